@@ -1,0 +1,1 @@
+"""Ways to run Regimewatch and the services that it needs."""

@@ -1,0 +1,1 @@
+"""Detectors, each behind the protocol in `protocol.py`."""

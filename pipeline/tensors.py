@@ -1,0 +1,59 @@
+"""What detectors are given: a run of one key's windows, in time order. Times are microseconds since the epoch."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+MISSING = ""
+"""The category of an attribute that an event lacks."""
+
+OVERFLOW = "\x00many"
+"""Stands for every value of an attribute in a window where it had too many. No real value holds a NUL."""
+
+
+@dataclass(frozen=True, slots=True)
+class Windows:
+    """The spans of a run. How windows are cut into runs is arbitrary, so it must never change a result."""
+
+    starts: NDArray[np.int64]
+    ends: NDArray[np.int64]
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+
+@dataclass(frozen=True, slots=True)
+class EventWindow:
+    """A sparse count tensor, slot by attributes. Cells are distinct, and sorted by slot and then by value."""
+
+    start: int
+    end: int
+    slot: NDArray[np.int32]
+    codes: NDArray[np.int32]
+    """Cell by attribute: positions in `values`."""
+    counts: NDArray[np.int64]
+    values: list[list[str]]
+    """For each attribute, sorted. Shared by the run, so it may hold values that this window lacks."""
+
+
+@dataclass(frozen=True, slots=True)
+class EventWindows(Windows):
+    """Count tensors, stacked: window `i` has the cells `bounds[i]:bounds[i + 1]`. Empty windows are included."""
+
+    bounds: NDArray[np.int64]
+    slot: NDArray[np.int32]
+    codes: NDArray[np.int32]
+    counts: NDArray[np.int64]
+    values: list[list[str]]
+
+    def __iter__(self) -> Iterator[EventWindow]:
+        spans = zip(self.starts.tolist(), self.ends.tolist(), pairwise(self.bounds.tolist()), strict=True)
+        for start, end, (low, high) in spans:
+            yield EventWindow(start, end, self.slot[low:high], self.codes[low:high], self.counts[low:high], self.values)
+
+    def totals(self) -> NDArray[np.int64]:
+        """The number of events in each window."""
+        return np.diff(np.concatenate(([0], np.cumsum(self.counts)))[self.bounds])

@@ -1,0 +1,1 @@
+"""What crosses a boundary: configuration, messages, tables and migrations."""

@@ -1,0 +1,88 @@
+"""The messages on the output topics. Every time in them is an event time, in UTC."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+VERSION = 1
+
+Severity = Literal["info", "warning", "critical"]
+
+
+class Reason(Struct, frozen=True):
+    """One thing that moved."""
+
+    field: Annotated[str, Meta(description="The attribute or channel; several are joined by ' & '.")]
+    value: Annotated[str | None, Meta(description="The category, or null where there is none.")]
+    observed: float
+    expected: float
+    text: Annotated[str, Meta(description="The same in words. Its wording may change.")]
+
+
+class RegimeShift(Struct, frozen=True, kw_only=True, tag_field="type", tag="regime_shift"):
+    """A key entered another regime."""
+
+    version: int = VERSION
+    stream: str
+    key: str
+    id: str
+    at: Annotated[datetime, Meta(description="The start of the first window in the new regime.")]
+    from_regime: Annotated[int | None, Meta(description="Null for a key's first regime.")]
+    to_regime: Annotated[int, Meta(description="The same whenever that regime returns.")]
+    is_new: bool
+    reasons: list[Reason]
+
+
+class Alert(Struct, frozen=True, kw_only=True, tag_field="type", tag="alert"):
+    """An episode of strange windows was opened or resolved."""
+
+    version: int = VERSION
+    stream: str
+    key: str
+    id: Annotated[str, Meta(description="Shared by an episode's two messages.")]
+    status: Literal["open", "resolved"]
+    started_at: Annotated[datetime, Meta(description="The start of the episode's first window.")]
+    raised_at: Annotated[datetime, Meta(description="The end of the window that raised it.")]
+    ended_at: Annotated[datetime | None, Meta(description="The end of its last strange window; null while open.")]
+    severity: Severity
+    score: Annotated[float, Meta(description="The worst window so far, as a multiple of the alert threshold.")]
+    detectors: list[str]
+    reasons: list[Reason]
+
+
+class Score(Struct, frozen=True, kw_only=True, tag_field="type", tag="score"):
+    """One detector's score for one window."""
+
+    version: int = VERSION
+    stream: str
+    key: str
+    detector: str
+    start: datetime
+    end: datetime
+    score: Annotated[float | None, Meta(description="Higher is stranger. Null during warm-up.")]
+    slot_scores: Annotated[list[float | None] | None, Meta(description="One for each slot from `start`.")] = None
+
+
+class Origin(Struct, frozen=True):
+    """Where a record stands in Kafka."""
+
+    topic: str
+    partition: int
+    offset: int
+
+
+class DeadLetter(Struct, frozen=True, kw_only=True, tag_field="type", tag="dead_letter"):
+    """A record that could not be used."""
+
+    version: int = VERSION
+    stream: str
+    key: Annotated[str, Meta(description="The model key, or '' where it is not known.")]
+    cause: str
+    detail: str
+    origin: Origin
+    bytes: Annotated[bytes | None, Meta(description="The record's value, in base64; null where it had none.")]
+    truncated: Annotated[bool, Meta(description="Whether `bytes` is only the start of the value.")] = False
+
+
+Message = RegimeShift | Alert | Score
