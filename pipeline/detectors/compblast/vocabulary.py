@@ -1,0 +1,240 @@
+"""From a window's labels to rows of the model's tables, within a cap for each attribute.
+
+Row `m` is attribute `m`'s pool. It stands for values seen only once so far, and for those beyond the cap, so an
+identifier is one constant value to the model, and a burst of new values is a rise in the pool's share.
+"""
+
+import logging
+import math
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.detectors.compblast.kernels import Floats, Index, Table, arrange, tally
+from regimewatch.pipeline.detectors.protocol import Context, State
+from regimewatch.pipeline.tensors import OVERFLOW, EventWindow
+
+Rows = NDArray[np.int64]
+
+MAX_SLOTS = 128
+"""Beyond this, neighbouring slots share a mix of components."""
+STALE = 256
+"""Windows without a sighting, after which a value of a full attribute gives up its row."""
+CHURN = 0.8
+"""An attribute is taken for an identifier while this share of its events bring values never seen before."""
+WARN_AFTER = 500
+"""New values before a warning: a large vocabulary looks like an identifier at first."""
+
+
+@dataclass(slots=True)
+class Cells:
+    """A window as the kernels take it."""
+
+    index: Index
+    weights: Table
+    slot_sizes: Floats
+    events: float
+    rows: Rows
+    """The vocabulary's rows that the window holds, in the order of its table."""
+    fields: Rows
+    """The attribute of each of those rows."""
+    counts: Floats
+    """The events on each."""
+    sizes: Floats
+    """How many rows each attribute has in the vocabulary."""
+    unseen: Floats
+    """For each attribute, the share of events with a value never seen before."""
+
+
+@dataclass(slots=True)
+class Changes:
+    """What a window did to the vocabulary, for the tables to follow."""
+
+    retired: list[tuple[int, int]] = field(default_factory=list)
+    """Rows whose counts go to a pool, as (row, attribute)."""
+    promoted: list[tuple[int, int]] = field(default_factory=list)
+    """Rows of values that had been counted in a pool, likewise."""
+
+
+class Labels:
+    """Scratch space for one run. Zeroed memory is mapped lazily, so labels that no window uses cost nothing."""
+
+    def __init__(self, values: list[list[str]]) -> None:
+        self.offsets = np.cumsum([0, *map(len, values)])
+        self.marks = np.zeros(self.offsets[-1], np.int32)
+        self.rows = np.zeros(self.offsets[-1], np.int64)  # 0 is a pool, so it can mean "look it up"
+
+
+class Vocabulary:
+    def __init__(self, context: Context, cap: int) -> None:
+        self.context, self.cap = context, cap
+        self.slots = min(context.slots, MAX_SLOTS)
+        count = len(context.fields)
+        self.names: list[str | None] = [None] * count
+        self.fields = np.arange(count)
+        self.last_seen = np.zeros(count, np.int64)
+        self.free: list[int] = []
+        self.known: list[dict[str, int]] = [{} for _ in range(count)]
+        self.waiting: list[dict[str, None]] = [{} for _ in range(count)]
+        self.novelty = np.zeros(count)
+        self.arrivals = [0] * count
+        self.warned = [False] * count
+        self.windows = 0
+
+    def encode(self, window: EventWindow, labels: Labels) -> tuple[Cells, Changes]:
+        """Learn a window's new values, and lay out its cells."""
+        codes, counts = np.ascontiguousarray(window.codes, np.int32), np.ascontiguousarray(window.counts, np.int64)
+        found = np.empty((2, min(codes.size, len(labels.marks))), np.int64)
+        size = tally(codes, counts, labels.offsets, labels.marks, found)
+        used, tallies = found[0, :size], found[1, :size]
+        events = float(counts.sum())
+        changes, unseen = Changes(), np.zeros(len(self.known))
+        self.windows += 1
+        rows = labels.rows[used]
+        if rows.all():
+            self.last_seen[rows] = self.windows
+            self.novelty -= self.novelty * self._pace()
+            places, totals = np.arange(size, dtype=np.int32), tallies.astype(np.float64)
+        else:
+            rows = self._look_up(window.values, labels, used, tallies, events, unseen, changes)
+            rows, places, totals = _merge(rows, tallies, len(self.known))
+
+        cells = len(counts)
+        index, weights = np.empty((cells, codes.shape[1] + 1), np.int32), np.empty(cells, np.float32)
+        slot, slot_sizes = window.slot, np.zeros(self.slots)
+        if self.slots < self.context.slots:
+            slot = slot.astype(np.int64) * self.slots // self.context.slots
+        stride = max(1, round(cells * 0.618))
+        while math.gcd(stride, cells) > 1:
+            stride += 1
+        slot, places = np.ascontiguousarray(slot, np.int32), places + self.slots
+        arrange(slot, codes, counts, labels.offsets, labels.marks, places, index, weights, slot_sizes, stride)
+        labels.marks[used] = 0
+        sizes = np.array([len(known) + 1.0 for known in self.known])
+        return Cells(index, weights, slot_sizes, events, rows, self.fields[rows], totals, sizes, unseen), changes
+
+    def _pace(self) -> float:
+        """The weight of this window in `novelty`. The first has none, as all its values are new."""
+        return 0.0 if self.windows == 1 else 1 / min(self.windows - 1, 8)
+
+    def _look_up(
+        self,
+        values: list[list[str]],
+        labels: Labels,
+        used: Rows,
+        tallies: Rows,
+        events: float,
+        unseen: Floats,
+        changes: Changes,
+    ) -> Rows:
+        rows = labels.rows[used]
+        missing = np.flatnonzero(rows == 0)
+        owners = np.searchsorted(labels.offsets, used[missing], "right") - 1
+        codes = used[missing] - labels.offsets[owners]
+        strangers: list[list[tuple[int, str, int]]] = [[] for _ in self.known]
+        for at, m, code, count in zip(*(a.tolist() for a in (missing, owners, codes, tallies[missing])), strict=True):
+            name = values[m][code]
+            if row := self.known[m].get(name):
+                rows[at] = row
+            else:
+                strangers[m].append((-count, name, at))
+        self.last_seen[rows[rows > 0]] = self.windows
+        for m, arrivals in enumerate(strangers):
+            unseen[m] = -sum(count for count, name, _ in arrivals if name not in self.waiting[m]) / events
+            was_churning = self.novelty[m] > CHURN
+            self.novelty[m] -= (self.novelty[m] - unseen[m]) * self._pace()
+            if arrivals:
+                if self.novelty[m] > CHURN and not was_churning:
+                    self._retire(m, 1, changes)
+                self._admit(m, sorted(arrivals), rows, changes)
+        if changes.retired:
+            labels.rows = np.zeros(len(labels.rows), np.int64)
+        labels.rows[used] = np.where(rows < len(self.known), 0, rows)
+        return rows
+
+    def _admit(self, m: int, arrivals: list[tuple[int, str, int]], rows: Rows, changes: Changes) -> None:
+        """Give a row to each value that repeats, commonest first, and pool the others."""
+        known, waiting, churning = self.known[m], self.waiting[m], self.novelty[m] > CHURN
+        if len(known) + len(arrivals) > self.cap:
+            self._retire(m, STALE, changes)
+        for count, name, at in arrivals:
+            returns = name in waiting
+            if name == OVERFLOW:
+                rows[at] = m
+                self.arrivals[m] -= count
+            elif len(known) < self.cap and (returns or (count < -1 and not churning)):
+                rows[at] = known[name] = self._new_row(m, name)
+                if returns:
+                    del waiting[name]
+                    changes.promoted.append((known[name], m))
+            else:
+                rows[at] = m
+                waiting[name] = None
+                self.arrivals[m] += not returns
+        for name in list(islice(waiting, max(0, len(waiting) - self.cap))):
+            del waiting[name]
+        if churning and self.arrivals[m] >= WARN_AFTER and not self.warned[m]:
+            self.warned[m] = True
+            logging.getLogger("regimewatch").warning(
+                "Stream %r: the values of %r hardly ever repeat, so they say nothing about regimes. "
+                "If it is an identifier, remove it from `attributes`.",
+                self.context.stream,
+                self.context.fields[m],
+            )
+
+    def _new_row(self, m: int, name: str) -> int:
+        if not self.free:
+            size, more = len(self.names), max(4, len(self.names) // 8)
+            self.free = list(range(size + more - 1, size - 1, -1))
+            self.names += [None] * more
+            self.fields = np.concatenate((self.fields, np.full(more, -1)))
+            self.last_seen = np.concatenate((self.last_seen, np.zeros(more, np.int64)))
+        row = self.free.pop()
+        self.names[row], self.fields[row], self.last_seen[row] = name, m, self.windows
+        return row
+
+    def _retire(self, m: int, age: int, changes: Changes) -> None:
+        for row in np.flatnonzero((self.fields == m) & (self.last_seen <= self.windows - age)).tolist():
+            if (name := self.names[row]) is not None:
+                del self.known[m][name]
+                self.names[row], self.fields[row] = None, -1
+                self.free.append(row)
+                changes.retired.append((row, m))
+
+    def dump(self) -> State:
+        return {
+            "names": list(self.names),
+            "fields": self.fields.astype(np.int16),
+            "last_seen": self.last_seen.copy(),
+            "free": list(self.free),
+            "waiting": [list(waiting) for waiting in self.waiting],
+            "novelty": self.novelty.copy(),
+            "arrivals": list(self.arrivals),
+            "warned": list(self.warned),
+            "windows": self.windows,
+        }
+
+    def load(self, state: State) -> None:
+        self.names, self.free = list(state["names"]), list(state["free"])
+        self.fields, self.last_seen = state["fields"].astype(np.int64), state["last_seen"].copy()
+        self.waiting = [dict.fromkeys(waiting) for waiting in state["waiting"]]
+        self.novelty, self.windows = state["novelty"].copy(), state["windows"]
+        self.arrivals, self.warned = list(state["arrivals"]), list(state["warned"])
+        self.known = [{} for _ in self.waiting]
+        for row, (name, m) in enumerate(zip(self.names, self.fields.tolist(), strict=True)):
+            if name is not None:
+                self.known[m][name] = row
+
+
+def _merge(rows: Rows, tallies: Rows, pools: int) -> tuple[Rows, Index, Floats]:
+    """Distinct rows in order of first appearance, each label's place among them, and their events."""
+    first = np.arange(len(rows))
+    pooled = np.flatnonzero(rows < pools)
+    leaders = np.full(pools, len(rows))
+    np.minimum.at(leaders, rows[pooled], pooled)
+    first[pooled] = leaders[rows[pooled]]
+    kept = first == np.arange(len(rows))
+    places = (np.cumsum(kept, dtype=np.int32) - 1)[first]
+    return rows[kept], places, np.bincount(places, tallies).astype(np.float64, copy=False)
