@@ -1,0 +1,48 @@
+PYTHON ?= python3
+
+BIN := .venv/bin
+SOURCES := schemas pipeline agents deploy console
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
+
+.PHONY: demo test lint constraints
+.SILENT:
+
+demo: .venv/installed
+	$(BIN)/regimewatch demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q $(ARGS)
+
+lint: .venv/installed-dev $(SOURCES:%=.namespace/regimewatch/%)
+	$(BIN)/ruff check --quiet .
+	$(BIN)/ruff format --check --quiet .
+	MYPYPATH=.namespace $(BIN)/mypy $(SOURCES:%=--package regimewatch.%)
+	report=$$($(BIN)/lint-imports 2>&1) || { echo "$$report"; exit 1; }; echo "$$report" | tail -n 1
+
+# Pins for every platform and Python version. It keeps the pins that still fit; ARGS=--upgrade renews them.
+constraints: | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv pip compile --quiet --universal --python-version 3.11 --all-extras --no-annotate \
+		--custom-compile-command "make constraints" --output-file constraints.txt pyproject.toml $(ARGS)
+
+# pip is the last thing that venv writes, so a failed attempt is not taken for a finished one.
+$(BIN)/pip:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || { \
+		echo "Regimewatch needs Python 3.11 or later, and $(PYTHON) is $$($(PYTHON) -V 2>/dev/null || echo missing)." >&2; \
+		echo "Name a newer one, as in: make $(MAKECMDGOALS) PYTHON=python3.12" >&2; exit 1; }
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
+	echo "Installing Regimewatch in .venv" >&2
+	$(INSTALL) .
+	touch $@
+
+.venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+	echo "Installing Regimewatch and its development tools in .venv" >&2
+	$(INSTALL) '.[dev]'
+	touch $@ .venv/installed
+
+# mypy cannot follow an editable install's import hook, so it gets the installed layout as links.
+.namespace/regimewatch/%:
+	mkdir -p $(@D)
+	ln -sfn ../../$* $@
