@@ -9,9 +9,9 @@ from regimewatch.pipeline.detectors.compblast.options import Options
 from regimewatch.pipeline.detectors.compblast.vocabulary import Cells, Changes, Rows
 from regimewatch.pipeline.detectors.protocol import State
 
-SMOOTHING = 0.03
+SMOOTHING = 0.1
 """Events added to every value in every component: the paper's prior has no mass for a value that is new."""
-SETTLED = 2e-3
+SETTLED = 5e-3
 """Sweeps stop once the mean squared change in an event's shares is below this."""
 
 
@@ -27,7 +27,7 @@ class Fit:
     chances: Floats
     """Each cell's probability given the window's other events."""
     bits: float
-    """The code length that those give. Leaving each event out makes it fair without a cost for parameters."""
+    """The code length that those give."""
 
     def estimate(self, cells: Cells) -> Table:
         """Eq. 9, as a window's table of probabilities."""
@@ -38,16 +38,16 @@ class Fit:
         return table
 
 
-def fit(cells: Cells, prior: Table, mass: Table, sweeps: int, seed: int, warm: bool, settled: float = SETTLED) -> Fit:
-    """Sweep eq. 8 over a window. The first sweep draws, from the prior alone if `warm`; the rest take expectations."""
+def fit(cells: Cells, prior: Table, mass: Table, sweeps: int, seed: int, settled: float = SETTLED) -> Fit:
+    """Sweep eq. 8 over a window. The first sweep draws, unless `seed` is 0; the rest take expectations."""
     width = (0,) * prior.shape[1]
     shares = np.zeros((len(cells.weights), len(width)), np.float32)
     counts, totals = np.zeros(prior.shape, np.float32), np.zeros(len(width), np.float32)
     chances = np.empty(len(shares))
     arguments = (width, cells.index, cells.weights, prior, mass, shares, counts, totals, chances)
-    assign(*arguments, seed, not warm)
+    assign(*arguments, seed)
     for _ in range(sweeps - 1):
-        if assign(*arguments, 0, True) < settled * cells.events:
+        if assign(*arguments, 0) < settled * cells.events:
             break
     slots = len(cells.slot_sizes)
     chances /= (cells.slot_sizes - 1 + prior[:slots].sum(axis=1)).take(cells.index[:, 0])
@@ -80,7 +80,7 @@ class Decomposer:
 
     def decompose(self, cells: Cells, rows: int, seed: int) -> Fit:
         prior, mass = self.prior(cells, rows)
-        return fit(cells, prior, mass, self.options.sweeps, seed | 1, warm=bool(self.queue))
+        return fit(cells, prior, mass, self.options.sweeps, seed | 1)
 
     def remember(self, cells: Cells, result: Fit) -> None:
         estimate = np.zeros((len(result.counts) + 1, self.options.components), np.float32)

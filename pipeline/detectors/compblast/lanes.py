@@ -88,6 +88,19 @@ def spread(_: Any, value: Any, width: Any) -> Any:
 
 
 @_intrinsic
+def unit(_: Any, lane: Any, width: Any) -> Any:
+    """1 in one lane and 0 in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(_FLOAT, width.count)
+        numbers = ir.Constant(vector, [float(number) for number in range(width.count)])
+        chosen = builder.fcmp_ordered("==", numbers, _broadcast(context, builder, args[0], lane, width.count))
+        return builder.uitofp(chosen, vector)
+
+    return Lanes(width.count)(lane, width), emit
+
+
+@_intrinsic
 def total(_: Any, value: Any) -> Any:
     """The sum of the lanes."""
 

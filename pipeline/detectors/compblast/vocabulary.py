@@ -45,7 +45,7 @@ class Cells:
     sizes: Floats
     """How many rows each attribute has in the vocabulary."""
     unseen: Floats
-    """For each attribute, the share of events with a value never seen before."""
+    """For each attribute: the share of events with a value never seen before, its usual size, and how many values."""
 
 
 @dataclass(slots=True)
@@ -56,6 +56,10 @@ class Changes:
     """Rows whose counts go to a pool, as (row, attribute)."""
     promoted: list[tuple[int, int]] = field(default_factory=list)
     """Rows of values that had been counted in a pool, likewise."""
+    admitted: bool = False
+
+    def __bool__(self) -> bool:
+        return self.admitted or bool(self.retired)
 
 
 class Labels:
@@ -90,7 +94,7 @@ class Vocabulary:
         size = tally(codes, counts, labels.offsets, labels.marks, found)
         used, tallies = found[0, :size], found[1, :size]
         events = float(counts.sum())
-        changes, unseen = Changes(), np.zeros(len(self.known))
+        changes, unseen = Changes(), np.zeros((len(self.known), 3))
         self.windows += 1
         rows = labels.rows[used]
         if rows.all():
@@ -140,11 +144,13 @@ class Vocabulary:
                 rows[at] = row
             else:
                 strangers[m].append((-count, name, at))
-        self.last_seen[rows[rows > 0]] = self.windows
+        self.last_seen[rows[rows >= len(self.known)]] = self.windows
         for m, arrivals in enumerate(strangers):
-            unseen[m] = -sum(count for count, name, _ in arrivals if name not in self.waiting[m]) / events
+            fresh = [-count for count, name, _ in arrivals if name not in self.waiting[m]]
+            overflow = any(name == OVERFLOW for _, name, _ in arrivals)
+            unseen[m] = sum(fresh) / events, self.novelty[m], len(fresh) + overflow
             was_churning = self.novelty[m] > CHURN
-            self.novelty[m] -= (self.novelty[m] - unseen[m]) * self._pace()
+            self.novelty[m] -= (self.novelty[m] - unseen[m, 0]) * self._pace()
             if arrivals:
                 if self.novelty[m] > CHURN and not was_churning:
                     self._retire(m, 1, changes)
@@ -166,6 +172,7 @@ class Vocabulary:
                 self.arrivals[m] -= count
             elif len(known) < self.cap and (returns or (count < -1 and not churning)):
                 rows[at] = known[name] = self._new_row(m, name)
+                changes.admitted = True
                 if returns:
                     del waiting[name]
                     changes.promoted.append((known[name], m))
@@ -196,7 +203,10 @@ class Vocabulary:
         return row
 
     def _retire(self, m: int, age: int, changes: Changes) -> None:
-        for row in np.flatnonzero((self.fields == m) & (self.last_seen <= self.windows - age)).tolist():
+        stale = np.flatnonzero((self.fields == m) & (self.last_seen <= self.windows - age)).tolist()
+        if len(stale) > 1:  # the pool is always among them
+            self.names = list(self.names)  # earlier windows are explained with the old names
+        for row in stale:
             if (name := self.names[row]) is not None:
                 del self.known[m][name]
                 self.names[row], self.fields[row] = None, -1

@@ -1,0 +1,107 @@
+"""What a regime is made of: events counted by value and component."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from regimewatch.pipeline.detectors.compblast import kernels
+from regimewatch.pipeline.detectors.compblast.decompose import SMOOTHING, Fit, fit
+from regimewatch.pipeline.detectors.compblast.kernels import Floats, Table
+from regimewatch.pipeline.detectors.compblast.vocabulary import Cells, Changes
+from regimewatch.pipeline.detectors.protocol import State
+
+MIX_PRIOR = 2.0
+"""Events with which a slot's mix leans on the regime's."""
+MIX_SWEEPS = 3
+
+
+@dataclass(slots=True)
+class Coding:
+    """A window described by fixed components, with a mix of them for each slot."""
+
+    bits: float
+    shares: Table
+
+
+@dataclass(slots=True)
+class Components:
+    counts: Table
+    """A row for each of the vocabulary's."""
+    totals: Table
+    """Events in each component."""
+
+    @classmethod
+    def of(cls, cells: Cells, candidate: Fit, rows: int) -> "Components":
+        result = cls(np.zeros((rows, len(candidate.totals)), np.float32), np.zeros_like(candidate.totals))
+        result.add(cells, candidate.counts)
+        return result
+
+    @property
+    def events(self) -> float:
+        return sum(self.totals.tolist(), 0.0)
+
+    def table(self, cells: Cells) -> tuple[Table, Floats]:
+        """The window's table of probabilities, and the overall probability of each of its values."""
+        slots, width = len(cells.slot_sizes), (0,) * len(self.totals)
+        table, usual = np.empty((slots + len(cells.rows), len(width)), np.float32), np.empty(len(cells.rows))
+        table[:slots] = self.totals * (MIX_PRIOR / self.events) + 0.01
+        kernels.smooth(width, self.counts, self.totals, cells.rows, cells.fields, cells.sizes, table[slots:], usual)
+        return table, usual
+
+    def add(self, cells: Cells, counts: Table) -> None:
+        """Eq. 10, for counts whose components are in the same order as these."""
+        slots = len(cells.slot_sizes)
+        self.totals += counts[:slots].sum(axis=0)
+        self.counts[cells.rows] = self.counts.take(cells.rows, axis=0) + counts[slots:]
+
+    def absorb(self, cells: Cells, coding: Coding) -> None:
+        """Add a window as these components split it: cheap, and enough once it is a small part of the whole."""
+        counts = np.zeros((len(cells.slot_sizes) + len(cells.rows), len(self.totals)), np.float32)
+        kernels.accumulate((0,) * len(self.totals), cells.index, cells.weights, coding.shares, counts)
+        self.add(cells, counts)
+
+    def refit(self, cells: Cells, sweeps: int) -> None:
+        """Add a window by eq. 8 with these counts as the prior, so that its events can reshape the components."""
+        slots = len(cells.slot_sizes)
+        prior = np.full((slots + len(cells.rows), len(self.totals)), SMOOTHING, np.float32)
+        prior[slots:] += self.counts.take(cells.rows, axis=0)
+        mass = (self.totals + SMOOTHING * cells.sizes[:, None]).astype(np.float32)
+        self.add(cells, fit(cells, prior, mass, sweeps, 0, 1e-4).counts)
+
+    def fade(self, factor: float) -> None:
+        self.counts *= factor
+        self.counts[self.counts < 1e-12] = 0  # subnormal numbers are slow
+        self.totals *= factor
+
+    def follow(self, changes: Changes, rows: int) -> None:
+        """Keep up with the vocabulary."""
+        if rows > len(self.counts):
+            self.counts = np.concatenate(
+                (self.counts, np.zeros((rows - len(self.counts), len(self.totals)), np.float32))
+            )
+        if changes.retired:
+            retired, pools = np.array(changes.retired).T
+            np.add.at(self.counts, pools, self.counts[retired])
+            self.counts[retired] = 0
+
+    def promote(self, changes: Changes) -> None:
+        """Give back to each promoted value the event that was counted in its pool."""
+        for pool in {pool for _, pool in changes.promoted}:
+            rows = [row for row, owner in changes.promoted if owner == pool]
+            each = self.counts[pool] / max(float(self.counts[pool].sum()), len(rows))
+            self.counts[rows] += each
+            self.counts[pool] = np.maximum(self.counts[pool] - len(rows) * each, 0)
+
+    def dump(self) -> State:
+        return {"counts": self.counts.copy(), "totals": self.totals.copy()}
+
+    @classmethod
+    def load(cls, state: State) -> "Components":
+        return cls(state["counts"].copy(), state["totals"].copy())
+
+
+def code(cells: Cells, table: Table, sweeps: int = MIX_SWEEPS) -> Coding:
+    """Eq. 5. With one sweep the slots' mixes are the table's; with more they adapt to the window."""
+    shares, chances = np.empty((len(cells.weights), table.shape[1]), np.float32), np.empty(len(cells.weights))
+    kernels.fold_in((0,) * table.shape[1], cells.index, cells.weights, table, cells.slot_sizes, sweeps, shares, chances)
+    return Coding(kernels.bits(chances, cells.weights), shares)

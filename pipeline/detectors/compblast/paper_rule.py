@@ -1,0 +1,103 @@
+"""B-Compress as the paper has it (Algorithm 2)."""
+
+import math
+
+import numpy as np
+
+from regimewatch.pipeline.detectors.compblast.components import Components, code
+from regimewatch.pipeline.detectors.compblast.decompose import SMOOTHING
+from regimewatch.pipeline.detectors.compblast.excess import Match, Window
+from regimewatch.pipeline.detectors.compblast.kernels import Table
+from regimewatch.pipeline.detectors.compblast.library import Library, Move, Regime
+from regimewatch.pipeline.detectors.compblast.options import Options
+from regimewatch.pipeline.detectors.protocol import State
+
+FLOAT_BITS = 8
+
+
+def log_star(number: float) -> float:
+    """Rissanen's universal code length for a positive integer."""
+    result = math.log2(2.865064)
+    while number > 1:
+        number = math.log2(number)
+        result += number
+    return result
+
+
+def model_bits(window: Window) -> float:
+    """Eq. 2 to 4 for the candidate. An entry is non-zero if it rounds to an event or more."""
+    cells, slots = window.cells, len(window.cells.slot_sizes)
+    used, components = (window.candidate.counts >= 0.5).sum(axis=1), len(window.candidate.totals)
+    entries = [*np.bincount(cells.fields, used[slots:]).tolist(), int(used[:slots].sum())]
+    places = [*((cells.sizes - 1) * components).tolist(), (components - 1) * slots]
+    return sum(
+        n * (math.log2(max(size, 1)) + FLOAT_BITS) + log_star(n) for n, size in zip(entries, places, strict=True)
+    )
+
+
+class PaperRule(Library):
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self.mixes: dict[int, Table] = {}  # each regime's B, as counts
+        self.windows = self.segments = 0
+
+    def decide(self, window: Window, matches: dict[Regime, Match]) -> Move | None:
+        self.windows += 1
+        cells, slots = window.cells, len(window.cells.slot_sizes)
+        before = self.regimes[-1] if self.regimes else None
+        chosen = self._choose(window, matches) if before else None
+        is_new = chosen is None
+        if chosen is None:
+            chosen = Regime(Components.of(cells, window.candidate, window.rows))
+        else:
+            chosen.record(matches[chosen].excess)
+            chosen.windows += 1
+            order = _align(window, matches[chosen].table)
+            counts = window.candidate.counts[:, order]
+            chosen.components.add(cells, counts)  # eq. 10
+            self.mixes[chosen.number] += counts[:slots]
+        if chosen is before:
+            return None
+        self.enter(chosen)
+        self.segments += 1
+        self.mixes.setdefault(chosen.number, window.candidate.counts[:slots].copy())
+        self.mixes = {regime.number: self.mixes[regime.number] for regime in self.regimes}
+        return Move(chosen.number, is_new, window.start)
+
+    def _choose(self, window: Window, matches: dict[Regime, Match]) -> Regime | None:
+        """The regime with the least cost by eq. 6, or None for the candidate."""
+        cells, count, current = window.cells, len(self.regimes), self.regimes[-1]
+        switch = log_star(self.segments + 1) - log_star(self.segments) + log_star(self.windows) + math.log2(count)
+        founding = log_star(count + 1) - log_star(count) + model_bits(window) + switch  # eq. 7
+        candidate = founding + code(cells, window.candidate.estimate(cells), 1).bits
+
+        def cost(regime: Regime) -> float:
+            table = matches[regime].table.copy()
+            table[: len(cells.slot_sizes)] = self.mixes[regime.number] + SMOOTHING
+            return code(cells, table, 1).bits + (0 if regime is current else switch)
+
+        if cost(current) < candidate:
+            return current
+        best = min(self.regimes, key=cost)
+        return None if candidate < cost(best) else best
+
+    def dump(self) -> State:
+        mixes = [self.mixes[regime.number].copy() for regime in self.regimes]
+        return {**super().dump(), "mixes": mixes, "windows": self.windows, "segments": self.segments}
+
+    def load(self, state: State) -> None:
+        super().load(state)
+        self.mixes = {regime.number: mix.copy() for regime, mix in zip(self.regimes, state["mixes"], strict=True)}
+        self.windows, self.segments = state["windows"], state["segments"]
+
+
+def _align(window: Window, table: Table) -> list[int]:
+    """For each of a regime's components, the candidate's most like it. Eq. 10 takes this order for granted."""
+    slots = len(window.cells.slot_sizes)
+    overlap = np.einsum("uk,uj->kj", np.sqrt(table[slots:]), np.sqrt(window.candidate.estimate(window.cells)[slots:]))
+    order = [0] * len(overlap)
+    for _ in order:
+        own, other = divmod(int(overlap.argmax()), len(order))
+        order[own] = other
+        overlap[own], overlap[:, other] = -1, -1
+    return order

@@ -1,0 +1,138 @@
+"""Reasons and descriptions, in the stream's own words."""
+
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from regimewatch.pipeline.detectors.compblast.components import Components
+from regimewatch.pipeline.detectors.compblast.excess import Match
+from regimewatch.pipeline.detectors.compblast.kernels import Floats
+from regimewatch.pipeline.detectors.compblast.vocabulary import Vocabulary
+from regimewatch.pipeline.detectors.protocol import Part
+from regimewatch.pipeline.tensors import MISSING
+from regimewatch.schemas.messages import Reason
+
+MOST = 5
+"""Reasons for a window, and values for each attribute of a component."""
+PAIRED = 40
+"""The commonest values of each attribute that are tried in pairs."""
+PAIR_CHANCE = 12.0
+"""Bits that a pair needs: there are many, so some always look odd."""
+
+Ranked = list[tuple[float, Reason]]
+
+
+def _surprise(observed: ArrayLike, expected: ArrayLike) -> Floats:
+    """One value's part of the divergence in bits an event, positive for a fall as for a rise."""
+    now, usual = np.maximum(observed, 1e-12), np.maximum(expected, 1e-12)
+    return np.asarray((now * np.log(now / usual) - now + usual) / np.log(2))
+
+
+def _percent(share: float) -> str:
+    if 0 < share < 0.0005:
+        return "under 0.1%"
+    return f"{share:.1%}" if 0 < share < 0.0095 or 0.995 <= share < 0.9995 else f"{share:.0%}"
+
+
+def _phrase(field: str, name: str | None) -> str:
+    if name is None:
+        return f"{field} with a new or rare value"
+    return f"{field} missing" if name == MISSING else f"{field}={name}"
+
+
+def _reason(field: str, value: str | None, phrase: str, observed: float, expected: float) -> Reason:
+    text = f"{phrase} is {_percent(observed)} of events, usually {_percent(expected)}"
+    return Reason(field, value, float(observed), float(expected), text)
+
+
+class Comparison:
+    """A window beside a regime, kept so that it can be explained after the regime has moved on."""
+
+    __slots__ = ("absent", "fields", "match", "names")
+
+    def __init__(self, match: Match, vocabulary: Vocabulary, components: Components | None = None) -> None:
+        """With the regime's `components`, values that vanished are found too, at a cost that follows the vocabulary."""
+        self.match, self.fields, self.names = match, vocabulary.context.fields, vocabulary.names
+        self.absent: list[tuple[int, int, float]] = []
+        if components:
+            shares = components.counts.sum(axis=1) / components.events
+            shares[match.window.cells.rows] = 0
+            rows = [row for row in np.argsort(-shares, kind="stable")[:MOST].tolist() if shares[row] > 0]
+            self.absent = [(row, int(vocabulary.fields[row]), float(shares[row])) for row in rows]
+
+    def reasons(self) -> list[Reason]:
+        cells = self.match.window.cells
+        observed = cells.counts / cells.events
+        singles = _surprise(observed, self.match.usual)
+        ranked = sorted([*self._singles(observed, singles), *self._pairs(singles)], key=lambda item: -item[0])
+        return [reason for weight, reason in ranked[:MOST] if weight >= 0.05 * ranked[0][0]]
+
+    def _singles(self, observed: Floats, singles: Floats) -> Ranked:
+        cells, usual = self.match.window.cells, self.match.usual
+        top = np.argsort(-singles, kind="stable")[: 2 * MOST]
+        moved = list(zip(*(a[top].tolist() for a in (cells.rows, cells.fields, observed, usual, singles)), strict=True))
+        moved += [(row, m, 0.0, share, float(_surprise(0.0, share))) for row, m, share in self.absent]
+        ranked: Ranked = []
+        for row, m, now, expected, weight in moved:
+            field, name = self.fields[m], self.names[row]
+            ranked.append((weight, _reason(field, name or None, _phrase(field, name), now, expected)))
+        # Many new values are one piece of news, though each is too rare to rank.
+        for m, (now, expected, count) in enumerate(cells.unseen.tolist()):
+            if count > 1 and now > 2 * expected:
+                text = f"{self.fields[m]} has values never seen before in {_percent(now)} of events"
+                reason = Reason(self.fields[m], None, now, expected, f"{text}, usually {_percent(expected)}")
+                weight = float(singles[cells.fields == m].sum()) * now + float(_surprise(now, max(expected, 0.002)))
+                ranked = [item for item in ranked if (item[1].field, self._is_pool(item[1])) != (reason.field, True)]
+                ranked.append((weight, reason))
+        return ranked
+
+    @staticmethod
+    def _is_pool(reason: Reason) -> bool:
+        return reason.value is None and reason.text.startswith(_phrase(reason.field, None))
+
+    def _pairs(self, singles: Floats) -> Ranked:
+        """Pairs that moved more than either of their values, in the events and in the window's components alike."""
+        cells, candidate = self.match.window.cells, self.match.window.candidate
+        slots = len(cells.slot_sizes)
+        models = [
+            (table[slots:].astype(np.float64), mix / mix.sum())
+            for table, mix in ((self.match.table, self.match.table[0]), (candidate.estimate(cells), candidate.totals))
+        ]
+        named = [at for at in np.argsort(-cells.counts, kind="stable").tolist() if self.names[cells.rows[at]]]
+        tops = [np.array(named, np.int64)[cells.fields[named] == m][:PAIRED] for m in range(len(self.fields))]
+        places = np.full(len(self.match.table), PAIRED)
+        for top in tops:
+            places[slots + top] = np.arange(len(top))
+        columns = places[cells.index[:, 1:]]
+        ranked: Ranked = []
+        for (m, left), (n, right) in combinations(enumerate(tops), 2):
+            flat = np.bincount(columns[:, m] * (PAIRED + 1) + columns[:, n], cells.weights, (PAIRED + 1) ** 2)
+            observed = flat.reshape(PAIRED + 1, -1)[: len(left), : len(right)] / cells.events
+            expected, fitted = (np.einsum("ak,bk->ab", table[left] * mix, table[right]) for table, mix in models)
+            weights = np.minimum(_surprise(observed, expected), 1.5 * _surprise(fitted, expected))
+            least = np.maximum(1.2 * np.maximum.outer(singles[left], singles[right]), PAIR_CHANCE / cells.events)
+            weights[(weights < least) | (observed < expected)] = 0
+            for at in np.argsort(-weights, axis=None, kind="stable")[:2].tolist():
+                a, b = divmod(at, len(right))
+                if weights[a, b]:
+                    first, second = self.names[cells.rows[left[a]]], self.names[cells.rows[right[b]]]
+                    phrase = f"{self.fields[m]}={first} with {self.fields[n]}={second}"
+                    field, value = f"{self.fields[m]} & {self.fields[n]}", f"{first} & {second}"
+                    ranked.append((float(weights[a, b]), _reason(field, value, phrase, observed[a, b], expected[a, b])))
+        return ranked
+
+
+def parts(components: Components, vocabulary: Vocabulary) -> list[Part]:
+    """The top values of each attribute in each component that holds 1% of the events, largest component first."""
+    result = []
+    members = [np.flatnonzero(vocabulary.fields == m) for m in range(len(vocabulary.context.fields))]
+    for number, k in enumerate(np.argsort(-components.totals, kind="stable").tolist(), 1):
+        if (share := float(components.totals[k]) / components.events) < 0.01:
+            break
+        for field, rows in zip(vocabulary.context.fields, members, strict=True):
+            weights = np.minimum(components.counts[rows, k] / components.totals[k], 1)
+            for place, at in enumerate(np.argsort(-weights, kind="stable")[:MOST].tolist()):
+                if not place or weights[at] >= 0.01:
+                    result.append(Part(number, share, field, vocabulary.names[rows[at]] or None, float(weights[at])))
+    return result
