@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from regimewatch.pipeline.detectors.compblast import kernels
-from regimewatch.pipeline.detectors.compblast.decompose import SMOOTHING, Fit, fit
+from regimewatch.pipeline.detectors.compblast.decompose import Fit, fit
+from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING
 from regimewatch.pipeline.detectors.compblast.kernels import Floats, Table
 from regimewatch.pipeline.detectors.compblast.vocabulary import Cells, Changes
 from regimewatch.pipeline.detectors.protocol import State
 
-MIX_PRIOR = 2.0
-"""Events with which a slot's mix leans on the regime's."""
 MIX_SWEEPS = 3
 
 
@@ -32,7 +31,7 @@ class Components:
 
     @classmethod
     def of(cls, cells: Cells, candidate: Fit, rows: int) -> "Components":
-        result = cls(np.zeros((rows, len(candidate.totals)), np.float32), np.zeros_like(candidate.totals))
+        result = cls(np.zeros((rows, candidate.counts.shape[1]), np.float32), np.zeros_like(candidate.counts[0]))
         result.add(cells, candidate.counts)
         return result
 
@@ -44,8 +43,7 @@ class Components:
         """The window's table of probabilities, and the overall probability of each of its values."""
         slots, width = len(cells.slot_sizes), (0,) * len(self.totals)
         table, usual = np.empty((slots + len(cells.rows), len(width)), np.float32), np.empty(len(cells.rows))
-        table[:slots] = self.totals * (MIX_PRIOR / self.events) + 0.01
-        kernels.smooth(width, self.counts, self.totals, cells.rows, cells.fields, cells.sizes, table[slots:], usual)
+        kernels.smooth(width, self.counts, self.totals, cells.rows, cells.fields, cells.sizes, table, usual)
         return table, usual
 
     def add(self, cells: Cells, counts: Table) -> None:
@@ -56,9 +54,10 @@ class Components:
 
     def absorb(self, cells: Cells, coding: Coding) -> None:
         """Add a window as these components split it: cheap, and enough once it is a small part of the whole."""
-        counts = np.zeros((len(cells.slot_sizes) + len(cells.rows), len(self.totals)), np.float32)
-        kernels.accumulate((0,) * len(self.totals), cells.index, cells.weights, coding.shares, counts)
-        self.add(cells, counts)
+        rows = np.concatenate(([-1] * len(cells.slot_sizes), cells.rows))
+        kernels.absorb(
+            (0,) * len(self.totals), cells.index, cells.weights, coding.shares, rows, self.counts, self.totals
+        )
 
     def refit(self, cells: Cells, sweeps: int) -> None:
         """Add a window by eq. 8 with these counts as the prior, so that its events can reshape the components."""
@@ -66,7 +65,7 @@ class Components:
         prior = np.full((slots + len(cells.rows), len(self.totals)), SMOOTHING, np.float32)
         prior[slots:] += self.counts.take(cells.rows, axis=0)
         mass = (self.totals + SMOOTHING * cells.sizes[:, None]).astype(np.float32)
-        self.add(cells, fit(cells, prior, mass, sweeps, 0, 1e-4).counts)
+        self.add(cells, fit(cells, prior, mass, sweeps, 0, 1e-3).counts)
 
     def fade(self, factor: float) -> None:
         self.counts *= factor
@@ -103,5 +102,7 @@ class Components:
 def code(cells: Cells, table: Table, sweeps: int = MIX_SWEEPS) -> Coding:
     """Eq. 5. With one sweep the slots' mixes are the table's; with more they adapt to the window."""
     shares, chances = np.empty((len(cells.weights), table.shape[1]), np.float32), np.empty(len(cells.weights))
-    kernels.fold_in((0,) * table.shape[1], cells.index, cells.weights, table, cells.slot_sizes, sweeps, shares, chances)
+    kernels.fold_in(
+        (0,) * table.shape[1], cells.index, cells.weights, table, len(cells.slot_sizes), sweeps, shares, chances
+    )
     return Coding(kernels.bits(chances, cells.weights), shares)

@@ -7,17 +7,14 @@ from msgspec import Struct
 
 from regimewatch.pipeline.detectors.compblast.decompose import Decomposer
 from regimewatch.pipeline.detectors.compblast.evidence_rule import EvidenceRule
-from regimewatch.pipeline.detectors.compblast.excess import CHANCE, Match, Window
-from regimewatch.pipeline.detectors.compblast.library import Library, Regime
+from regimewatch.pipeline.detectors.compblast.excess import Match, Matches, Window
+from regimewatch.pipeline.detectors.compblast.library import Library
 from regimewatch.pipeline.detectors.compblast.options import Options
 from regimewatch.pipeline.detectors.compblast.paper_rule import PaperRule
 from regimewatch.pipeline.detectors.compblast.reasons import Comparison, parts
 from regimewatch.pipeline.detectors.compblast.vocabulary import Labels, Vocabulary
 from regimewatch.pipeline.detectors.protocol import Context, Findings, Part, Shift, State
 from regimewatch.pipeline.tensors import EventWindow, EventWindows
-
-NOTABLE = 0.01
-"""Bits an event that are too slight for an alert."""
 
 
 class CompBlast:
@@ -39,17 +36,14 @@ class CompBlast:
         for at, events in enumerate(windows):
             if not len(events.counts):
                 continue
-            window = self._decompose(events, labels)
-            matches = {regime: Match(window, regime.components) for regime in self.library.regimes}
-            before = self.library.regimes[-1] if matches else None
+            matches = Matches(self._decompose(events, labels))
+            before = matches[self.library.regimes[-1]] if self.library.regimes else None
             if before:
-                regime = self._nearest(matches)
-                scores[at], notable[at] = matches[regime].score, _is_notable(regime, matches[regime])
-                comparisons[at] = Comparison(
-                    matches[regime], self.vocabulary, regime.components if notable[at] else None
-                )
-            if move := self.library.decide(window, matches):
-                reasons = Comparison(matches[before], self.vocabulary, before.components).reasons() if before else []
+                match = self._nearest(matches)
+                scores[at], notable[at] = match.score, match.is_notable
+                comparisons[at] = Comparison(match, self.vocabulary, thorough=notable[at])
+            if move := self.library.decide(matches):
+                reasons = Comparison(before, self.vocabulary, thorough=True).reasons() if before else []
                 shifts.append(Shift(at, move.at, move.regime, move.is_new, reasons, move.earlier))
         return Findings(scores, lambda at: comparisons[at].reasons() if at in comparisons else [], notable, shifts)
 
@@ -60,15 +54,14 @@ class CompBlast:
             self.decomposer.follow(changes)
             self.library.follow(changes, rows)
         candidate = self.decomposer.decompose(cells, rows, self.context.seed(events.start))
-        self.decomposer.remember(cells, candidate)
-        return Window.of(events.start, cells, candidate, rows)
+        return Window(events.start, cells, candidate, rows, cells.counts.astype(np.float32))
 
-    def _nearest(self, matches: dict[Regime, Match]) -> Regime:
-        """The normal regime in which a window is least strange. The others are not tried if the latest will do."""
+    def _nearest(self, matches: Matches) -> Match:
+        """The window under the normal regime in which it is least strange; the latest, if that will do."""
         normal = self.library.normal()
-        if not _is_notable(normal[-1], matches[normal[-1]]):
-            return normal[-1]
-        return min(normal, key=lambda regime: matches[regime].score)
+        if not matches[normal[-1]].is_notable:
+            return matches[normal[-1]]
+        return min((matches[regime] for regime in normal), key=lambda match: match.score)
 
     def describe(self, regime: int) -> list[Part]:
         stored = (candidate for candidate in self.library.regimes if candidate.number == regime)
@@ -86,11 +79,3 @@ class CompBlast:
         self.vocabulary.load(state["vocabulary"])
         self.decomposer.load(state["decomposer"])
         self.library.load(state["library"])
-
-
-def _is_notable(regime: Regime, match: Match) -> bool:
-    """Whether a window is beyond chance, and well beyond what is typical of the regime."""
-    if max(match.excess) * match.window.cells.events < CHANCE or not regime.past[0]:
-        return False
-    beyond = max(excess - 2 * typical for excess, typical in zip(match.excess, regime.typical(), strict=True))
-    return beyond > NOTABLE + CHANCE / match.window.cells.events

@@ -3,23 +3,36 @@
 from dataclasses import astuple, dataclass
 
 from regimewatch.pipeline.detectors.compblast.components import Components
-from regimewatch.pipeline.detectors.compblast.excess import CHANCE, Match, Window
-from regimewatch.pipeline.detectors.compblast.library import SETTLED, Library, Move, Regime
+from regimewatch.pipeline.detectors.compblast.excess import CHANCE, Match, Matches, Window
+from regimewatch.pipeline.detectors.compblast.library import Library, Move
 from regimewatch.pipeline.detectors.compblast.options import Options
+from regimewatch.pipeline.detectors.compblast.regime import Excess, Regime
 from regimewatch.pipeline.detectors.compblast.vocabulary import Changes
 from regimewatch.pipeline.detectors.protocol import State
 
-SLIGHT = 0.04
+SLIGHT = 0.03
 """Bits an event that never make a regime."""
 TOLERANCE = (4.0, 3.0)
 """Multiples of a regime's typical excesses that are still within it."""
 YOUTH = (3.0, 1.0)
+"""How much more room a regime is given while its past is short."""
 NOISE = 3.0
 """Bits of each window's evidence that are put down to chance."""
+PERSISTENCE = 4.0
+"""A change must add up, over its windows, to this many times what the regime tolerates in one..."""
+DECISIVE = 1.5
+"""...or to this many bits an event."""
+FAR = 1.0
+"""Bits an event that set windows apart from even the loosest regime, if they are `ALIKE`."""
+ALIKE = 0.05
+"""The share of a regime's excess that may remain under the windows just before."""
 MEMORY = 256
 """A regime's counts are halved each time that it has learnt this many windows."""
-REFIT = 8
-Q = 0.75
+REFIT = 4
+"""A regime's components are refitted until it holds this many times a window's events."""
+DEEP = 1
+LINK = 0.5
+RSLACK = 1.5
 
 
 @dataclass(slots=True)
@@ -29,127 +42,163 @@ class Case:
     at: int
     windows: int = 0
     bits: float = 0.0
+    weight: float = 0.0
+    """The sum of the windows' bits an event, in which a busy window counts no more than a quiet one."""
 
-    def add(self, bits: float) -> "Case":
+    def add(self, gain: float, events: float) -> "Case":
         self.windows += 1
-        self.bits += bits
+        self.bits += gain * events
+        self.weight += gain
         return self
 
+    def holds_against(self, regime: Regime) -> bool:
+        return self.bits > CHANCE and self.weight > min(PERSISTENCE * max(limits(regime)), DECISIVE)
 
-def overrun(regime: Regime, match: Match, slack: float = 1.0) -> float:
-    """Bits by which a window exceeds what a regime tolerates. A regime with a short past is given more room."""
-    known = len(regime.past[0])
-    if not known:
-        return -1.0
-    limits = (
-        slack * (SLIGHT + k * (1 + y / known) * usual)
-        for k, y, usual in zip(TOLERANCE, YOUTH, regime.typical(Q), strict=True)
+
+def limits(regime: Regime) -> Excess:
+    """The most excess of each kind that a regime tolerates."""
+    known, link = len(regime.past[0]) or 1, sum(regime.links) / (len(regime.links) or 1)
+    return (
+        SLIGHT + TOLERANCE[0] * (1 + YOUTH[0] / known) * regime.typical[0],
+        SLIGHT + TOLERANCE[1] * (1 + YOUTH[1] / known) * regime.typical[1] + LINK * max(0.0, link),
     )
-    worst = max(excess - limit for excess, limit in zip(match.excess, limits, strict=True))
-    return worst * match.window.cells.events - NOISE
+
+
+def overrun(match: Match, slack: float = 1.0) -> float:
+    """Bits an event by which a window exceeds that. A key's second window sets the scale, so it never does."""
+    if not match.regime.past[0]:
+        return -1.0
+    (plain, joint), most = match.excess, limits(match.regime)
+    return max(plain - slack * most[0], joint - slack * most[1]) - NOISE / match.window.cells.events
 
 
 class EvidenceRule(Library):
     def __init__(self, options: Options) -> None:
         super().__init__(options)
         self.returns: dict[int, Case] = {}
-        self.challenge: tuple[Regime, Case] | None = None
-        self.pending = (0.0, 0.0)
+        self.challenger: Regime | None = None
+        """What the latest windows have in common, while they are unlike the current regime."""
+        self.case: Case | None = None
+        self.strays: list[Excess] = []
+        """The excess of the windows that the current regime has not learnt."""
 
-    def decide(self, window: Window, matches: dict[Regime, Match]) -> Move | None:
+    def decide(self, matches: Matches) -> Move | None:
+        window = matches.window
         if not self.regimes:
-            self.enter(Regime(Components.of(window.cells, window.candidate, window.rows)))
+            self.enter(self._found(window))
             return Move(self.founded, True, window.start)
-        current = self.regimes[-1]
-        match = matches[current]
-        strange = overrun(current, match)
-        if rival := self._rival(window, matches, strange > 0):
-            self.challenge = None
+        match = matches[self.regimes[-1]]
+        strange = overrun(match)
+        if rival := self._rival(matches, strange > 0):
+            self.challenger, self.case, self.strays = None, None, []
             case = self.returns[rival.number]
-            if case.bits > CHANCE and (strange > CHANCE or case.windows > 1):
-                return self._move(rival, matches[rival], case)
-        elif strange > 0:
-            return self._challenge(window, match, strange)
-        else:
-            if self.challenge:
-                self._drop()
-            self._learn(current, match)
+            if (strange > 0 or case.windows > 1) and (case.holds_against(rival) or case.holds_against(match.regime)):
+                return self._move(matches[rival], case)
+            return None
+        if strange > 0:
+            return self._challenge(match, strange)
+        if match.excess[0] > FAR and (move := self._split(match)):
+            return move
+        if match.excess[0] <= FAR:
+            self.challenger = self.case = None
+        for excess in self.strays:
+            match.regime.record(excess)
+        self.strays = []
+        self._learn(match)
         return None
 
-    def _rival(self, window: Window, matches: dict[Regime, Match], strange: bool) -> Regime | None:
+    def _rival(self, matches: Matches, strange: bool) -> Regime | None:
         """Update the case for each stored regime that suits the window better, and give the best of them."""
         *others, current = self.regimes
-        match, events = matches[current], window.cells.events
-        margin = NOISE + events * (SLIGHT + (0 if strange else sum(current.typical(Q))))
+        match, events = matches[current], matches.window.cells.events
+        margin = NOISE / events + SLIGHT + (0 if strange else min(sum(current.typical), FAR / 2))
+        if max(match.excess) + 5 / events < SLIGHT:
+            others = []  # too little is wasted for any regime to save the margin
         rivals = [
             regime
             for regime in others
             # Half of the cost is known without a pass over the events, and rules most regimes out.
-            if (strange or matches[regime].plain_bits < match.plain_bits + margin)
+            if (strange or matches[regime].plain_bits < match.plain_bits + margin * events)
             and matches[regime].cost < match.cost - margin
-            and overrun(regime, matches[regime], 1.5) < CHANCE
+            and overrun(matches[regime], RSLACK) * events < CHANCE
         ]
         self.returns = {
-            regime.number: self.returns.get(regime.number, Case(window.start)).add(
-                match.cost - matches[regime].cost - NOISE
+            regime.number: self.returns.get(regime.number, Case(matches.window.start)).add(
+                match.cost - matches[regime].cost - NOISE / events, events
             )
             for regime in rivals
         }
         return min(rivals, key=lambda regime: matches[regime].cost, default=None)
 
-    def _challenge(self, window: Window, match: Match, strange: float) -> Move | None:
-        """A new regime is founded once strange windows have shown that they are like each other."""
-        if self.challenge:
-            challenger, case = self.challenge
-            trial = Match(window, challenger.components)
-            if sum(trial.excess) < sum(match.excess):
-                if case.add(strange).bits > CHANCE:
-                    # Until it has a past of its own, it is expected to vary as the regime before it did.
-                    for _ in range(3):
-                        challenger.record(self.regimes[-1].typical(Q))
-                    return self._move(challenger, trial, case)
-                self._learn(challenger, trial)
-                return None
-            self._drop()
-        challenger = Regime(Components.of(window.cells, window.candidate, window.rows))
-        self.challenge = challenger, Case(window.start).add(strange)
-        self.pending = match.excess
+    def _challenge(self, match: Match, strange: float) -> Move | None:
+        """Found a regime once strange windows have shown that they are like each other."""
+        window = match.window
+        self.case = ((self.strays and self.case) or Case(window.start)).add(strange, window.cells.events)
+        self.strays = [*self.strays[-3:], match.excess]
+        trial = Match(window, self.challenger) if self.challenger and self.case.windows > 1 else None
+        if trial is None or sum(trial.excess) >= sum(match.excess):
+            self.challenger = self._found(window)
+        elif self.case.holds_against(match.regime):
+            # Until it has a past of its own, it is expected to vary as the regime before it did.
+            for _ in range(3):
+                trial.regime.record(match.regime.typical)
+            return self._move(trial, self.case)
+        else:
+            self._learn(trial)
         return None
 
-    def _drop(self) -> None:
-        self.regimes[-1].record(self.pending)
-        self.challenge = None
-
-    def _move(self, regime: Regime, match: Match, case: Case) -> Move:
-        is_new = not regime.number
-        self._learn(regime, match)
-        self.enter(regime)
-        self.returns, self.challenge = {}, None
-        return Move(regime.number, is_new, case.at, case.windows - 1)
-
-    def _learn(self, regime: Regime, match: Match) -> None:
-        regime.record(match.excess)
-        regime.windows += 1
-        if match.events < REFIT * match.window.cells.events:
-            regime.components.refit(match.window.cells, self.options.sweeps)
+    def _split(self, match: Match) -> Move | None:
+        """Found a regime for three windows that a loose one tolerates, but that are far more like each other."""
+        window = match.window
+        trial = Match(window, self.challenger) if self.challenger else None
+        if trial is None or self.case is None or sum(trial.excess) > ALIKE * match.excess[0]:
+            self.challenger, self.case = (
+                self._found(window),
+                Case(window.start).add(match.excess[0], window.cells.events),
+            )
+        elif self.case.add(match.excess[0], window.cells.events).windows > 2 and self.case.bits > 10 * CHANCE:
+            return self._move(trial, self.case)
         else:
-            regime.components.absorb(match.window.cells, match.coding)
-        if regime.windows % MEMORY == 0:
-            regime.components.fade(0.5)
+            self._learn(trial)
+        return None
+
+    def _found(self, window: Window) -> Regime:
+        return Regime(Components.of(window.cells, window.candidate, window.rows))
+
+    def _move(self, match: Match, case: Case) -> Move:
+        is_new = not match.regime.number
+        self._learn(match)
+        self.enter(match.regime)
+        self.returns, self.challenger, self.case, self.strays = {}, None, None, []
+        return Move(match.regime.number, is_new, case.at, case.windows - 1)
+
+    def _learn(self, match: Match) -> None:
+        match.record()
+        components, cells = match.regime.components, match.window.cells
+        if match.events < REFIT * cells.events or match.excess[1] > DEEP:
+            components.refit(cells, self.options.sweeps)
+        else:
+            components.absorb(cells, match.coding)
+        if match.regime.windows % MEMORY == 0:
+            components.fade(0.5)
 
     def follow(self, changes: Changes, rows: int) -> None:
         super().follow(changes, rows)
-        if self.challenge:
-            self.challenge[0].components.follow(changes, rows)
+        if self.challenger:
+            self.challenger.components.follow(changes, rows)
 
     def dump(self) -> State:
-        challenge = [self.challenge[0].dump(), list(astuple(self.challenge[1]))] if self.challenge else None
-        returns = [[number, *astuple(case)] for number, case in self.returns.items()]
-        return {**super().dump(), "returns": returns, "challenge": challenge, "pending": list(self.pending)}
+        return {
+            **super().dump(),
+            "returns": [[number, *astuple(case)] for number, case in self.returns.items()],
+            "challenger": self.challenger and self.challenger.dump(),
+            "case": self.case and list(astuple(self.case)),
+            "strays": [list(excess) for excess in self.strays],
+        }
 
     def load(self, state: State) -> None:
         super().load(state)
         self.returns = {number: Case(*case) for number, *case in state["returns"]}
-        challenge = state["challenge"]
-        self.challenge = (Regime.load(challenge[0]), Case(*challenge[1])) if challenge else None
-        self.pending = tuple(state["pending"])
+        self.challenger = state["challenger"] and Regime.load(state["challenger"])
+        self.case = state["case"] and Case(*state["case"])
+        self.strays = [(plain, joint) for plain, joint in state["strays"]]

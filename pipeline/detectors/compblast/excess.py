@@ -1,20 +1,22 @@
 """How many bits a regime wastes on a window, beside the window's own description of itself."""
 
+import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from regimewatch.pipeline.detectors.compblast.components import Coding, Components, code
+from regimewatch.pipeline.detectors.compblast.components import Coding, code
 from regimewatch.pipeline.detectors.compblast.decompose import Fit
-from regimewatch.pipeline.detectors.compblast.kernels import bits, frequency_excess
+from regimewatch.pipeline.detectors.compblast.kernels import Table, bits, frequency_excess
+from regimewatch.pipeline.detectors.compblast.regime import Excess, Regime
 from regimewatch.pipeline.detectors.compblast.vocabulary import Cells
 
 PARAMETER_BITS = 0.7
 """What leaving one event out still flatters a fit by, for each parameter in use."""
-SAMPLING = 1.0
-"""Bits an event that a regime loses for each parameter that it has estimated from one event."""
+SAMPLING = 0.7
+"""Bits an event that a parameter estimated from n events wastes, times n: about 1 / (2 ln 2)."""
 CHANCE = 20.0
 """Bits that chance alone hardly ever gives."""
+NOTABLE = 0.01
+"""Bits an event that are too slight for an alert."""
 
 
 @dataclass(slots=True)
@@ -26,26 +28,21 @@ class Window:
     candidate: Fit
     rows: int
     """The size of the vocabulary."""
-    parameters: int
-    tallies: np.ndarray
-
-    @classmethod
-    def of(cls, start: int, cells: Cells, candidate: Fit, rows: int) -> "Window":
-        parameters = int(np.count_nonzero(candidate.counts[len(cells.slot_sizes) :] >= 0.5))
-        return cls(start, cells, candidate, rows, parameters, cells.counts.astype(np.float32))
+    tallies: Table
+    """`cells.counts` as the kernels take weights."""
 
 
 class Match:
     """A window under one regime. The joint code needs passes over the events, so it waits until it is asked for."""
 
-    __slots__ = ("_coding", "_excess", "events", "plain_bits", "table", "usual", "window")
+    __slots__ = ("_coding", "_excess", "events", "plain_bits", "regime", "table", "usual", "window")
 
-    def __init__(self, window: Window, components: Components) -> None:
-        self.window, self.events = window, components.events
-        self.table, self.usual = components.table(window.cells)
+    def __init__(self, window: Window, regime: Regime) -> None:
+        self.window, self.regime, self.events = window, regime, regime.components.events
+        self.table, self.usual = regime.components.table(window.cells)
         self.plain_bits = bits(self.usual, window.tallies)
         self._coding: Coding | None = None
-        self._excess: tuple[float, float] | None = None
+        self._excess: Excess | None = None
 
     @property
     def coding(self) -> Coding:
@@ -55,24 +52,30 @@ class Match:
 
     @property
     def cost(self) -> float:
-        """For ranking regimes. One code sees what goes with what, and the other how much there is of each."""
-        return (self.coding.bits + self.plain_bits) / 2
+        """Bits an event, for ranking regimes. One code sees what goes with what, the other how much there is of it."""
+        return (self.coding.bits + self.plain_bits) / (2 * self.window.cells.events)
 
     @property
-    def excess(self) -> tuple[float, float]:
-        """Bits an event wasted by the regime's frequencies, and by its components in the mix that suits them best.
+    def link(self) -> float:
+        """Bits an event that the regime's components save over its frequencies."""
+        return (self.plain_bits - self.coding.bits) / self.window.cells.events
 
-        What a regime wastes only for having seen few events is not held against it.
-        """
+    @property
+    def excess(self) -> Excess:
+        """What a regime wastes only for having seen few events is not held against it."""
         if self._excess is None:
-            window, cells = self.window, self.window.cells
-            plain = frequency_excess(cells.counts, cells.fields, cells.sizes, self.usual, cells.events)
-            joint = self.coding.bits - window.candidate.bits - PARAMETER_BITS * window.parameters
-            doubt = SAMPLING / (self.events + cells.events * 0)
-            self._excess = (
-                max(0.0, plain / cells.events - doubt * len(cells.rows)),
-                max(0.0, joint / cells.events - doubt * window.parameters),
-            )
+            cells, candidate, events = self.window.cells, self.window.candidate, self.window.cells.events
+            doubt = SAMPLING / self.events
+            allowance = doubt * events * events / (events + self.events)
+            plain = frequency_excess(cells.counts, cells.fields, cells.sizes, self.usual, events, allowance) / events
+            joint = (self.coding.bits - candidate.bits) / events - (
+                PARAMETER_BITS / events + doubt
+            ) * candidate.parameters
+            if len(self.regime.links) > 1:
+                # A window too small to show components of its own can still show that the regime's no longer help.
+                least = min(self.regime.links)
+                joint = max(joint, least - abs(least) / 2 - self.link - 2 / math.sqrt(events))
+            self._excess = plain, max(joint, 0.0)
         return self._excess
 
     @property
@@ -81,3 +84,28 @@ class Match:
         excess = max(self.excess)
         evidence = excess * self.window.cells.events
         return excess * evidence / (evidence + CHANCE)
+
+    @property
+    def is_notable(self) -> bool:
+        """Whether the window is beyond chance, and well beyond what is typical of the regime."""
+        (plain, joint), typical = self.excess, self.regime.typical
+        beyond = max(plain - 2 * typical[0], joint - 3 * typical[1])
+        return self.regime.windows > 1 and beyond > NOTABLE + CHANCE / self.window.cells.events
+
+    def record(self) -> None:
+        """Add the window to the regime's past, less the part of its excess that learning it will remove."""
+        (plain, joint), kept = self.excess, self.events / (self.events + self.window.cells.events)
+        self.regime.record((plain * kept, joint * kept * kept))
+        self.regime.links = [*self.regime.links[-7:], self.link]
+        self.regime.windows += 1
+
+
+class Matches(dict[Regime, Match]):
+    """A window under each regime that is asked for."""
+
+    def __init__(self, window: Window) -> None:
+        self.window = window
+
+    def __missing__(self, regime: Regime) -> Match:
+        match = self[regime] = Match(self.window, regime)
+        return match

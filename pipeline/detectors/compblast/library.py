@@ -1,46 +1,15 @@
 """A key's stored regimes, which either rule chooses between."""
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from regimewatch.pipeline.detectors.compblast.components import Components
-from regimewatch.pipeline.detectors.compblast.excess import Match, Window
+from regimewatch.pipeline.detectors.compblast.regime import Regime
+from regimewatch.pipeline.detectors.compblast.excess import Matches
 from regimewatch.pipeline.detectors.compblast.options import Options
 from regimewatch.pipeline.detectors.compblast.vocabulary import Changes
 from regimewatch.pipeline.detectors.protocol import State
 
 SETTLED = 6
 """Windows after which a regime counts as normal."""
-RECENT = 48
-"""Windows whose excess a regime remembers."""
-
-
-@dataclass(slots=True, eq=False)
-class Regime:
-    components: Components
-    number: int = 0
-    windows: int = 1
-    past: tuple[list[float], list[float]] = field(default_factory=lambda: ([], []))
-    """The two excesses of its recent windows."""
-
-    def record(self, excess: tuple[float, float]) -> None:
-        for past, value in zip(self.past, excess, strict=True):
-            past.append(value)
-            del past[:-RECENT]
-
-    def typical(self, share: float = 0.75) -> tuple[float, float]:
-        """A quantile of each excess."""
-        at = int(share * len(self.past[0]))
-        return (sorted(self.past[0])[at], sorted(self.past[1])[at]) if self.past[0] else (0.0, 0.0)
-
-    def dump(self) -> State:
-        past = [list(values) for values in self.past]
-        return {**self.components.dump(), "number": self.number, "windows": self.windows, "past": past}
-
-    @classmethod
-    def load(cls, state: State) -> "Regime":
-        plain, joint = state["past"]
-        return cls(Components.load(state), state["number"], state["windows"], (list(plain), list(joint)))
 
 
 class Move(NamedTuple):
@@ -60,8 +29,8 @@ class Library:
         self.regimes: list[Regime] = []
         self.founded = 0
 
-    def decide(self, window: Window, matches: dict[Regime, Match]) -> Move | None:
-        """Place a window in a regime and learn it. `matches` has it under each stored regime."""
+    def decide(self, matches: Matches) -> Move | None:
+        """Place a window in a regime and learn it."""
         raise NotImplementedError
 
     def enter(self, regime: Regime) -> None:

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from regimewatch.pipeline.detectors.compblast.components import Components, code
-from regimewatch.pipeline.detectors.compblast.decompose import SMOOTHING
-from regimewatch.pipeline.detectors.compblast.excess import Match, Window
+from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING
+from regimewatch.pipeline.detectors.compblast.excess import Matches, Window
 from regimewatch.pipeline.detectors.compblast.kernels import Table
-from regimewatch.pipeline.detectors.compblast.library import Library, Move, Regime
+from regimewatch.pipeline.detectors.compblast.library import Library, Move
+from regimewatch.pipeline.detectors.compblast.regime import Regime
 from regimewatch.pipeline.detectors.compblast.options import Options
 from regimewatch.pipeline.detectors.protocol import State
 
@@ -27,7 +28,7 @@ def log_star(number: float) -> float:
 def model_bits(window: Window) -> float:
     """Eq. 2 to 4 for the candidate. An entry is non-zero if it rounds to an event or more."""
     cells, slots = window.cells, len(window.cells.slot_sizes)
-    used, components = (window.candidate.counts >= 0.5).sum(axis=1), len(window.candidate.totals)
+    used, components = (window.candidate.counts >= 0.5).sum(axis=1), window.candidate.counts.shape[1]
     entries = [*np.bincount(cells.fields, used[slots:]).tolist(), int(used[:slots].sum())]
     places = [*((cells.sizes - 1) * components).tolist(), (components - 1) * slots]
     return sum(
@@ -41,8 +42,9 @@ class PaperRule(Library):
         self.mixes: dict[int, Table] = {}  # each regime's B, as counts
         self.windows = self.segments = 0
 
-    def decide(self, window: Window, matches: dict[Regime, Match]) -> Move | None:
+    def decide(self, matches: Matches) -> Move | None:
         self.windows += 1
+        window = matches.window
         cells, slots = window.cells, len(window.cells.slot_sizes)
         before = self.regimes[-1] if self.regimes else None
         chosen = self._choose(window, matches) if before else None
@@ -50,8 +52,7 @@ class PaperRule(Library):
         if chosen is None:
             chosen = Regime(Components.of(cells, window.candidate, window.rows))
         else:
-            chosen.record(matches[chosen].excess)
-            chosen.windows += 1
+            matches[chosen].record()
             order = _align(window, matches[chosen].table)
             counts = window.candidate.counts[:, order]
             chosen.components.add(cells, counts)  # eq. 10
@@ -64,12 +65,12 @@ class PaperRule(Library):
         self.mixes = {regime.number: self.mixes[regime.number] for regime in self.regimes}
         return Move(chosen.number, is_new, window.start)
 
-    def _choose(self, window: Window, matches: dict[Regime, Match]) -> Regime | None:
+    def _choose(self, window: Window, matches: Matches) -> Regime | None:
         """The regime with the least cost by eq. 6, or None for the candidate."""
         cells, count, current = window.cells, len(self.regimes), self.regimes[-1]
         switch = log_star(self.segments + 1) - log_star(self.segments) + log_star(self.windows) + math.log2(count)
         founding = log_star(count + 1) - log_star(count) + model_bits(window) + switch  # eq. 7
-        candidate = founding + code(cells, window.candidate.estimate(cells), 1).bits
+        candidate = founding + code(cells, window.candidate.table, 1).bits
 
         def cost(regime: Regime) -> float:
             table = matches[regime].table.copy()
@@ -94,7 +95,7 @@ class PaperRule(Library):
 def _align(window: Window, table: Table) -> list[int]:
     """For each of a regime's components, the candidate's most like it. Eq. 10 takes this order for granted."""
     slots = len(window.cells.slot_sizes)
-    overlap = np.einsum("uk,uj->kj", np.sqrt(table[slots:]), np.sqrt(window.candidate.estimate(window.cells)[slots:]))
+    overlap = np.einsum("uk,uj->kj", np.sqrt(table[slots:]), np.sqrt(window.candidate.table[slots:]))
     order = [0] * len(overlap)
     for _ in order:
         own, other = divmod(int(overlap.argmax()), len(order))

@@ -51,11 +51,12 @@ class Comparison:
 
     __slots__ = ("absent", "fields", "match", "names")
 
-    def __init__(self, match: Match, vocabulary: Vocabulary, components: Components | None = None) -> None:
-        """With the regime's `components`, values that vanished are found too, at a cost that follows the vocabulary."""
+    def __init__(self, match: Match, vocabulary: Vocabulary, thorough: bool) -> None:
+        """If `thorough`, values that vanished are found too, at a cost that follows the vocabulary."""
         self.match, self.fields, self.names = match, vocabulary.context.fields, vocabulary.names
         self.absent: list[tuple[int, int, float]] = []
-        if components:
+        if thorough:
+            components = match.regime.components
             shares = components.counts.sum(axis=1) / components.events
             shares[match.window.cells.rows] = 0
             rows = [row for row in np.argsort(-shares, kind="stable")[:MOST].tolist() if shares[row] > 0]
@@ -97,7 +98,10 @@ class Comparison:
         slots = len(cells.slot_sizes)
         models = [
             (table[slots:].astype(np.float64), mix / mix.sum())
-            for table, mix in ((self.match.table, self.match.table[0]), (candidate.estimate(cells), candidate.totals))
+            for table, mix in (
+                (self.match.table, self.match.table[0]),
+                (candidate.table, candidate.counts[:slots].sum(axis=0)),
+            )
         ]
         named = [at for at in np.argsort(-cells.counts, kind="stable").tolist() if self.names[cells.rows[at]]]
         tops = [np.array(named, np.int64)[cells.fields[named] == m][:PAIRED] for m in range(len(self.fields))]

@@ -10,13 +10,10 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
-from numpy.typing import NDArray
 
-from regimewatch.pipeline.detectors.compblast.kernels import Floats, Index, Table, arrange, tally
+from regimewatch.pipeline.detectors.compblast.kernels import Floats, Index, Rows, Table, arrange, tally
 from regimewatch.pipeline.detectors.protocol import Context, State
 from regimewatch.pipeline.tensors import OVERFLOW, EventWindow
-
-Rows = NDArray[np.int64]
 
 MAX_SLOTS = 128
 """Beyond this, neighbouring slots share a mix of components."""
@@ -93,17 +90,19 @@ class Vocabulary:
         found = np.empty((2, min(codes.size, len(labels.marks))), np.int64)
         size = tally(codes, counts, labels.offsets, labels.marks, found)
         used, tallies = found[0, :size], found[1, :size]
-        events = float(counts.sum())
+        totals = tallies.astype(np.float64)
+        events = float(np.add.reduce(totals)) / len(self.known)
         changes, unseen = Changes(), np.zeros((len(self.known), 3))
         self.windows += 1
         rows = labels.rows[used]
-        if rows.all():
+        if np.count_nonzero(rows) == size:
             self.last_seen[rows] = self.windows
             self.novelty -= self.novelty * self._pace()
-            places, totals = np.arange(size, dtype=np.int32), tallies.astype(np.float64)
+            places = np.arange(self.slots, self.slots + size, dtype=np.int32)
         else:
             rows = self._look_up(window.values, labels, used, tallies, events, unseen, changes)
             rows, places, totals = _merge(rows, tallies, len(self.known))
+            places += self.slots
 
         cells = len(counts)
         index, weights = np.empty((cells, codes.shape[1] + 1), np.int32), np.empty(cells, np.float32)
@@ -113,7 +112,7 @@ class Vocabulary:
         stride = max(1, round(cells * 0.618))
         while math.gcd(stride, cells) > 1:
             stride += 1
-        slot, places = np.ascontiguousarray(slot, np.int32), places + self.slots
+        slot = np.ascontiguousarray(slot, np.int32)
         arrange(slot, codes, counts, labels.offsets, labels.marks, places, index, weights, slot_sizes, stride)
         labels.marks[used] = 0
         sizes = np.array([len(known) + 1.0 for known in self.known])
