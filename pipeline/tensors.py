@@ -24,6 +24,10 @@ class Windows:
     def __len__(self) -> int:
         return len(self.starts)
 
+    def filled(self) -> NDArray[np.bool_]:
+        """Which windows hold any data."""
+        return np.ones(len(self), np.bool_)
+
 
 @dataclass(frozen=True, slots=True)
 class EventWindow:
@@ -53,6 +57,9 @@ class EventWindows(Windows):
         spans = zip(self.starts.tolist(), self.ends.tolist(), pairwise(self.bounds.tolist()), strict=True)
         for start, end, (low, high) in spans:
             yield EventWindow(start, end, self.slot[low:high], self.codes[low:high], self.counts[low:high], self.values)
+
+    def filled(self) -> NDArray[np.bool_]:
+        return self.bounds[1:] > self.bounds[:-1]
 
     def totals(self) -> NDArray[np.int64]:
         """The number of events in each window."""

@@ -12,6 +12,10 @@ class ConfigError(RegimewatchError):
     """The configuration cannot be used."""
 
 
+class UsageError(RegimewatchError):
+    """The command line is wrong."""
+
+
 class InputError(RegimewatchError):
     """A file cannot be read as a whole."""
 

@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from regimewatch.deploy.harness import Pipeline
 from regimewatch.deploy.local import LocalServices
 from regimewatch.schemas.errors import ServiceError
 
@@ -18,3 +19,17 @@ def services(tmp_path_factory):
         pytest.skip(str(error))
     yield local
     local.stop()
+
+
+@pytest.fixture
+def pipeline(services, tmp_path):
+    """Makes a pipeline from TOML text, with no worker yet."""
+    made = []
+
+    def make(config, **options):
+        made.append(Pipeline(services.brokers, services.database_url, config, tmp_path, **options))
+        return made[-1]
+
+    yield make
+    for each in made:
+        each.stop()

@@ -1,0 +1,66 @@
+"""A block: what one fetch from a source topic holds for one shard, as columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from zlib import crc32
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline import state
+from regimewatch.pipeline.batch import Batch, Reject
+from regimewatch.pipeline.formats.columns import Decoded
+
+VERSION = 1
+
+OFFSET_BITS = 44
+"""A row's origin is its partition above so many bits of its offset."""
+
+
+def place(origin: int) -> tuple[int, int]:
+    """An origin's partition and offset."""
+    return divmod(origin, 1 << OFFSET_BITS)
+
+
+class Span(NamedTuple):
+    """How far a fetch took one source partition. Every shard is told."""
+
+    partition: int
+    next: int
+    earliest: int | None = None
+    """The earliest event time in it."""
+    expired_from: int | None = None
+    """Where reading stood, if Kafka deleted the records from there to `next` before they were read."""
+
+
+@dataclass(frozen=True, slots=True)
+class Block:
+    spans: Sequence[Span] = ()
+    rows: Batch | None = None
+    records: NDArray[np.int64] | None = None
+    """The origin of every record in the fetch. Only shard 0 gets these and the rejects, so each counts once."""
+    rejects: list[Reject] = field(default_factory=list)
+    flush: bool = False
+    """Asks the shard to close every open window."""
+
+    def encode(self) -> bytes:
+        rows = self.rows.dump() if self.rows else None
+        return state.pack([self.spans, rows, self.records, self.rejects, self.flush], VERSION)
+
+    @classmethod
+    def decode(cls, data: bytes, what: str) -> "Block":
+        spans, rows, records, rejects, flush = state.unpack(data, VERSION, what)
+        rejects = msgspec.convert(rejects, list[Reject])
+        return cls([Span(*span) for span in spans], rows and Batch.load(rows), records, rejects, flush)
+
+
+def split(decoded: Decoded, records: NDArray[np.int64], spans: Sequence[Span], shards: int) -> list[Block]:
+    """One block for each shard."""
+    rows, parts = decoded.batch, [decoded.batch]
+    if shards > 1:
+        keys = rows.key.values
+        owner = (np.fromiter(map(crc32, map(str.encode, keys)), np.int64, len(keys)) % shards)[rows.key.codes]
+        parts = [rows.take(owner == shard) for shard in range(shards)]
+    return [Block(spans, parts[0], records, decoded.rejects), *(Block(spans, part) for part in parts[1:])]

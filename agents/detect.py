@@ -1,0 +1,164 @@
+"""The detect stage: owns the shards that Kafka assigns it, feeds them blocks, and commits them."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
+
+from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
+
+from regimewatch.agents.blocks import Block
+from regimewatch.agents.kafka import is_lasting
+from regimewatch.agents.letters import Letters
+from regimewatch.agents.shard import Shard
+from regimewatch.agents.stage import Shared
+from regimewatch.agents.store.shards import FencedError, ShardStore
+from regimewatch.schemas.durations import MILLISECOND, SECOND
+from regimewatch.schemas.errors import StateError
+
+log = logging.getLogger("regimewatch")
+
+MODELS_IN_MEMORY = 100_000
+
+_Place = tuple[str, int]  # a blocks topic and a partition
+
+
+def wall_clock() -> int:
+    return time.monotonic_ns() // 1000
+
+
+class Detect:
+    name = "detect"
+
+    def __init__(self, shared: Shared, clock: Callable[[], int] = wall_clock) -> None:
+        self._shared, self._clock = shared, clock
+        self._layouts = {layout.blocks: layout for layout in shared.layouts}
+        self._letters = Letters(shared.cluster, shared.config.topic("letters"))
+        self._consumer: Consumer | None = None
+        self._assigned: set[_Place] = set()
+        self._shards: dict[_Place, Shard] = {}
+        self._committed_at = self._commit_took = self._all_committed_at = 0
+        self._broken = False
+
+    def fetch(self) -> Sequence[Any]:
+        if self._consumer is None:
+            self._consumer = self._shared.cluster.consumer(self._shared.config.topic("detect"))
+            self._consumer.subscribe(list(self._layouts), self._on_assign, self._on_revoke, self._on_lost)
+        for place in sorted(self._assigned - self._shards.keys()):
+            with self._guard(place):
+                self._load(self._consumer, place)
+        return self._consumer.consume(64, 0.025)
+
+    def handle(self, batch: Sequence[Any]) -> None:
+        now = self._clock()
+        for message in batch:
+            place = message.topic(), message.partition()
+            with self._guard(place):
+                self._accept(place, message, now)
+        ends = cache(self._shared.cluster.ends)
+        for place, shard in list(self._shards.items()):
+            with self._guard(place):
+                shard.advance(lambda: ends(shard.layout.source), now)  # noqa: B023
+
+        # Commits take at most a third of the time when someone is waiting for them, and a tenth otherwise.
+        now = self._clock()
+        if now - self._all_committed_at >= max(SECOND if batch else 200 * MILLISECOND, 9 * self._commit_took):
+            self._commit([place for place, shard in self._shards.items() if shard.changed])
+            self._all_committed_at = self._clock()
+        elif now - self._committed_at >= 2 * self._commit_took:
+            self._commit([place for place, shard in self._shards.items() if shard.urgent])
+
+    def recover(self) -> None:
+        self._shards.clear()
+        self._letters.close()
+        if self._broken:
+            self.close()
+
+    def close(self) -> None:
+        if self._consumer is not None:
+            self._consumer.close()  # revokes, and so commits
+        self._consumer, self._broken = None, False
+        self._letters.close()
+
+    def _load(self, consumer: Consumer, place: _Place) -> None:
+        layout = self._layouts[place[0]]
+        if layout.stream not in self._shared.stopped and place[1] < layout.shards:
+            shard = Shard(layout, ShardStore(self._shared.database, layout, place[1]), self._clock())
+            self._shards[place] = shard
+            consumer.incremental_unassign([TopicPartition(*place)])
+            consumer.incremental_assign([TopicPartition(*place, shard.progress.next_block)])
+            consumer.resume([TopicPartition(*place)])
+
+    def _accept(self, place: _Place, message: Any, now: int) -> None:
+        shard, error = self._shards.get(place), message.error()
+        if error is not None and (error.fatal() or is_lasting(KafkaException(error))):
+            self._broken = True
+            raise KafkaException(error)
+        if shard is None:
+            return
+        if error is not None:
+            if error.code() == KafkaError._AUTO_OFFSET_RESET:
+                raise StateError(
+                    f"The topic {place[0]} no longer holds block {shard.progress.next_block} of partition {place[1]}, "
+                    "as happens when the database is restored. Stop the workers, delete that topic and start them: "
+                    "it is rebuilt from the source topic."
+                )
+        elif message.offset() > shard.progress.next_block:
+            del self._shards[place]  # never skip a block: load again, which seeks
+        elif message.offset() == shard.progress.next_block:
+            ours = message.key() == shard.layout.token.encode()
+            what = f"Block {message.offset()} of {place[0]}[{place[1]}]"
+            shard.accept(Block.decode(message.value(), what) if ours else Block(), now)
+
+    def _commit(self, places: Sequence[_Place]) -> None:
+        if not places:
+            return
+        started = self._clock()
+        for place in places:
+            with self._guard(place):
+                if shard := self._shards.get(place):
+                    if shard.commit(self._letters):
+                        self._shared.news.set()
+                    shard.engine.evict(MODELS_IN_MEMORY // len(self._shards))
+        self._committed_at = self._clock()
+        self._commit_took = self._committed_at - started
+
+    @contextmanager
+    def _guard(self, place: _Place) -> Iterator[None]:
+        """Keeps one shard's trouble from the others. Whatever fails, the shard's state in memory is not kept."""
+        try:
+            yield
+        except FencedError:
+            log.info("Another worker has claimed %s[%d]", *place)
+            self._shards.pop(place, None)
+        except StateError as error:
+            layout = self._layouts[place[0]]
+            self._shards = {other: shard for other, shard in self._shards.items() if shard.layout is not layout}
+            self._shared.stop_stream(layout.stream, error)
+            ShardStore(self._shared.database, layout, place[1]).record_error(str(error))
+        except BaseException:
+            self._shards.pop(place, None)
+            raise
+
+    def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        # Nothing is fetched until the shard is loaded, since only then is its offset known.
+        consumer.incremental_assign([TopicPartition(each.topic, each.partition, OFFSET_END) for each in partitions])
+        consumer.pause(partitions)
+        self._assigned.update((each.topic, each.partition) for each in partitions)
+        self._shared.led.update(self._layouts[each.topic].stream for each in partitions if each.partition == 0)
+
+    def _on_revoke(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        for place in ((each.topic, each.partition) for each in partitions):
+            if place in self._shards and self._shards[place].changed:
+                with suppress(Exception):  # it only saves the next owner some work
+                    self._commit([place])
+        self._on_lost(consumer, partitions)
+
+    def _on_lost(self, _: Consumer, partitions: list[TopicPartition]) -> None:
+        for each in partitions:
+            self._assigned.discard((each.topic, each.partition))
+            self._shards.pop((each.topic, each.partition), None)
+            if each.partition == 0:
+                self._shared.led.discard(self._layouts[each.topic].stream)

@@ -1,0 +1,226 @@
+"""The ingest stage: each fetch from a source topic becomes one block for each shard. It keeps no state."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
+from numpy.typing import NDArray
+
+from regimewatch.agents.blocks import OFFSET_BITS, Block, Span, split
+from regimewatch.agents.kafka import MAX_MESSAGE_BYTES, TIMEOUT, is_lasting
+from regimewatch.agents.layout import Layout
+from regimewatch.agents.letters import MAX_VALUE_BYTES
+from regimewatch.agents.stage import Shared
+from regimewatch.agents.store.shards import read_shards, stored_offsets
+from regimewatch.pipeline.batch import Reject
+from regimewatch.pipeline.formats.json_records import JsonRecords
+from regimewatch.schemas.errors import StateError
+
+log = logging.getLogger("regimewatch")
+
+_FETCH_RECORDS = 20_000
+_FETCH_BYTES = 2**23
+_FETCH_SECONDS = 0.03
+_COMMIT_SECONDS = 0.5
+
+
+class Ingest:
+    def __init__(self, shared: Shared, layout: Layout) -> None:
+        self.name = f"ingest-{layout.stream}"
+        self._shared, self._layout = shared, layout
+        self._decoder = JsonRecords(layout.plan.stream)
+        self._clients: tuple[Consumer, Producer] | None = None
+        self._positions: dict[int, int] = {}  # for each own partition: all before this is in acknowledged blocks
+        self._uncommitted: set[int] = set()
+        self._committed_at = 0.0
+        self._fetch_size = 100
+        self._failure: Exception | None = None
+        self._reassigned = False
+
+    def fetch(self) -> Sequence[Message]:
+        if self._layout.stream in self._shared.stopped:
+            self.close()
+            self._shared.stopping.wait(1)
+            return []
+        consumer, _ = self._connect()
+        messages = consumer.consume(self._fetch_size, _FETCH_SECONDS)
+        if self._failure is not None:
+            raise self._failure
+        if self._reassigned:  # a partition that left and came back during the fetch could repeat within it
+            self._reassigned = False
+            return list({(each.partition(), each.offset(), bool(each.error())): each for each in messages}.values())
+        return messages
+
+    def handle(self, batch: Sequence[Message]) -> None:
+        if batch:
+            try:
+                self._forward(batch)
+            except StateError as error:
+                self._shared.stop_stream(self._layout.stream, error)
+        if self._uncommitted and time.monotonic() - self._committed_at > _COMMIT_SECONDS:
+            self._commit(wait=False)
+
+    def recover(self) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._clients is not None:
+            consumer, producer = self._clients
+            producer.purge()
+            consumer.close()  # revokes, and so commits
+        self._clients, self._failure = None, None
+        self._positions.clear()
+        self._uncommitted.clear()
+
+    def _connect(self) -> tuple[Consumer, Producer]:
+        if self._clients is None:
+            cluster, group = self._shared.cluster, self._shared.config.topic(f"ingest.{self._layout.stream}")
+            consumer = cluster.consumer(group, {"enable.partition.eof": True})
+            consumer.subscribe([self._layout.source], self._on_assign, self._on_revoke, self._on_revoke)
+            self._clients = consumer, cluster.producer({"message.timeout.ms": 0})
+        return self._clients
+
+    def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        try:
+            committed = consumer.committed(partitions, timeout=2 * TIMEOUT) if partitions else []
+            stored = stored_offsets(read_shards(self._shared.database, self._layout.stream))
+        except Exception as error:  # raised here, it would leave the rebalance unfinished
+            self._failure = error
+            return
+        starts, self._reassigned = [], True
+        for place in committed:
+            # The group's offset only saves work: the shards drop whatever they have already seen.
+            ours = place.offset if place.metadata == self._layout.token else OFFSET_BEGINNING
+            offset = max(ours, stored.get(place.partition, OFFSET_BEGINNING))
+            self._positions[place.partition] = offset
+            starts.append(TopicPartition(place.topic, place.partition, offset))
+        consumer.incremental_assign(starts)
+
+    def _on_revoke(self, _: Consumer, partitions: list[TopicPartition]) -> None:
+        self._commit(wait=True)
+        for place in partitions:
+            self._positions.pop(place.partition, None)
+
+    def _commit(self, *, wait: bool) -> None:
+        source, token = self._layout.source, self._layout.token
+        offsets = [
+            TopicPartition(source, n, self._positions[n], token) for n in self._uncommitted & set(self._positions)
+        ]
+        self._uncommitted, self._committed_at = set(), time.monotonic()
+        if offsets and self._clients is not None:
+            with suppress(KafkaException):  # a later commit makes up for it
+                self._clients[0].commit(offsets=offsets, asynchronous=not wait)  # type: ignore[call-overload]
+
+    def _forward(self, batch: Sequence[Any]) -> None:
+        records, ends = batch, []
+        errors = list(map(Message.error, batch))
+        if any(errors):
+            records = [message for message, error in zip(batch, errors, strict=True) if error is None]
+            ends = [message for message, error in zip(batch, errors, strict=True) if error is not None]
+        values = list(map(Message.value, records))
+        partitions = np.fromiter(map(Message.partition, records), np.int64, len(records))  # type: ignore[arg-type]
+        offsets = np.fromiter(map(Message.offset, records), np.int64, len(records))  # type: ignore[arg-type]
+        stamps = None
+        if self._layout.plan.stream.time is None:
+            stamps = np.array([message.timestamp()[1] for message in records], np.int64) * 1000
+        if records:
+            size = sum(map(len, filter(None, values[:: len(values) // 50 + 1]))) / min(len(values), 50)
+            self._fetch_size = int(np.clip(_FETCH_BYTES // (size + 1), 8, _FETCH_RECORDS))
+
+        reached = dict(self._positions)
+        blocks = list(self._encode(values, partitions << OFFSET_BITS | offsets, stamps, reached)) if records else []
+        if spans := [span for message in ends if (span := self._on_notice(message, reached))]:
+            blocks += [(shard, Block(spans).encode()) for shard in range(self._layout.shards)]
+        if self._send(blocks):
+            moved = {n: reached[n] for n, position in self._positions.items() if reached[n] > position}
+            self._positions |= moved
+            self._uncommitted |= moved.keys()
+
+    def _encode(
+        self,
+        values: list[bytes | None],
+        origin: NDArray[np.int64],
+        stamps: NDArray[np.int64] | None,
+        reached: dict[int, int],
+    ) -> Iterator[tuple[int, bytes]]:
+        """Each shard's blocks, in order. A fetch is halved until its blocks fit in a Kafka message."""
+        decoded = self._decoder.decode(values, origin, stamps)
+        if decoded.rejects:
+            rejected = np.isin(origin, [reject.origin for reject in decoded.rejects])
+            bodies = dict(zip(origin[rejected].tolist(), compress(values, rejected.tolist()), strict=True))
+            for reject in decoded.rejects:
+                reject.value = (body := bodies[reject.origin]) and body[: MAX_VALUE_BYTES + 1]
+        spans = _spans(origin, decoded.batch.origin, decoded.batch.time)
+        blocks = [block.encode() for block in split(decoded, origin, spans, self._layout.shards)]
+        if max(map(len, blocks)) > MAX_MESSAGE_BYTES - 4096:
+            if len(values) > 1:
+                for half in (slice(len(values) // 2), slice(len(values) // 2, None)):
+                    yield from self._encode(
+                        values[half], origin[half], None if stamps is None else stamps[half], reached
+                    )
+                return
+            detail = f"its events take more than {MAX_MESSAGE_BYTES >> 20} MiB; send fewer in a record"
+            reject = Reject(int(origin[0]), "too_large", detail, value=(values[0] or b"")[: MAX_VALUE_BYTES + 1])
+            blocks = [Block(spans, None, origin, [reject]).encode(), *[Block(spans).encode()] * (len(blocks) - 1)]
+        reached.update((span.partition, span.next) for span in spans)
+        yield from enumerate(blocks)
+
+    def _on_notice(self, message: Any, reached: dict[int, int]) -> Span | None:
+        """Handles what the consumer gives in place of a record."""
+        error, partition = message.error(), message.partition()
+        if error.fatal() or is_lasting(KafkaException(error)):
+            raise KafkaException(error)
+        if partition not in self._positions:
+            return None
+        # The end of a partition may lie past its last record, behind transaction markers and aborted records.
+        if error.code() == KafkaError._PARTITION_EOF and message.offset() > reached[partition]:
+            reached[partition] = message.offset()
+            return Span(partition, message.offset())
+        if error.code() != KafkaError._AUTO_OFFSET_RESET:
+            return None
+        source, position = self._layout.source, reached[partition]
+        first = self._shared.cluster.beginnings(source)[partition]
+        if position > self._shared.cluster.ends(source)[partition]:
+            raise StateError(
+                f"Partition {partition} of {source} ends before offset {position}, which had been read. "
+                "If the topic was made again, restart the worker; if it lost records, give the stream a new topic."
+            )
+        consumer, _ = self._connect()
+        consumer.incremental_unassign([TopicPartition(source, partition)])
+        consumer.incremental_assign([TopicPartition(source, partition, max(first, position))])
+        if not 0 <= position < first:
+            return None
+        log.warning(
+            "Kafka deleted offsets %d to %d of %s[%d] before they were read", position, first - 1, source, partition
+        )
+        reached[partition] = first
+        return Span(partition, first, expired_from=position)
+
+    def _send(self, blocks: Sequence[tuple[int, bytes]]) -> bool:
+        """Returns once all are acknowledged, so that no later block can overtake a lost one; False if stopped first."""
+        _, producer = self._connect()
+        errors: list[KafkaError | None] = []
+        token = self._layout.token.encode()
+        for shard, data in blocks:
+            producer.produce(self._layout.blocks, data, token, shard, on_delivery=lambda error, _: errors.append(error))
+            if shard == self._layout.shards - 1:
+                while producer.flush(0.5):
+                    if self._shared.stopping.is_set():
+                        return False
+                if failed := [error for error in errors if error is not None]:
+                    raise KafkaException(failed[0])
+        return True
+
+
+def _spans(records: NDArray[np.int64], rows: NDArray[np.int64], times: NDArray[np.int64]) -> list[Span]:
+    spans = []
+    of_record, of_row = records >> OFFSET_BITS, rows >> OFFSET_BITS
+    for partition in np.flatnonzero(np.bincount(of_record)).tolist():
+        last, own = int(records[of_record == partition].max()), times[of_row == partition]
+        spans.append(Span(partition, last - (partition << OFFSET_BITS) + 1, int(own.min()) if len(own) else None))
+    return spans

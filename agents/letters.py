@@ -1,0 +1,79 @@
+"""Dead letters. A late record is only found out after its bytes were dropped, so they are read again from its topic."""
+
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
+
+from regimewatch.agents.blocks import place
+from regimewatch.agents.kafka import TIMEOUT, Cluster
+from regimewatch.agents.layout import Layout
+from regimewatch.pipeline.batch import Reject
+from regimewatch.schemas.messages import DeadLetter, Origin
+
+MAX_VALUE_BYTES = 2**20
+_SEEK_GAP = 20_000
+
+
+class Letters:
+    def __init__(self, cluster: Cluster, group: str) -> None:
+        self._cluster, self._group = cluster, group
+        self._consumer: Consumer | None = None
+
+    def write(self, layout: Layout, rejects: Sequence[Reject]) -> list[DeadLetter]:
+        wanted = defaultdict(list)
+        for reject in rejects:
+            if reject.value is None and reject.cause != "tombstone":
+                partition, offset = place(reject.origin)
+                wanted[partition].append(offset)
+        found = {partition: self._read(layout.source, partition, offsets) for partition, offsets in wanted.items()}
+        letters = []
+        for reject in rejects:
+            partition, offset = place(reject.origin)
+            value = found.get(partition, {}).get(offset, reject.value)
+            letters.append(
+                DeadLetter(
+                    stream=layout.stream,
+                    key=reject.key,
+                    cause=reject.cause,
+                    detail=reject.detail,
+                    origin=Origin(layout.source, partition, offset),
+                    bytes=value and value[:MAX_VALUE_BYTES],
+                    truncated=len(value or b"") > MAX_VALUE_BYTES,
+                )
+            )
+        return letters
+
+    def close(self) -> None:
+        if self._consumer is not None:
+            self._consumer.close()
+            self._consumer = None
+
+    def _read(self, topic: str, partition: int, offsets: list[int]) -> dict[int, bytes | None]:
+        """The values of those records that Kafka still has."""
+        if self._consumer is None:
+            settings = {"enable.partition.eof": True, "auto.offset.reset": "earliest", "fetch.wait.max.ms": 5}
+            self._consumer = self._cluster.consumer(self._group, settings | {"queued.min.messages": 2000})
+        consumer, values, left = self._consumer, {}, sorted(set(offsets), reverse=True)
+        position, deadline = -_SEEK_GAP - 1, time.monotonic() + 2 * TIMEOUT
+        try:
+            while left:
+                if left[-1] - position > _SEEK_GAP:
+                    consumer.incremental_unassign(consumer.assignment())
+                    consumer.incremental_assign([TopicPartition(topic, partition, position := left[-1])])
+                message = consumer.poll(0.5)
+                error = KafkaError(KafkaError._TIMED_OUT) if message is None else message.error()
+                if message is None or error is not None:
+                    if error is not None and error.code() == KafkaError._PARTITION_EOF:
+                        break
+                    if time.monotonic() > deadline:
+                        raise KafkaException(error)
+                    continue
+                position, deadline = message.offset() or 0, time.monotonic() + 2 * TIMEOUT
+                while left and left[-1] <= position:
+                    if left.pop() == position:
+                        values[position] = message.value()
+        finally:
+            consumer.incremental_unassign(consumer.assignment())
+        return values

@@ -1,0 +1,85 @@
+"""The publish stage: relays the outbox to the output topics, exactly once.
+
+Each Kafka transaction carries the messages and, as group offsets, how far each shard's outbox has been published.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from confluent_kafka import TopicPartition
+
+from regimewatch.agents.kafka import TIMEOUT
+from regimewatch.agents.layout import Layout
+from regimewatch.agents.stage import Shared
+from regimewatch.agents.store import outbox
+
+_POLL_SECONDS = 0.1  # other workers' commits are not signalled
+
+
+class Relay:
+    """The publisher of one stream. Making one fences any other, and settles its unfinished transaction."""
+
+    def __init__(self, shared: Shared, layout: Layout) -> None:
+        self._shared, self._layout = shared, layout
+        name = shared.config.topic(f"publish.{layout.stream}")
+        self._producer = shared.cluster.producer({"transactional.id": name, "transaction.timeout.ms": 30_000})
+        self._producer.init_transactions(2 * TIMEOUT)
+        consumer = shared.cluster.consumer(name)
+        try:
+            places = consumer.committed([TopicPartition(layout.blocks, n) for n in range(layout.shards)], 2 * TIMEOUT)
+            self._group = consumer.consumer_group_metadata()
+        finally:
+            consumer.close()
+        self._positions = {place.partition: place.offset for place in places if place.metadata == layout.token}
+
+    def publish(self, rows: Sequence[Any]) -> None:
+        layout, producer = self._layout, self._producer
+        if fresh := [row for row in rows if row.position >= self._positions.get(row.shard, 0)]:
+            reached = {row.shard: row.position + 1 for row in fresh}
+            producer.begin_transaction()
+            for row in fresh:
+                producer.produce(self._shared.config.topic(row.topic), row.value, row.key)
+            offsets = [TopicPartition(layout.blocks, shard, offset, layout.token) for shard, offset in reached.items()]
+            producer.send_offsets_to_transaction(offsets, self._group, 2 * TIMEOUT)
+            producer.commit_transaction(2 * TIMEOUT)
+            self._positions |= reached
+        outbox.forget(self._shared.database, layout.stream, self._positions)
+
+    def close(self) -> None:
+        self._producer.purge()
+
+
+class Publish:
+    name = "publish"
+
+    def __init__(self, shared: Shared) -> None:
+        self._shared = shared
+        self._relays: dict[str, Relay] = {}
+
+    def fetch(self) -> Sequence[tuple[str, Sequence[Any]]]:
+        shared = self._shared
+        shared.news.wait(_POLL_SECONDS)
+        shared.news.clear()
+        led = [layout for layout in shared.layouts if layout.stream in shared.led]
+        for stream in self._relays.keys() - {layout.stream for layout in led}:
+            self._relays.pop(stream).close()
+        batch = []
+        for layout in led:
+            if layout.stream not in self._relays:
+                self._relays[layout.stream] = Relay(shared, layout)
+            if outbox.has_waiting(shared.database, layout.stream):
+                batch.append((layout.stream, outbox.waiting(shared.database, layout.stream)))
+        return batch
+
+    def handle(self, batch: Sequence[tuple[str, Sequence[Any]]]) -> None:
+        for stream, rows in batch:
+            if rows:
+                self._relays[stream].publish(rows)
+                self._shared.news.set()  # there may be more
+
+    def recover(self) -> None:
+        self.close()
+
+    def close(self) -> None:
+        while self._relays:
+            self._relays.popitem()[1].close()

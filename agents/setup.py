@@ -1,0 +1,86 @@
+"""What a worker does before it starts: migrates the database, makes the topics, and registers its streams."""
+
+import logging
+import secrets
+from typing import Any
+
+from confluent_kafka import KafkaException
+from confluent_kafka.admin import NewPartitions  # type: ignore[attr-defined]
+from sqlalchemy import Connection, insert, select, update
+
+from regimewatch.agents.kafka import MAX_MESSAGE_BYTES, Cluster, refusal
+from regimewatch.agents.layout import Layout
+from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.outbox import ALERTS, DEAD_LETTERS, SHIFTS
+from regimewatch.pipeline.monitor import Plan
+from regimewatch.schemas.config import Config
+from regimewatch.schemas.errors import ConfigError
+from regimewatch.schemas.tables import shards, streams
+
+log = logging.getLogger("regimewatch")
+
+_LARGE = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
+# A block is deleted once it is stored, and never because of its age.
+_BLOCKS = _LARGE | {
+    "retention.ms": "-1",
+    "retention.bytes": "-1",
+    "cleanup.policy": "delete",
+    "segment.bytes": str(2**27),
+}
+
+
+def prepare(config: Config, cluster: Cluster, database: Database) -> list[Layout]:
+    plans = [Plan.of(name, stream) for name, stream in config.streams.items()]
+    with database.exclusively() as connection:
+        database.migrate(connection)
+    cluster.connect()
+    try:
+        for suffix in (SHIFTS, ALERTS, DEAD_LETTERS):
+            cluster.ensure_topic(config.topic(suffix), 1, _LARGE)
+        with database.exclusively() as connection:
+            return [_register(config, cluster, connection, plan) for plan in plans]
+    except KafkaException as error:
+        raise refusal(error) from None
+
+
+def _register(config: Config, cluster: Cluster, connection: Connection, plan: Plan) -> Layout:
+    name, shape = plan.name, plan.shape()
+    stored = connection.execute(select(streams).where(streams.c.stream == name)).one_or_none()
+    if stored is not None:
+        _check_shape(name, stored.shape, shape)
+    count = stored.shards if stored else config.kafka.shards if plan.stream.key else 1
+    source, blocks = config.source(name), config.topic(f"blocks.{name}")
+    ids = {"source_id": cluster.ensure_topic(source), "blocks_id": cluster.ensure_topic(blocks, count, _BLOCKS)}
+    if stored is not None and (stored.source_id, stored.blocks_id) == tuple(ids.values()):
+        connection.execute(update(streams).where(streams.c.stream == name).values(shape=shape))
+        return Layout(plan, source, blocks, count, stored.token)
+
+    # Whatever is in the blocks topic is not this state's, so it starts after that.
+    if len(cluster.partitions(blocks)) < count:
+        cluster.admin.create_partitions([NewPartitions(blocks, count)])[blocks].result()
+        cluster.ensure_topic(blocks)
+    token, ends = secrets.token_hex(6), cluster.ends(blocks)
+    if stored is None:
+        connection.execute(insert(streams).values(stream=name, token=token, shards=count, shape=shape, **ids))
+        blank = {"stream": name, "epoch": 0, "offsets": {}, "records": 0, "rejected": {}}
+        connection.execute(insert(shards), [blank | {"shard": n, "next_block": ends.get(n, 0)} for n in range(count)])
+        return Layout(plan, source, blocks, count, token)
+
+    changes: dict[str, Any] = {"epoch": shards.c.epoch + 1}
+    if stored.source_id != ids["source_id"]:
+        log.warning("Stream %r has a new source topic, %s, which is read from its start", name, source)
+        changes["offsets"] = {}
+    connection.execute(update(streams).where(streams.c.stream == name).values(token=token, shape=shape, **ids))
+    for shard in range(count):
+        own = update(shards).where(shards.c.stream == name, shards.c.shard == shard)
+        connection.execute(own.values(next_block=ends.get(shard, 0), **changes))
+    return Layout(plan, source, blocks, count, token)
+
+
+def _check_shape(stream: str, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    for setting in stored.keys() & wanted.keys():
+        if stored[setting] != wanted[setting]:
+            raise ConfigError(
+                f"streams.{stream}.{setting} is {wanted[setting]!r}, but the stored models were built with "
+                f"{stored[setting]!r}. Change it back, or give the stream a new name."
+            )

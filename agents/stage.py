@@ -1,0 +1,50 @@
+"""What the Faust app asks of each stage, and what the stages share."""
+
+import logging
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from regimewatch.agents.kafka import Cluster
+from regimewatch.agents.layout import Layout
+from regimewatch.agents.store.database import Database
+from regimewatch.schemas.config import Config
+
+
+class Stage(Protocol):
+    """Its methods block, and are called on one thread of its own."""
+
+    name: str
+
+    def fetch(self) -> Sequence[Any]:
+        """The next batch, which may be empty. Returns within a moment."""
+
+    def handle(self, batch: Sequence[Any]) -> None: ...
+
+    def recover(self) -> None:
+        """After an outage: drop whatever may be half done, so that work resumes from what is stored."""
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Shared:
+    config: Config
+    cluster: Cluster
+    database: Database
+    layouts: list[Layout]
+    stopping: threading.Event = field(default_factory=threading.Event)
+    news: threading.Event = field(default_factory=threading.Event)
+    """Set when messages have been put in the outbox."""
+    led: set[str] = field(default_factory=set)
+    """The streams whose shard 0 this worker has, which makes it their publisher."""
+    stopped: dict[str, str] = field(default_factory=dict)
+    """Why each stream that cannot go on has stopped."""
+
+    def stop_stream(self, stream: str, cause: Exception) -> None:
+        """The worker goes on with its other streams."""
+        if stream not in self.stopped:
+            self.stopped[stream] = str(cause)
+            if len(self.stopped) < len(self.layouts):
+                logging.getLogger("regimewatch").error("Stream %r has stopped. %s", stream, cause)

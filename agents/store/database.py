@@ -1,0 +1,133 @@
+"""The connection to Postgres, and its migrations."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import psycopg
+from psycopg import sql
+from psycopg.conninfo import conninfo_to_dict
+from sqlalchemy import Connection, Table, create_engine, exc, func, select, text
+
+from regimewatch.schemas import migrations
+from regimewatch.schemas.config import DATABASE_VARIABLE, Config
+from regimewatch.schemas.errors import ConfigError, ServiceError, StateError
+from regimewatch.schemas.tables import REVISION
+
+OUTAGES = (
+    exc.OperationalError,
+    exc.InterfaceError,
+    psycopg.OperationalError,
+    psycopg.InterfaceError,
+    psycopg.errors.IdleInTransactionSessionTimeout,
+    psycopg.errors.ReadOnlySqlTransaction,  # a primary that has just become a standby
+)
+
+_REMEDY = f"Start one with `regimewatch up`, or set {DATABASE_VARIABLE} or `url` under [postgres]."
+_DEFAULTS = {
+    "connect_timeout": 5,
+    "application_name": "regimewatch",
+    "keepalives_idle": 10,
+    "keepalives_interval": 5,
+    "tcp_user_timeout": 30_000,
+    "client_encoding": "UTF8",
+}
+
+
+def is_outage(error: BaseException) -> bool:
+    return isinstance(error, OUTAGES) or isinstance(getattr(error, "orig", None), OUTAGES)
+
+
+def first_line(error: BaseException) -> str:
+    return " ".join(str(getattr(error, "orig", None) or error).partition("\n")[0].split())
+
+
+class Database:
+    def __init__(self, config: Config) -> None:
+        self.schema = config.name
+        try:
+            settings: dict[str, Any] = _DEFAULTS | conninfo_to_dict(config.postgres.url)
+        except psycopg.ProgrammingError:  # its message may quote the password
+            raise ConfigError("The database URL is malformed. Write it as postgresql://user@host:5432/name.") from None
+        if "@" in str(settings.get("host", "")) or not set(str(settings.get("port", ""))) <= set("0123456789,"):
+            raise ConfigError("The database URL is malformed. In a password, write @ as %40 and / as %2F.")
+        self._engine = create_engine(
+            "postgresql+psycopg://",
+            connect_args=settings,
+            json_serializer=lambda value: msgspec.json.encode(value).decode(),
+            hide_parameters=True,
+            execution_options={"schema_translate_map": {None: self.schema}},
+        )
+
+    @contextmanager
+    def transaction(self) -> Iterator[Connection]:
+        with self._engine.begin() as connection:
+            # A frozen worker must not hold its locks against its successor.
+            connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '8s'")
+            yield connection
+
+    def read(self, query: Any) -> Sequence[Any]:
+        with self._engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
+            return connection.execute(query).all()
+
+    @contextmanager
+    def exclusively(self) -> Iterator[Connection]:
+        """A transaction that no other worker's set-up overlaps. Failures are reported, not waited out."""
+        with self.reporting(), self._engine.begin() as connection:
+            connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '60s'")
+            connection.execute(select(func.pg_advisory_xact_lock(func.hashtext(f"regimewatch {self.schema}"))))
+            yield connection
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Turns what the user can mend into a ServiceError."""
+        try:
+            yield
+        except exc.DBAPIError as error:
+            if isinstance(error.orig, psycopg.errors.InsufficientPrivilege):
+                remedy = f"Grant this user CREATE on the database, or make it the owner of the schema {self.schema!r}."
+            elif isinstance(error.orig, psycopg.errors.UndefinedTable):
+                remedy = "Start a worker with `regimewatch run`, which makes the tables."
+            elif is_outage(error):
+                remedy = _REMEDY
+            else:
+                raise
+            raise ServiceError(f"Cannot use Postgres: {first_line(error)}. {remedy}") from None
+
+    def copy(self, connection: Connection, table: Table, types: dict[str, str], rows: Iterable[Sequence[Any]]) -> None:
+        """COPY, which SQLAlchemy lacks, in its transaction. `types` gives each column's wire type."""
+        columns = sql.SQL(", ").join(map(sql.Identifier, types))
+        statement = sql.SQL("COPY {} ({}) FROM STDIN (FORMAT BINARY)")
+        driver: Any = connection.connection.driver_connection
+        with driver.cursor().copy(statement.format(sql.Identifier(self.schema, table.name), columns)) as copy:
+            copy.set_types(list(types.values()))
+            for row in rows:
+                copy.write_row(row)
+
+    def migrate(self, connection: Connection) -> None:
+        quoted = f'"{self.schema}"'  # the configuration allows no quote in a name
+        revision = None
+        if connection.scalar(select(func.to_regclass(f"{quoted}.alembic_version"))):
+            revision = connection.scalar(text(f"SELECT version_num FROM {quoted}.alembic_version"))
+        if revision == REVISION:
+            return
+        if revision is not None and revision > REVISION:
+            raise StateError(
+                f"The schema {self.schema!r} has revision {revision}, from a newer Regimewatch; "
+                f"this one knows {REVISION}. Upgrade it."
+            )
+        from alembic import command  # slow to import, and rarely needed
+        from alembic.config import Config as Alembic
+
+        if not connection.scalar(select(func.to_regnamespace(quoted))):
+            connection.exec_driver_sql(f"CREATE SCHEMA {quoted}")
+        connection.exec_driver_sql(f"SET LOCAL search_path = {quoted}")
+        alembic = Alembic(attributes={"connection": connection, "schema": self.schema})
+        alembic.set_main_option("script_location", str(Path(migrations.__file__).parent).replace("%", "%%"))
+        command.upgrade(alembic, "head")
+
+    def close(self) -> None:
+        """Drops the pooled connections; later use opens new ones."""
+        self._engine.dispose()

@@ -1,0 +1,97 @@
+"""Writes the engine's results to the tables that users query."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from math import isfinite
+from typing import Any
+
+from sqlalchemy import Connection, bindparam, delete, update
+from sqlalchemy.dialects.postgresql import insert
+
+from regimewatch.agents.store.database import Database
+from regimewatch.pipeline.history import Tally
+from regimewatch.pipeline.moments import to_datetime
+from regimewatch.pipeline.results import Results, Scores
+from regimewatch.schemas.messages import Alert, RegimeShift
+from regimewatch.schemas.tables import alerts, regime_components, regime_history, regimes, window_scores
+
+_POSTGRES_EPOCH = 946_684_800_000_000  # on the wire, a timestamp is an int8 of microseconds since 2000
+_SCORE_TYPES = {
+    **dict.fromkeys(("stream", "key", "detector"), "text"),
+    **{"window_start": "int8", "window_end": "int8", "score": "float8"},
+}
+_PART_TYPES = {
+    **{"stream": "text", "key": "text", "regime": "int4", "component": "int4"},
+    **{"share": "float8", "field": "text", "value": "text", "weight": "float8"},
+}
+
+
+def write_results(database: Database, connection: Connection, stream: str, results: Results) -> None:
+    if shifts := [message for message in results.messages if isinstance(message, RegimeShift)]:
+        _write_stays(connection, stream, shifts)
+    if episodes := {message.id: message for message in results.messages if isinstance(message, Alert)}:
+        statement = insert(alerts)
+        changes = {column.name: statement.excluded[column.name] for column in alerts.c if not column.primary_key}
+        rows = [{column.name: getattr(alert, column.name) for column in alerts.c} for alert in episodes.values()]
+        connection.execute(statement.on_conflict_do_update(alerts.primary_key, set_=changes), rows)
+    if results.tallies:
+        _write_regimes(database, connection, stream, results.tallies)
+    if results.scores:
+        database.copy(connection, window_scores, _SCORE_TYPES, _score_rows(stream, results.scores))
+
+
+def _write_stays(connection: Connection, stream: str, shifts: Sequence[RegimeShift]) -> None:
+    rows, latest, ended = [], dict[str, dict[str, Any]](), []
+    for shift in shifts:
+        if shift.key in latest:
+            latest[shift.key]["ended_at"] = shift.at
+        elif shift.from_regime is not None:
+            ended.append({"of": shift.key, "at": shift.at})
+        row = {"stream": stream, "key": shift.key, "regime": shift.to_regime, "reasons": shift.reasons}
+        latest[shift.key] = row | {"started_at": shift.at, "ended_at": None}
+        rows.append(latest[shift.key])
+    if ended:
+        stay = regime_history.c
+        current = update(regime_history).where(
+            stay.stream == stream, stay.key == bindparam("of"), stay.ended_at.is_(None)
+        )
+        connection.execute(current.values(ended_at=bindparam("at")), ended)
+    connection.execute(insert(regime_history), rows)
+
+
+def _write_regimes(database: Database, connection: Connection, stream: str, tallies: Sequence[Tally]) -> None:
+    merged: dict[tuple[str, int], Tally] = {}
+    for tally in tallies:
+        if before := merged.get((tally.key, tally.regime)):
+            windows, parts = before.windows + tally.windows, tally.parts or before.parts
+            tally = replace(tally, first_seen=before.first_seen, windows=windows, parts=parts)
+        merged[tally.key, tally.regime] = tally
+
+    statement = insert(regimes)
+    changes = {"last_seen": statement.excluded.last_seen, "windows": regimes.c.windows + statement.excluded.windows}
+    rows = [
+        {"stream": stream, "key": key, "regime": regime, "windows": tally.windows}
+        | {"first_seen": to_datetime(tally.first_seen), "last_seen": to_datetime(tally.last_seen)}
+        for (key, regime), tally in merged.items()
+    ]
+    connection.execute(statement.on_conflict_do_update(regimes.primary_key, set_=changes), rows)
+
+    if described := [tally for tally in merged.values() if tally.parts]:
+        own = regime_components.c
+        old = delete(regime_components).where(
+            own.stream == stream, own.key == bindparam("of"), own.regime == bindparam("n")
+        )
+        connection.execute(old, [{"of": tally.key, "n": tally.regime} for tally in described])
+        components = (
+            (stream, tally.key, tally.regime, part.component, part.share, part.field, part.value, part.weight)
+            for tally in described
+            for part in tally.parts or ()
+        )
+        database.copy(connection, regime_components, _PART_TYPES, components)
+
+
+def _score_rows(stream: str, runs: Sequence[Scores]) -> Iterator[tuple[Any, ...]]:
+    for run in runs:
+        for start, end, score in zip(run.starts.tolist(), run.ends.tolist(), run.scores.tolist(), strict=True):
+            finite = score if isfinite(score) else None
+            yield stream, run.key, run.detector, start - _POSTGRES_EPOCH, end - _POSTGRES_EPOCH, finite

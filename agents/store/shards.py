@@ -1,0 +1,123 @@
+"""A shard's stored state. One fenced transaction writes its offsets, models, history and outgoing messages."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from sqlalchemy import Table, delete, func, select, update
+from sqlalchemy.dialects.postgresql import insert
+
+from regimewatch.agents.layout import Layout
+from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.history import write_results
+from regimewatch.agents.store.outbox import Outgoing
+from regimewatch.pipeline import state
+from regimewatch.pipeline.batch import Batch
+from regimewatch.pipeline.engine import Checkpoint
+from regimewatch.pipeline.results import Results
+from regimewatch.schemas.errors import StateError
+from regimewatch.schemas.tables import checkpoints, open_rows, outbox, shards, streams
+
+ROWS_VERSION = 1
+_OUTBOX_TYPES = {"stream": "text", "shard": "int4", "topic": "text", "key": "bytea", "value": "bytea"}
+
+
+class FencedError(Exception):
+    """Another worker has claimed the shard since this one did."""
+
+
+@dataclass(slots=True)
+class Progress:
+    next_block: int
+    offsets: dict[int, int]
+    """The next offset of each source partition."""
+    records: int
+    rejected: Counter[str]
+
+
+@dataclass(frozen=True, slots=True)
+class Changes:
+    progress: Progress
+    checkpoints: list[Checkpoint]
+    journal: tuple[bool, Batch | None]
+    results: Results
+    outgoing: list[Outgoing]
+
+
+class ShardStore:
+    def __init__(self, database: Database, layout: Layout, shard: int) -> None:
+        self._database, self._layout, self._shard = database, layout, shard
+        self._stream = layout.stream
+        self._epoch = -1
+        self.is_first = shard == 0
+
+    def claim(self) -> Progress:
+        """Takes the shard over. From here on, no earlier owner can commit."""
+        with self._database.transaction() as connection:
+            claim = update(shards).where(*self._mine(shards)).values(epoch=shards.c.epoch + 1, error=None)
+            row = connection.execute(claim.returning(shards)).one_or_none()
+            token = connection.scalar(select(streams.c.token).where(streams.c.stream == self._stream))
+            if row is None or token != self._layout.token:
+                raise StateError(f"Stream {self._stream!r} was reset while this worker ran. Restart the worker.")
+        self._epoch = row.epoch
+        offsets = {int(partition): offset for partition, offset in row.offsets.items()}
+        return Progress(row.next_block, offsets, row.records, Counter(row.rejected))
+
+    def marks(self) -> dict[str, tuple[int, int]]:
+        query = select(checkpoints.c.key, checkpoints.c.closed, checkpoints.c.latest).where(*self._mine(checkpoints))
+        return {key: (closed, latest) for key, closed, latest in self._database.read(query)}
+
+    def journal(self) -> Iterator[Batch]:
+        query = select(open_rows.c.data).where(*self._mine(open_rows)).order_by(open_rows.c.position)
+        for (data,) in self._database.read(query):
+            yield Batch.load(state.unpack(data, ROWS_VERSION, f"The open windows of stream {self._stream!r}"))
+
+    def states(self, keys: Sequence[str]) -> dict[str, bytes]:
+        wanted = checkpoints.c.stream == self._stream, checkpoints.c.key == func.any(list(keys))
+        return dict(self._database.read(select(checkpoints.c.key, checkpoints.c.state).where(*wanted)))
+
+    def commit(self, changes: Changes) -> None:
+        own = {"stream": self._stream, "shard": self._shard}
+        anew, rows = changes.journal
+        journal = None if rows is None else state.pack(rows.dump(), ROWS_VERSION)
+        progress = changes.progress
+        with self._database.transaction() as connection:
+            fenced = update(shards).where(*self._mine(shards), shards.c.epoch == self._epoch)
+            values = {"next_block": progress.next_block, "offsets": progress.offsets, "records": progress.records}
+            if not connection.execute(fenced.values(**values, rejected=dict(progress.rejected))).rowcount:
+                raise FencedError
+            if anew:
+                connection.execute(delete(open_rows).where(*self._mine(open_rows)))
+            if journal is not None:
+                connection.execute(insert(open_rows), own | {"data": journal})
+            if changes.checkpoints:
+                statement = insert(checkpoints)
+                fresh = {
+                    column.name: statement.excluded[column.name] for column in checkpoints.c if not column.primary_key
+                }
+                connection.execute(
+                    statement.on_conflict_do_update(checkpoints.primary_key, set_=fresh),
+                    [own | asdict(checkpoint) for checkpoint in changes.checkpoints],
+                )
+            write_results(self._database, connection, self._stream, changes.results)
+            if changes.outgoing:
+                messages = ((self._stream, self._shard, *message) for message in changes.outgoing)
+                self._database.copy(connection, outbox, _OUTBOX_TYPES, messages)
+
+    def record_error(self, error: str) -> None:
+        with self._database.transaction() as connection:
+            connection.execute(update(shards).where(*self._mine(shards)).values(error=error))
+
+    def _mine(self, table: Table) -> tuple[Any, Any]:
+        return table.c.stream == self._stream, table.c.shard == self._shard
+
+
+def read_shards(database: Database, stream: str) -> Sequence[Any]:
+    return database.read(select(shards).where(shards.c.stream == stream).order_by(shards.c.shard))
+
+
+def stored_offsets(rows: Sequence[Any]) -> dict[int, int]:
+    """For each source partition, the offset up to which every shard has stored it."""
+    partitions = set.intersection(*(set(row.offsets) for row in rows)) if rows else set()
+    return {int(partition): min(row.offsets[partition] for row in rows) for partition in partitions}

@@ -1,0 +1,35 @@
+"""Reads the pipeline's output topics as a subscriber does."""
+
+from collections.abc import Iterator, Sequence
+
+from confluent_kafka import OFFSET_BEGINNING, KafkaException, TopicPartition
+
+from regimewatch.agents.kafka import MAX_MESSAGE_BYTES, Cluster, is_lasting, refusal
+from regimewatch.schemas.config import Config
+
+
+def read_topics(config: Config, suffixes: Sequence[str], *, last: int | None, follow: bool) -> Iterator[bytes]:
+    """Committed messages, from about `last` before the end, or all. Without `follow`, it ends with those there now."""
+    cluster = Cluster(config.kafka).connect()
+    consumer = cluster.consumer(config.topic("tail"), {"enable.partition.eof": True, "auto.offset.reset": "earliest"})
+    try:
+        ends = {}
+        for topic in map(config.topic, suffixes):
+            cluster.ensure_topic(topic, 1, {"max.message.bytes": str(MAX_MESSAGE_BYTES)})
+            ends |= {(topic, partition): end for partition, end in cluster.ends(topic).items()}
+        starts = {place: OFFSET_BEGINNING if last is None else max(end - last, 0) for place, end in ends.items()}
+        consumer.assign([TopicPartition(*place, start) for place, start in starts.items()])
+        while ends or follow:
+            if (message := consumer.poll(0.2)) is None:
+                continue
+            if (error := message.error()) is None:
+                yield message.value() or b""
+            elif is_lasting(KafkaException(error)):
+                raise KafkaException(error)
+            place = message.topic() or "", message.partition() or 0
+            if place in ends and (message.offset() or 0) + (error is None) >= ends[place]:
+                del ends[place]
+    except KafkaException as error:
+        raise refusal(error) from None
+    finally:
+        consumer.close()

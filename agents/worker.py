@@ -1,0 +1,32 @@
+"""A worker: every stage, for every stream in the configuration."""
+
+import logging
+
+from regimewatch.agents.app import serve
+from regimewatch.agents.detect import Detect
+from regimewatch.agents.drain import Drain
+from regimewatch.agents.ingest import Ingest
+from regimewatch.agents.kafka import Cluster
+from regimewatch.agents.publish import Publish
+from regimewatch.agents.setup import prepare
+from regimewatch.agents.stage import Shared, Stage
+from regimewatch.agents.store.database import Database
+from regimewatch.schemas.config import Config
+from regimewatch.schemas.errors import RegimewatchError
+
+log = logging.getLogger("regimewatch")
+
+
+def run_worker(config: Config, *, drain: bool = False) -> None:
+    cluster, database = Cluster(config.kafka), Database(config)
+    try:
+        shared = Shared(config, cluster, database, prepare(config, cluster, database))
+        stages: list[Stage] = [*(Ingest(shared, layout) for layout in shared.layouts), Detect(shared), Publish(shared)]
+        draining = Drain(shared)
+        log.info("Watching %s", ", ".join(f"{layout.stream} (topic {layout.source})" for layout in shared.layouts))
+        with database.reporting():
+            serve(shared, [*stages, draining] if drain else stages)
+        if drain and not draining.finished:
+            raise RegimewatchError("Stopped before the input was drained. Run again to go on from here.")
+    finally:
+        database.close()

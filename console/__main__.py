@@ -1,0 +1,3 @@
+from regimewatch.console.cli import main
+
+main()

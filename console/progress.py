@@ -1,0 +1,38 @@
+"""Progress of long jobs, on standard error: a bar at a terminal, and otherwise a line now and then."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from regimewatch.console.terminal import note
+
+_LINE_SECONDS = 3.0
+
+Report = Callable[[str, int, int], None]
+
+
+@contextmanager
+def progress_bar(*, plain: bool = False) -> Iterator[Report]:
+    """`plain` is for jobs that print to the same terminal as they go."""
+    if plain or not sys.stderr.isatty():
+        yield _lines()
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task("Starting", total=None)
+        yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total or None)
+
+
+def _lines() -> Report:
+    last = time.monotonic()
+
+    def report(stage: str, done: int, total: int) -> None:
+        nonlocal last
+        if total and done < total and time.monotonic() - last > _LINE_SECONDS:
+            last = time.monotonic()
+            note(f"{stage}: {done / total:.0%}")
+
+    return report

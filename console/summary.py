@@ -1,0 +1,92 @@
+"""Regimes and alerts in words."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+from regimewatch.console.terminal import printable
+from regimewatch.schemas.durations import DAY, MINUTE, SECOND
+from regimewatch.schemas.messages import Alert, RegimeShift
+from regimewatch.schemas.streams import Stream
+
+_MOST = 40
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def table(rows: Sequence[Sequence[object]]) -> Iterator[str]:
+    """Aligned columns. One that is empty below its heading is left out."""
+    columns = [[printable(str(cell)) for cell in column] for column in zip(*rows, strict=True)]
+    columns = [column for column in columns if any(column[1:])]
+    widths = [max(map(len, column)) for column in columns]
+    for row in zip(*columns, strict=True):
+        yield "  " + "  ".join(map(str.ljust, row, widths)).rstrip()
+
+
+class Calendar:
+    """Shows times in the stream's zone, and no finer than its windows."""
+
+    def __init__(self, stream: Stream) -> None:
+        self._zone = ZoneInfo(stream.timezone) if stream.timezone else UTC
+        self._length = next(
+            n for unit, n in ((DAY, 10), (MINUTE, 16), (SECOND, 19), (1, 23)) if stream.window % unit == 0
+        )
+
+    def at(self, moment: datetime) -> str:
+        return moment.astimezone(self._zone).isoformat(" ", "milliseconds")[: self._length]
+
+    def span(self, start: datetime, end: datetime | None) -> str:
+        if end is None:
+            return f"{self.at(start)}, still open"
+        first, last = self.at(start), self.at(end - timedelta(hours=1) if self._length == 10 else end)
+        return first if first == last else f"{first} to {last.removeprefix(first[:10] + ' ')}"
+
+
+class Summary:
+    def __init__(self, stream: Stream) -> None:
+        self.calendar = Calendar(stream)
+        self.alerts: dict[str, Alert] = {}
+        self.windows = Counter[tuple[str, int]]()
+        """By key and regime."""
+        self._stays = Counter[tuple[str, int]]()
+        self._entries: dict[tuple[str, int], RegimeShift] = {}
+
+    def add(self, messages: Iterable[RegimeShift | Alert]) -> None:
+        for message in messages:
+            if isinstance(message, Alert):
+                self.alerts[message.id] = message
+            else:
+                self._stays[message.key, message.to_regime] += 1
+                self._entries.setdefault((message.key, message.to_regime), message)
+
+    def lines(self) -> Iterator[str]:
+        if self._entries:
+            yield from ("", *self._regimes())
+        yield from ("", *self._alerts())
+
+    def _regimes(self) -> Iterator[str]:
+        shifts = self._stays.total() - len({key for key, _ in self._stays})
+        yield f"{count(len(self._entries), 'regime')}, {count(shifts, 'shift')}"
+        rows: list[Sequence[object]] = [("key", "regime", "first seen", "stays", "windows", "what set it apart")]
+        for regime in sorted(self._entries)[:_MOST]:
+            entry = self._entries[regime]
+            reason = entry.reasons[0].text if entry.reasons and entry.from_regime is not None else "(the first)"
+            rows.append((*regime, self.calendar.at(entry.at), self._stays[regime], self.windows[regime], reason))
+        yield from table(rows)
+        if len(self._entries) > _MOST:
+            yield f"  and {len(self._entries) - _MOST:,} more; --jsonl prints all"
+
+    def _alerts(self) -> Iterator[str]:
+        yield count(len(self.alerts), "alert")
+        worst = sorted(self.alerts.values(), key=lambda alert: -alert.score)[:_MOST]
+        rows: list[Sequence[object]] = [("when", "key", "severity", "why")]
+        for alert in sorted(worst, key=lambda alert: (alert.started_at, alert.key)):
+            first, *others = [reason.text for reason in alert.reasons[:2]] or [""]
+            rows.append((self.calendar.span(alert.started_at, alert.ended_at), alert.key, alert.severity, first))
+            rows += [("", "", "", text) for text in others]
+        yield from table(rows)
+        if len(self.alerts) > _MOST:
+            yield f"  and {len(self.alerts) - _MOST:,} milder ones; --jsonl prints all"

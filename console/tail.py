@@ -1,0 +1,38 @@
+"""`tail`: alerts and shifts as they are published."""
+
+from contextlib import suppress
+
+import msgspec
+
+from regimewatch.agents.store.outbox import ALERTS, SHIFTS
+from regimewatch.agents.subscriber import read_topics
+from regimewatch.console.terminal import note, printable
+from regimewatch.schemas.config import Config
+from regimewatch.schemas.messages import Alert, RegimeShift
+
+_RECENT = 20
+
+
+def run_tail(config: Config, stream: str | None, *, jsonl: bool, from_start: bool, follow: bool) -> None:
+    decoder = msgspec.json.Decoder(RegimeShift | Alert)
+    with suppress(KeyboardInterrupt):
+        for value in read_topics(config, (SHIFTS, ALERTS), last=None if from_start else _RECENT, follow=follow):
+            try:
+                message = decoder.decode(value)
+            except (msgspec.DecodeError, UnicodeError) as error:
+                note(printable(f"Skipped a message that is neither an alert nor a shift: {error}"))
+                continue
+            if stream in (None, message.stream):
+                print(value.decode() if jsonl else printable(_line(message)), flush=True)
+
+
+def _line(message: RegimeShift | Alert) -> str:
+    if isinstance(message, Alert):
+        moment = message.ended_at or message.started_at
+        what = "alert resolved" if message.status == "resolved" else f"{message.severity} alert"
+    else:
+        moment = message.at
+        what = f"{'new regime' if message.is_new else 'back in regime'} {message.to_regime}"
+    who = f"{message.stream}/{message.key}".removesuffix("/")
+    why = "; ".join(reason.text for reason in message.reasons[:2])
+    return f"{moment:%Y-%m-%dT%H:%M:%SZ}  {who}  {what}{why and ': '}{why}"

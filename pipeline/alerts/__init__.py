@@ -1,0 +1,1 @@
+"""The one alert policy that all detectors share."""

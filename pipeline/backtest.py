@@ -1,0 +1,66 @@
+"""The engine on a file."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from regimewatch.pipeline.batch import Batch, Reject
+from regimewatch.pipeline.engine import Engine
+from regimewatch.pipeline.formats.files import read_file
+from regimewatch.pipeline.monitor import Plan
+from regimewatch.pipeline.ordering import TimeOrder
+from regimewatch.pipeline.results import Results
+
+_EXAMPLES = 5
+
+Progress = Callable[[str, int, int], None]
+"""Is told the stage, how much of it is done, and of how much."""
+
+
+@dataclass(slots=True)
+class Rejections:
+    """Records that were not used: how many for each cause, and the first few."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    first: dict[str, list[Reject]] = field(default_factory=dict)
+
+    def add(self, rejects: Iterable[Reject]) -> None:
+        for reject in rejects:
+            self.counts[reject.cause] += 1
+            if len(examples := self.first.setdefault(reject.cause, [])) < _EXAMPLES:
+                examples.append(reject)
+
+
+class Backtest:
+    def __init__(self, plan: Plan, progress: Progress = lambda *_: None) -> None:
+        self.engine = Engine(plan)
+        self.rejections = Rejections()
+        self.records = 0
+        self._plan, self._progress = plan, progress
+
+    def of_file(self, path: Path) -> Iterator[Results]:
+        return self.of_batches(self._read(path))
+
+    def of_batches(self, batches: Iterable[Batch]) -> Iterator[Results]:
+        """The rows may come in any order."""
+        order, done, windower = TimeOrder(batches), 0, self.engine.windower
+        for rows, bound in order:
+            self.engine.add(rows)
+            last = bound is None
+            self.engine.process(
+                windower.flush() if last else windower.close(windower.clocks(bound or 0), caught_up=False)
+            )
+            done += len(rows)
+            self._progress("Detecting", done, order.rows)
+            results = self.engine.take_results()
+            self.rejections.add(results.rejects)
+            yield results
+
+    def _read(self, path: Path) -> Iterator[Batch]:
+        for chunk in read_file(
+            path, self._plan.stream, lambda done: self._progress("Reading", done, path.stat().st_size)
+        ):
+            self.records += len(chunk.lines)
+            self.rejections.add(chunk.decoded.rejects)
+            yield chunk.decoded.batch

@@ -1,0 +1,79 @@
+"""Rows in, results out, for the keys of one stream. `scan` and the Kafka pipeline both run this."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from regimewatch.pipeline.batch import Batch
+from regimewatch.pipeline.monitor import Monitor, Plan
+from regimewatch.pipeline.results import Results
+from regimewatch.pipeline.windows.windower import Closed, Windower
+
+_LOAD_AT_ONCE = 500
+
+Loader = Callable[[Sequence[str]], Mapping[str, bytes]]
+"""Gives the stored state of those keys that have one."""
+
+
+@dataclass(frozen=True, slots=True)
+class Checkpoint:
+    key: str
+    closed: int
+    latest: int
+    windows: int
+    warm: bool
+    state: bytes
+
+
+class Engine:
+    def __init__(self, plan: Plan, load: Loader = lambda _: {}) -> None:
+        self.windower = Windower(plan.stream)
+        self.monitors: dict[str, Monitor] = {}
+        """Those in memory, least recently used first."""
+        self._plan, self._load = plan, load
+        self._results = Results()
+        self._changed: set[str] = set()
+
+    @property
+    def has_news(self) -> bool:
+        """Whether results are waiting that someone should be told of."""
+        return bool(self._results.messages or self._results.rejects)
+
+    def add(self, rows: Batch, now: int = 0) -> None:
+        self._results.rejects += self.windower.add(rows, now)
+
+    def process(self, closed: Closed) -> None:
+        """Runs the detectors on what the windower has closed."""
+        self._results.rejects += closed.strays
+        self._changed.update(closed.keys)
+        self._bring_in(closed.keys)
+        for key, windows in closed.runs:
+            self.monitors[key].update(windows, self._results)
+
+    def take_results(self) -> Results:
+        results, self._results = self._results, Results()
+        return results
+
+    def checkpoints(self) -> Iterator[Checkpoint]:
+        """The keys that have changed since the last call."""
+        changed, self._changed = self._changed, set()
+        for key in sorted(changed):
+            monitor = self.monitors[key]
+            yield Checkpoint(key, *self.windower.mark(key), monitor.windows, monitor.warm, monitor.dump())
+
+    def evict(self, keep: int) -> None:
+        """Forgets the least recently used models, which must have been stored."""
+        for key in list(islice(self.monitors, max(len(self.monitors) - keep, 0))):
+            if key not in self._changed:
+                del self.monitors[key]
+
+    def _bring_in(self, keys: Sequence[str]) -> None:
+        for start in range(0, len(keys), _LOAD_AT_ONCE):
+            some = keys[start : start + _LOAD_AT_ONCE]
+            absent = [key for key in some if key not in self.monitors]
+            stored = self._load(absent) if absent else {}
+            for key in some:
+                monitor = self.monitors.pop(key, None) or Monitor(self._plan, key)
+                if key in stored:
+                    monitor.load(stored[key])
+                self.monitors[key] = monitor

@@ -1,0 +1,1 @@
+"""From batches of rows, in any order, to closed windows."""

@@ -1,0 +1,56 @@
+"""Each key's clock. It follows the key's event times, but not a lone reading from far ahead."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.jit import kernel
+
+NEVER = -(2**62)
+FOREVER = 2**62
+
+STRAY_ROWS = 100
+"""Up to so many rows, years apart from the rest of their key, are a wrong clock. More are real."""
+
+MARKS = np.dtype(
+    [
+        ("clock", np.int64),
+        ("closed", np.int64),  # every window before this time is closed
+        ("latest", np.int64),  # the last event time in a closed window
+        ("first", np.int64),  # the earliest and the latest waiting rows
+        ("last", np.int64),
+        ("previous", np.int64),  # the times of the last two arrivals
+        ("before", np.int64),
+        ("far", np.int64),  # arrivals in a row from years ahead
+        ("heard", np.int64),  # the wall clock at the last arrival
+    ]
+)
+BLANK = np.array((NEVER, NEVER, NEVER, FOREVER, NEVER, NEVER, NEVER, 0, NEVER), MARKS)
+
+
+@kernel
+def advance(
+    marks: NDArray[np.void], keys: NDArray[np.int32], times: NDArray[np.int64], near: int, far: int, now: int
+) -> NDArray[np.bool_]:
+    """Takes rows in order of arrival, and says which are late.
+
+    A step of up to `near`, plus the wall time that the key was quiet, is believed at once. A longer one needs three
+    arrivals in a row, and one beyond `far` needs more than STRAY_ROWS.
+    """
+    late = np.zeros(len(times), np.bool_)
+    for row in range(len(times)):
+        mark, time = marks[keys[row]], times[row]
+        quiet = 0 if mark["heard"] == NEVER else now - mark["heard"]
+        mark["heard"] = now
+        if time < mark["closed"]:
+            late[row] = True
+            continue
+        mark["first"], mark["last"] = min(mark["first"], time), max(mark["last"], time)
+        if mark["clock"] == NEVER:
+            mark["clock"] = min(time, mark["previous"])
+        mark["far"] = mark["far"] + 1 if time - mark["clock"] > far else 0
+        if time - mark["clock"] <= near + quiet:
+            mark["clock"] = max(mark["clock"], time)
+        elif not 0 < mark["far"] <= STRAY_ROWS:
+            mark["clock"] = max(mark["clock"], min(time, mark["previous"], mark["before"]))
+        mark["before"], mark["previous"] = mark["previous"], time
+    return late

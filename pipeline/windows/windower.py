@@ -1,0 +1,171 @@
+"""Holds each key's rows until its windows close. When they close may vary; what they hold does not."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.batch import Batch, Dictionary, Reject
+from regimewatch.pipeline.tensors import Windows
+from regimewatch.pipeline.windows.buffer import Buffer
+from regimewatch.pipeline.windows.clocks import BLANK, FOREVER, NEVER, advance
+from regimewatch.pipeline.windows.events import EventCutter
+from regimewatch.pipeline.windows.strays import real_span
+from regimewatch.schemas.durations import DAY, MINUTE
+from regimewatch.schemas.streams import Stream
+
+IDLE_TIMEOUT = MINUTE
+"""How long a key must be quiet, by the wall clock, before its clock runs on without it."""
+
+Clocks = NDArray[np.int64]
+"""How far each key may close, by the key's number."""
+
+
+@dataclass(slots=True)
+class Closed:
+    keys: list[str] = field(default_factory=list)
+    """The keys whose marks moved."""
+    runs: Iterable[tuple[str, Windows]] = ()
+    strays: list[Reject] = field(default_factory=list)
+
+
+class Windower:
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+        self._cutter = EventCutter(stream)
+        self._near = 10 * stream.window + stream.grace
+        self._far = max(731 * DAY, 100 * stream.window)
+        self._keys = Dictionary()
+        self._marks = np.full(16, BLANK)
+        self.buffer = Buffer(self._cutter.squash)
+
+    @property
+    def keys(self) -> list[str]:
+        return self._keys.values
+
+    def mark(self, key: str) -> tuple[int, int]:
+        """What a checkpoint keeps of a key: the time before which all is closed, and its last time in there."""
+        mark = self._marks[self._keys.positions[key]]
+        return int(mark["closed"]), int(mark["latest"])
+
+    def restore(self, marks: dict[str, tuple[int, int]], journal: Iterable[Batch], now: int) -> None:
+        self._keys = Dictionary(marks)
+        self._marks = np.full(len(marks) + 16, BLANK)
+        known = self._marks[: len(marks)]
+        known["closed"], known["latest"] = np.array(list(marks.values()), np.int64).reshape(-1, 2).T
+        known["clock"], known["heard"] = known["closed"], now
+        for rows in journal:
+            self.add(rows, now)  # the journal's rows of closed windows fall out as late
+
+    def add(self, rows: Batch, now: int) -> list[Reject]:
+        """`now` is the wall clock, in microseconds from any start."""
+        rows, rejects = self._admit(rows)
+        late = advance(self._marks, rows.key.codes, rows.time, self._near, self._far, now)
+        if late.any():
+            rejects += rows.take(late).reject("late", "its window had closed; a longer `grace` would wait for it")
+            rows = rows.take(~late)
+        if len(rows):
+            self.buffer.add(rows)
+        return rejects
+
+    def clocks(self, limit: int = FOREVER) -> Clocks:
+        """Where the keys stand now. Rows from `limit` on may still be on their way."""
+        return self._boundaries(np.minimum(self._marks["clock"][: len(self.keys)], limit))
+
+    def idle_clocks(self, now: int) -> Clocks:
+        """Where quiet keys would stand, had their clocks run on; NEVER for the others."""
+        marks = self._marks[: len(self.keys)]
+        quiet = now - marks["heard"]
+        clock = np.where(marks["clock"] == NEVER, marks["previous"], marks["clock"])
+        return self._boundaries(np.where((quiet >= IDLE_TIMEOUT) & (clock != NEVER), clock + quiet, NEVER))
+
+    def due(self, clocks: Clocks, *, empties: bool = True) -> NDArray[np.bool_]:
+        """Which keys have a window to close."""
+        marks = self._marks[: len(clocks)]
+        passed = (clocks > marks["closed"]) & (marks["closed"] != NEVER)
+        return (clocks > marks["first"]) | (passed & empties)
+
+    def close(self, clocks: Clocks, *, caught_up: bool, empties: bool = True) -> Closed:
+        """Closes the windows before `clocks`.
+
+        `caught_up` says that no older rows are on their way. Without `empties`, a key closes no further than its
+        last window with rows, so that a device which was cut off can still deliver.
+        """
+        keys = np.flatnonzero(self.due(clocks, empties=empties))
+        if not len(keys):
+            return Closed()
+        strays = self._drop_strays(keys, trailing=caught_up)
+        until = clocks[keys]
+        rows, limits = self.buffer.rows(), np.full(len(self.keys), NEVER)
+        limits[keys] = until
+        rows = self.buffer.remove(rows.time < limits[rows.key.codes], closed=True)
+
+        before, marks = self._marks[keys], self._marks
+        np.maximum.at(marks["latest"], rows.key.codes, rows.time)
+        used = marks["latest"][keys] != NEVER
+        keys, until, before = keys[used], until[used], before[used]
+        if not empties:
+            until = np.minimum(until, self._cutter.grid.start(self._cutter.grid.number(marks["latest"][keys]) + 1))
+        marks["closed"][keys] = until = np.maximum(until, before["closed"])
+        marks["clock"][keys] = np.maximum(marks["clock"][keys], until)
+        self._find_ends()
+        runs = self._named(self._cutter.cut(rows, keys, before, until)) if len(keys) else ()
+        return Closed([self.keys[key] for key in keys.tolist()], runs, strays)
+
+    def flush(self) -> Closed:
+        """Closes every open window, as the end of a file does."""
+        strays = self._drop_strays(np.arange(len(self.keys)), trailing=True)
+        closed = self.close(np.full(len(self.keys), FOREVER), caught_up=False, empties=False)
+        closed.strays += strays
+        return closed
+
+    def _named(self, runs: Iterable[tuple[int, Windows]]) -> Iterator[tuple[str, Windows]]:
+        return ((self.keys[key], windows) for key, windows in runs)
+
+    def _boundaries(self, clocks: NDArray[np.int64]) -> Clocks:
+        known = clocks > NEVER
+        clocks[known] = self._cutter.boundary(clocks[known] - self._stream.grace)
+        return clocks
+
+    def _admit(self, rows: Batch) -> tuple[Batch, list[Reject]]:
+        """Numbers the rows' keys, and refuses new ones past the limit."""
+        key, rejects = rows.key.compact(), []
+        room = self._stream.max_keys - len(self.keys)
+        if len(key.values) > room:
+            new = np.array([value not in self._keys.positions for value in key.values])
+            refused = (new & (np.cumsum(new) > room))[key.codes]
+            detail = f"there are already {self._stream.max_keys:,} keys; check `key`, or raise `max_keys`"
+            rejects, rows = rows.take(refused).reject("too_many_keys", detail), rows.take(~refused)
+            key = rows.key.compact()
+        rows = replace(rows, key=self._keys.adopt(key))
+        if len(self.keys) > len(self._marks):
+            self._marks = np.concatenate((self._marks, np.full(len(self.keys), BLANK)))
+        return rows, rejects
+
+    def _drop_strays(self, keys: NDArray[np.int64], trailing: bool) -> list[Reject]:
+        marks = self._marks[keys]
+        start = np.where(marks["latest"] == NEVER, marks["first"], marks["latest"])
+        suspects = keys[marks["last"] > start + self._far]
+        if not len(suspects):
+            return []
+        rows = self.buffer.rows()
+        stray, order = np.zeros(len(rows), np.bool_), np.argsort(rows.key.codes, kind="stable")
+        edges = np.searchsorted(rows.key.codes[order], [suspects, suspects + 1])
+        for key, low, high in zip(suspects, *edges, strict=True):
+            times = rows.time[order[low:high]]
+            first, last = real_span(times, int(self._marks["latest"][key]), self._far, trailing)
+            stray[order[low:high]] = (times < first) | (times > last)
+            self._marks["clock"][key] = max(self._marks["clock"][key], first)
+        if not stray.any():
+            return []
+        rows = self.buffer.remove(stray, closed=False)
+        self._find_ends()
+        return rows.reject("stray_time", "its time is years from the rest of its key's; check the device's clock")
+
+    def _find_ends(self) -> None:
+        rows = self.buffer.rows()
+        first, last = np.full(len(self._marks), FOREVER), np.full(len(self._marks), NEVER)
+        np.minimum.at(first, rows.key.codes, rows.time)
+        np.maximum.at(last, rows.key.codes, rows.time)
+        self._marks["first"], self._marks["last"] = first, last

@@ -1,0 +1,99 @@
+"""The configuration file."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+from msgspec import Meta, Struct, field, structs
+
+from regimewatch.schemas.durations import DAY, Duration
+from regimewatch.schemas.errors import ConfigError, UsageError, suggest
+from regimewatch.schemas.streams import Stream
+from regimewatch.schemas.validation import convert
+
+BROKERS_VARIABLE = "REGIMEWATCH_BROKERS"
+DATABASE_VARIABLE = "REGIMEWATCH_DATABASE_URL"
+
+_NAME = r"[A-Za-z0-9_][A-Za-z0-9._-]{0,62}"
+_NAME_RULE = "Use up to 63 letters, digits, '_', '-' and '.'"
+
+
+class Kafka(Struct, kw_only=True):
+    brokers: str = "localhost:9092"
+    shards: Annotated[int, Meta(ge=1, le=1024)] = 8
+
+
+class Postgres(Struct, kw_only=True):
+    url: str = "postgresql://localhost/regimewatch"
+    keep_scores: Duration = Duration(30 * DAY)
+
+    def __repr__(self) -> str:
+        return "Postgres(...)"  # the URL may hold a password
+
+
+class _File(Struct, kw_only=True):
+    name: str = "regimewatch"
+    kafka: Kafka = field(default_factory=Kafka)
+    postgres: Postgres = field(default_factory=Postgres)
+    streams: dict[str, Any] = {}
+
+
+class Config(Struct, kw_only=True):
+    name: str
+    kafka: Kafka
+    postgres: Postgres
+    streams: dict[str, Stream]
+
+    def topic(self, suffix: str) -> str:
+        """One of the pipeline's own topics or groups."""
+        return f"{self.name}.{suffix}"
+
+    def source(self, stream: str) -> str:
+        return self.streams[stream].topic or stream
+
+    def only(self, stream: str | None) -> "Config":
+        """The configuration with just that stream, if one is named."""
+        return self if stream is None else structs.replace(self, streams={stream: self.streams[self.pick(stream)]})
+
+    def pick(self, stream: str | None) -> str:
+        """The stream that `--stream` means."""
+        if stream is None and len(self.streams) == 1:
+            return next(iter(self.streams))
+        if stream is None:
+            raise UsageError(f"There are several streams. Add --stream with one of: {', '.join(self.streams)}.")
+        if stream not in self.streams:
+            raise UsageError(f"There is no stream {stream!r}. {suggest(stream, self.streams)}")
+        return stream
+
+
+def parse(text: str) -> Config:
+    """A configuration from TOML, with the environment's overrides."""
+    try:
+        file = convert(tomllib.loads(text), _File, "")
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(f"this is not valid TOML: {error}. Correct that line.") from None
+    if not file.streams:
+        raise ConfigError("there is no stream. Add a table such as [streams.flights].")
+    for name in (file.name, *file.streams):
+        if not re.fullmatch(_NAME, name):
+            raise ConfigError(f"{name!r} cannot name a topic or a schema. {_NAME_RULE}.")
+    file.kafka.brokers = os.environ.get(BROKERS_VARIABLE) or file.kafka.brokers
+    file.postgres.url = os.environ.get(DATABASE_VARIABLE) or file.postgres.url
+    streams = {name: convert(table, Stream, f"streams.{name}") for name, table in file.streams.items()}
+    return Config(name=file.name, kafka=file.kafka, postgres=file.postgres, streams=streams)
+
+
+def load(path: Path) -> Config:
+    try:
+        data = path.read_bytes()
+        return parse(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except FileNotFoundError:
+        raise ConfigError(f"There is no configuration at {path}. Write one, or name another with -c FILE.") from None
+    except OSError as error:
+        raise ConfigError(f"{path} cannot be read: {error.strerror}. Name another with -c FILE.") from None
+    except UnicodeError:
+        raise ConfigError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except ConfigError as error:
+        raise ConfigError(f"{path}: {error}") from None

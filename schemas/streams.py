@@ -1,0 +1,97 @@
+"""The configuration of one stream."""
+
+from datetime import date, datetime
+from typing import Annotated, Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
+
+from msgspec import Meta, Struct, field
+
+from regimewatch.schemas.durations import MILLISECOND, MINUTE, SECOND, Duration, spell
+from regimewatch.schemas.errors import suggest
+
+MAX_SLOTS = 100_000
+KINDS = ("events",)
+
+Field = Annotated[str, Meta(min_length=1)]
+Topic = Annotated[str, Meta(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
+
+UNSET = Duration(-1)
+
+
+class Mute(Struct, frozen=True, kw_only=True):
+    """A maintenance period, in event time."""
+
+    start: Any = field(name="from")
+    until: Any
+    every: Duration | None = None
+    keys: list[str] | None = None
+
+    def __post_init__(self) -> None:
+        for moment in (self.start, self.until):
+            if isinstance(moment, str):
+                datetime.fromisoformat(moment)
+            elif not isinstance(moment, date):
+                raise ValueError(f"{moment!r} is not a time. Write one such as 2025-03-01T02:00:00")
+        if self.every == 0:
+            raise ValueError("`every` is zero. Remove it for a period that does not repeat")
+
+
+class Stream(Struct, kw_only=True):
+    kind: str
+    topic: Topic | None = None
+    time: Field | None = None
+    key: Field | None = None
+    attributes: Annotated[list[Field], Meta(max_length=32)] = []
+    window: Duration = UNSET
+    slot: Duration = UNSET
+    warmup: Duration | None = None
+    grace: Duration = UNSET
+    timezone: str | None = None
+    sensitivity: Annotated[float, Meta(ge=0.001, le=100)] = 1.0
+    mute: list[Mute] = []
+    max_keys: Annotated[int, Meta(ge=1)] = 1_000_000
+    detectors: dict[str, dict[str, Any]] = {}
+
+    def __post_init__(self) -> None:
+        if self.kind not in KINDS:
+            raise ValueError(f"there is no kind {self.kind!r}. {suggest(self.kind, KINDS)}".rstrip("."))
+        self._check_fields()
+        self._settle_times()
+        if self.timezone is not None:
+            try:
+                ZoneInfo(self.timezone)
+            except (ZoneInfoNotFoundError, ValueError, OSError):
+                hint = suggest(self.timezone, sorted(available_timezones())).rstrip(".")
+                raise ValueError(f"there is no time zone {self.timezone!r}. {hint}") from None
+
+    @property
+    def fields(self) -> list[str]:
+        """The fields that detectors see."""
+        return self.attributes
+
+    @property
+    def slots(self) -> int:
+        return self.window // self.slot
+
+    def _check_fields(self) -> None:
+        if not self.attributes:
+            raise ValueError('`attributes` is missing. List the categorical fields, such as attributes = ["status"]')
+        if twice := [name for name in self.fields if self.fields.count(name) > 1]:
+            raise ValueError(f"{twice[0]!r} is listed twice. Remove one")
+
+    def _settle_times(self) -> None:
+        if self.window == UNSET:
+            raise ValueError('`window` is missing. Add one, such as window = "1m"')
+        if self.slot == UNSET:
+            self.slot = self.window
+        if min(self.window, self.slot) < MILLISECOND:
+            raise ValueError("`window` and `slot` must be 1ms or longer")
+        if self.window % self.slot:
+            raise ValueError(
+                f"a window of {spell(self.window)} is not a whole number of {spell(self.slot)} slots. "
+                "Choose a `slot` that divides `window`"
+            )
+        if self.slots > MAX_SLOTS:
+            raise ValueError(f"a window has {self.slots:,} slots, and the limit is {MAX_SLOTS:,}. Lengthen `slot`")
+        if self.grace == UNSET:
+            self.grace = Duration(min(max(self.window // 10, 5 * SECOND), self.window // 2, 5 * MINUTE))

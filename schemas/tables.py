@@ -1,0 +1,165 @@
+"""The tables, as the newest migration leaves them. They live in the schema that the configuration names."""
+
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    DateTime,
+    Double,
+    Identity,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    func,
+    text,
+)
+from sqlalchemy.dialects.postgresql import ARRAY, JSONB
+
+REVISION = "0001"
+
+metadata = MetaData()
+_TIME = DateTime(timezone=True)
+
+
+def _key(name: str, kind: Any = Text) -> Column[Any]:
+    return Column(name, kind, primary_key=True, autoincrement=False)
+
+
+def _required(name: str, kind: Any = Text) -> Column[Any]:
+    return Column(name, kind, nullable=False)
+
+
+# Public: users query these.
+
+regime_history = Table(
+    "regime_history",
+    metadata,
+    _key("stream"),
+    _key("key"),
+    _required("regime", Integer),
+    _key("started_at", _TIME),
+    Column("ended_at", _TIME),
+    _required("reasons", JSONB),
+    Index("regime_history_current", "stream", "key", postgresql_where=text("ended_at IS NULL")),
+)
+
+regimes = Table(
+    "regimes",
+    metadata,
+    _key("stream"),
+    _key("key"),
+    _key("regime", Integer),
+    Column("name", Text),
+    _required("first_seen", _TIME),
+    _required("last_seen", _TIME),
+    _required("windows", BigInteger),
+)
+
+regime_components = Table(
+    "regime_components",
+    metadata,
+    _required("stream"),
+    _required("key"),
+    _required("regime", Integer),
+    _required("component", Integer),
+    _required("share", Double),
+    _required("field"),
+    Column("value", Text),
+    _required("weight", Double),
+    Index("regime_components_regime", "stream", "key", "regime"),
+)
+
+alerts = Table(
+    "alerts",
+    metadata,
+    _key("id"),
+    _key("stream"),
+    _required("key"),
+    _required("status"),
+    _required("started_at", _TIME),
+    _required("raised_at", _TIME),
+    Column("ended_at", _TIME),
+    _required("severity"),
+    _required("score", Double),
+    _required("detectors", ARRAY(Text)),
+    _required("reasons", JSONB),
+    Index("alerts_key", "stream", "key", "started_at"),
+)
+
+window_scores = Table(
+    "window_scores",
+    metadata,
+    _required("stream"),
+    _required("key"),
+    _required("detector"),
+    _required("window_start", _TIME),
+    _required("window_end", _TIME),
+    Column("score", Double),
+    Column("stored_at", _TIME, nullable=False, server_default=func.now()),
+    Index("window_scores_key", "stream", "key", "window_start"),
+    Index("window_scores_age", "stored_at"),
+)
+
+# Internal: these may change with any migration.
+
+streams = Table(
+    "streams",
+    metadata,
+    _key("stream"),
+    _required("token"),  # marks the blocks and Kafka offsets that belong with this state
+    _required("shards", Integer),
+    _required("shape", JSONB),  # the settings that the stored models depend on
+    _required("source_id"),  # Kafka's ids of the two topics, which change when a topic is made again
+    _required("blocks_id"),
+)
+
+shards = Table(
+    "shards",
+    metadata,
+    _key("stream"),
+    _key("shard", Integer),
+    _required("epoch", BigInteger),  # raised by each new owner, which fences the one before
+    _required("next_block", BigInteger),
+    _required("offsets", JSONB),  # the next offset of each source partition
+    _required("records", BigInteger),
+    _required("rejected", JSONB),  # counts by cause
+    Column("error", Text),  # why it stopped
+)
+
+checkpoints = Table(
+    "checkpoints",
+    metadata,
+    _key("stream"),
+    _key("key"),
+    _required("shard", Integer),
+    _required("closed", BigInteger),
+    _required("latest", BigInteger),
+    _required("windows", BigInteger),
+    _required("warm", Boolean),
+    _required("state", LargeBinary),
+)
+
+open_rows = Table(
+    "open_rows",
+    metadata,
+    _key("stream"),
+    _key("shard", Integer),
+    Column("position", BigInteger, Identity(), primary_key=True),
+    _required("data", LargeBinary),
+)
+
+outbox = Table(
+    "outbox",
+    metadata,
+    _key("stream"),
+    Column("position", BigInteger, Identity(), primary_key=True),
+    _required("shard", Integer),
+    _required("topic"),
+    _required("key", LargeBinary),
+    _required("value", LargeBinary),
+)
