@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import faust
+import faust.app
 from confluent_kafka import KafkaException
 
 from regimewatch.agents import kafka
@@ -27,7 +28,7 @@ _LONGEST_PAUSE = 2.0
 
 
 class _App(faust.App):
-    class BootStrategy(faust.App.BootStrategy):
+    class BootStrategy(faust.app.BootStrategy):
         enable_kafka = False
         enable_web = False
         enable_sensors = False
@@ -48,7 +49,7 @@ class _Runner:
     def __init__(self, app: faust.App, shared: Shared, stage: Stage) -> None:
         self._shared, self._stage = shared, stage
         self._thread = ThreadPoolExecutor(1, stage.name)
-        self._channel = app.channel(maxsize=1)
+        self._channel: Any = app.channel(maxsize=1)
         self._pause = 0.0
         self._warned_at = -60.0
         app.agent(self._channel, name=stage.name)(self._agent)

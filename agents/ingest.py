@@ -123,8 +123,8 @@ class Ingest:
             records = [message for message, error in zip(batch, errors, strict=True) if error is None]
             ends = [message for message, error in zip(batch, errors, strict=True) if error is not None]
         values = list(map(Message.value, records))
-        partitions = np.fromiter(map(Message.partition, records), np.int64, len(records))  # type: ignore[arg-type]
-        offsets = np.fromiter(map(Message.offset, records), np.int64, len(records))  # type: ignore[arg-type]
+        partitions = np.fromiter(map(Message.partition, records), np.int64, len(records))
+        offsets = np.fromiter(map(Message.offset, records), np.int64, len(records))
         stamps = None
         if self._layout.plan.stream.time is None:
             stamps = np.array([message.timestamp()[1] for message in records], np.int64) * 1000

@@ -77,7 +77,7 @@ def _whole_records(chunk: Chunk) -> Batch:
 def _records(batches: Iterable[Batch]) -> Iterator[tuple[int, str, str]]:
     for batch in batches:
         columns = (map(column.values.__getitem__, column.codes.tolist()) for column in (batch.key, batch.labels[0]))
-        yield from zip(batch.time.tolist(), *columns, strict=True)  # type: ignore[misc]
+        yield from zip(batch.time.tolist(), *columns, strict=True)
 
 
 def _paced(

@@ -77,4 +77,4 @@ class Shard:
     def _unseen(self, origins: NDArray[np.int64]) -> NDArray[np.bool_]:
         partitions = origins >> OFFSET_BITS
         floors = [(n << OFFSET_BITS) + self.progress.offsets.get(n, 0) for n in range(partitions.max(initial=0) + 1)]
-        return origins >= np.array(floors, np.int64)[partitions]
+        return np.greater_equal(origins, np.array(floors, np.int64)[partitions])

@@ -13,12 +13,12 @@ def read_topics(config: Config, suffixes: Sequence[str], *, last: int | None, fo
     cluster = Cluster(config.kafka).connect()
     consumer = cluster.consumer(config.topic("tail"), {"enable.partition.eof": True, "auto.offset.reset": "earliest"})
     try:
-        ends = {}
+        ends: dict[tuple[str, int], int] = {}
         for topic in map(config.topic, suffixes):
             cluster.ensure_topic(topic, 1, {"max.message.bytes": str(MAX_MESSAGE_BYTES)})
             ends |= {(topic, partition): end for partition, end in cluster.ends(topic).items()}
         starts = {place: OFFSET_BEGINNING if last is None else max(end - last, 0) for place, end in ends.items()}
-        consumer.assign([TopicPartition(*place, start) for place, start in starts.items()])
+        consumer.assign([TopicPartition(topic, number, start) for (topic, number), start in starts.items()])
         while ends or follow:
             if (message := consumer.poll(0.2)) is None:
                 continue

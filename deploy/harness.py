@@ -37,7 +37,7 @@ class Pipeline:
         self.workers: list[subprocess.Popen[bytes]] = []
         self.config_file, self._log = directory / f"{self.name}.toml", directory / f"{self.name}.log"
         self._folder = config.absolute().parent if isinstance(config, Path) else directory
-        self._client = {"bootstrap.servers": brokers, "log_level": 0}
+        self._client: dict[str, Any] = {"bootstrap.servers": brokers, "log_level": 0}
         self._partitions, self._topics = partitions, set[str]()
         self._producer = Producer(self._client | {"enable.idempotence": True})
         self._log.touch()

@@ -18,7 +18,7 @@ _ROUND_ROWS = 200_000
 class TimeOrder:
     """Sorted runs are cut into pieces and kept in a temporary file; pieces come back in order of their first time."""
 
-    def __init__(self, batches: Iterable[Batch], run_rows: int = RUN_ROWS) -> None:
+    def __init__(self, batches: Iterable[Batch]) -> None:
         self.rows = 0
         self._pieces: list[tuple[int, int, int]] = []  # first time, position in the file, length
         self._held: list[Batch] = []
@@ -27,7 +27,7 @@ class TimeOrder:
             for batch in batches:
                 self._held.append(batch)
                 self.rows += len(batch)
-                if sum(map(len, self._held)) >= run_rows:
+                if sum(map(len, self._held)) >= RUN_ROWS:
                     self._spill()
             self._spill()
             stack.pop_all()

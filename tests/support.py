@@ -96,4 +96,6 @@ def write_jsonl(path, records):
 def regimewatch(*arguments, cwd, env=None, **options):
     command = [sys.executable, "-m", "regimewatch.console", *map(str, arguments)]
     own = {name: value for name, value in os.environ.items() if not name.startswith("REGIMEWATCH_")}
-    return subprocess.run(command, cwd=cwd, env=own | (env or {}), capture_output=True, text=True, timeout=300, **options)
+    return subprocess.run(
+        command, cwd=cwd, env=own | (env or {}), capture_output=True, text=True, timeout=300, **options
+    )

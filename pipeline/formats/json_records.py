@@ -4,6 +4,7 @@ import json
 from collections.abc import Sequence
 from itertools import chain
 from operator import attrgetter
+from types import GenericAlias
 from typing import Any
 
 import msgspec
@@ -30,11 +31,11 @@ class JsonRecords:
         self._plain_only = any(json.dumps(name, ensure_ascii=False)[1:-1] != name for name in names)
         self._row: Any = msgspec.defstruct(
             "Row",
-            [(member, Any, None) for member in self._members.values()],  # type: ignore[misc]
+            [(member, Any, None) for member in self._members.values()],
             rename=None if self._plain_only else {member: name for name, member in self._members.items()},
             gc=False,
         )
-        self._decode = msgspec.json.Decoder(self._row | list[self._row]).decode
+        self._decode = msgspec.json.Decoder(self._row | GenericAlias(list, self._row)).decode
 
     def decode(
         self, values: Sequence[bytes | None], origin: NDArray[np.int64], stamps: NDArray[np.int64] | None = None

@@ -98,7 +98,7 @@ def _with_empties(filled: NDArray[np.int64], latest: int, first: int, stop: int)
 def _cap(cells: Batch, heads: NDArray[np.int64]) -> Batch | None:
     """Applies MAX_VALUES and MAX_CELLS, or gives None where they hold. Neither depends on the order of arrival."""
     ends = np.append(heads[1:], len(cells))[: len(heads)]
-    suspect = ends - heads > MAX_VALUES
+    suspect = ends - heads > min(MAX_VALUES, MAX_CELLS)
     for column in cells.labels:
         if OVERFLOW in column.values:
             suspect |= np.logical_or.reduceat(column.codes == column.values.index(OVERFLOW), heads)

@@ -84,7 +84,7 @@ class Windower:
         """Which keys have a window to close."""
         marks = self._marks[: len(clocks)]
         passed = (clocks > marks["closed"]) & (marks["closed"] != NEVER)
-        return (clocks > marks["first"]) | (passed & empties)
+        return np.logical_or(clocks > marks["first"], passed & empties)
 
     def close(self, clocks: Clocks, *, caught_up: bool, empties: bool = True) -> Closed:
         """Closes the windows before `clocks`.

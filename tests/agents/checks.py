@@ -29,7 +29,9 @@ def assert_equals_scan(live, expected):
 
     if scores := of_type(expected, "score"):
         stored = live.query("SELECT stream, key, detector, window_start, window_end, score FROM window_scores")
-        wanted = [(s["stream"], s["key"], s["detector"], _time(s["start"]), _time(s["end"]), s["score"]) for s in scores]
+        wanted = [
+            (s["stream"], s["key"], s["detector"], _time(s["start"]), _time(s["end"]), s["score"]) for s in scores
+        ]
         assert sorted(tuple(row.values()) for row in stored) == sorted(wanted)
 
 

@@ -1,0 +1,22 @@
+"""JSON Schema for the messages, from their types. `python -m regimewatch.schemas.json_schema` rewrites the file."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from regimewatch.schemas.messages import Alert, DeadLetter, RegimeShift, Score
+
+FILE = Path(__file__).with_name("messages.schema.json")
+
+
+def message_schema() -> dict[str, Any]:
+    schema = msgspec.json.schema(RegimeShift | Alert | Score | DeadLetter)
+    for definition in schema["$defs"].values():
+        definition["required"] = list(definition["properties"])  # a default is always written out
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "Regimewatch messages", **schema}
+
+
+if __name__ == "__main__":
+    FILE.write_text(json.dumps(message_schema(), indent=2) + "\n")

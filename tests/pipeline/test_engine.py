@@ -1,0 +1,71 @@
+import random
+
+import numpy as np
+import pytest
+
+from regimewatch.pipeline import ordering, state
+from regimewatch.pipeline.backtest import Backtest
+from regimewatch.pipeline.monitor import Monitor
+from regimewatch.schemas.errors import StateError
+from tests.pipeline.replay import replay
+from tests.support import SHOP, STORY, as_json, by_key, decode, minute, of_type, plan_of, scan, shop_events
+
+EVENTS = shop_events(STORY + "   aaa", sites=("north", "south"))
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return by_key(scan(SHOP, EVENTS, scores=True))
+
+
+def test_it_finds_the_story(expected):
+    shifts = of_type(expected, "regime_shift", key="north")
+    assert [(each["at"], each["from_regime"], each["to_regime"], each["is_new"]) for each in shifts] == [
+        (minute(0), None, 1, True),
+        (minute(45), 1, 2, True),
+        (minute(51), 2, 1, False),
+        (minute(66), 1, 3, True),
+        (minute(72), 3, 1, False),
+    ]
+    opened, resolved = of_type(expected, "alert", key="north")[:2]
+    assert (opened["status"], opened["started_at"], opened["raised_at"]) == ("open", minute(45), minute(46))
+    assert (resolved["status"], resolved["id"], opened["ended_at"]) == ("resolved", opened["id"], None)
+    assert {"error", "pay"} & {reason["value"] for reason in opened["reasons"]}
+
+
+def test_scores_are_null_during_warm_up(expected):
+    scores = [each["score"] for each in of_type(expected, "score", key="north", detector="compblast")]
+    assert scores[:30] == [None] * 30
+    assert None not in scores[30:80]
+    early = scan(SHOP + 'warmup = "48m"', EVENTS)
+    assert min(alert["started_at"] for alert in of_type(early, "alert")) >= minute(48)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_batches_and_restarts_change_nothing(expected, seed):
+    assert by_key(replay(SHOP, EVENTS, seed)) == expected
+
+
+def test_row_order_and_spilling_change_nothing(expected, monkeypatch):
+    for name, rows in (("RUN_ROWS", 4000), ("PIECE_ROWS", 500), ("_ROUND_ROWS", 2000)):
+        monkeypatch.setattr(ordering, name, rows)
+    plan, shuffled = plan_of(SHOP), random.Random(0).sample(EVENTS, len(EVENTS))
+    batches = [decode(plan, shuffled[at : at + 1000]).batch for at in range(0, len(shuffled), 1000)]
+    backtest, messages, most = Backtest(plan), [], 0
+    for results in backtest.of_batches(batches):
+        messages += as_json(plan, results, scores=True)
+        most = max(most, backtest.engine.windower.buffer.size)
+    assert by_key(messages) == expected
+    assert 0 < most < len(EVENTS) / 4
+    times = np.concatenate([batch.time for batch in ordering.TimeOrder(batches).exactly()])
+    assert times.tolist() == sorted(decode(plan, EVENTS).batch.time.tolist())
+
+
+def test_damaged_or_newer_state_is_refused():
+    monitor = Monitor(plan_of(SHOP), "north")
+    data = monitor.dump()
+    for damaged in (data[:-1], data[:-1] + bytes([data[-1] ^ 1]), b""):
+        with pytest.raises(StateError, match="key 'north', is corrupt"):
+            monitor.load(damaged)
+    with pytest.raises(StateError, match="newer Regimewatch"):
+        monitor.load(state.pack({}, 999))

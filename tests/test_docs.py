@@ -1,0 +1,61 @@
+"""The examples in the docs, run."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jsonschema
+import pytest
+
+from regimewatch.pipeline.monitor import Plan
+from regimewatch.schemas import config
+from regimewatch.schemas.json_schema import message_schema
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language, pages=PAGES):
+    return [block for page in pages for block in re.findall(f"```{language}\n(.*?)```", page.read_text(), re.DOTALL)]
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())]
+    assert links
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_configurations_are_valid():
+    whole = [block for block in blocks("toml") if "kind = " in block]
+    assert whole
+    for block in whole:
+        assert [Plan.of(name, stream) for name, stream in config.parse(block).streams.items()]
+
+
+def test_messages_fit_the_schema():
+    examples = blocks("json", [ROOT / "docs/messages.md"])
+    assert examples
+    for example in examples:
+        jsonschema.validate(json.loads(example), message_schema())
+
+
+@pytest.mark.integration
+def test_the_producer_the_subscriber_and_the_queries(pipeline, services):
+    live, env = pipeline(ROOT / "examples/regimewatch.toml"), os.environ | services.env
+    subprocess.run([sys.executable, ROOT / "examples/producer.py", live.topic()], env=env, check=True)
+    live.drain()
+    assert live.alerts()
+
+    command = [sys.executable, ROOT / "examples/subscriber.py", live.config.topic("alerts")]
+    with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True) as subscriber:
+        line = subscriber.stdout.readline()
+        subscriber.terminate()
+    assert re.match(r"(warning|critical) doors hq .*result=denied", line)
+
+    queries = blocks("sql", [ROOT / "docs/sql.md"])
+    assert queries
+    for query in queries:
+        assert live.query(query), query
