@@ -1,5 +1,6 @@
 """The paper's collapsed Gibbs sampler, ported plainly to numba, as a yardstick for speed and fit."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -70,7 +71,7 @@ class Port:
         return estimate
 
 
-def bits_an_event(events: Ints, a: Floats, b: Floats) -> float:
+def bits_an_event(events: Ints, a: Iterable[Floats], b: Floats) -> float:
     """Eq. 5."""
     joint = b[events[:, 0]] * np.prod([table[events[:, m + 1]] for m, table in enumerate(a)], axis=0)
     return float(-np.log2(joint.sum(axis=1)).mean())

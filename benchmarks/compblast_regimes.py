@@ -68,7 +68,7 @@ def streams(seeds: range) -> Iterator[tuple[str, list[Stream]]]:
 
 
 def chi_squared(stream: Stream, level: float = 1e-6) -> Ints:
-    """Stay while a test of each attribute's counts passes; otherwise go to the best stored regime that does, or a new."""
+    """Stay while a test of each attribute's counts passes; else go to the best stored regime, or a new one."""
 
     def p_value(regime: list[Floats], window: list[Floats]) -> float:
         result = 1.0

@@ -15,7 +15,9 @@ from regimewatch.pipeline.detectors.compblast import CompBlast, Options
 from regimewatch.pipeline.detectors.compblast.decompose import Decomposer
 from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING
 from regimewatch.pipeline.detectors.compblast.vocabulary import Labels, Vocabulary
+from regimewatch.pipeline.detectors.protocol import State
 from regimewatch.pipeline.state import pack
+from regimewatch.pipeline.tensors import EventWindows
 
 
 def seconds(work: Callable[[], object], repeats: int = 7) -> float:
@@ -32,6 +34,11 @@ def detect(stream: Stream) -> CompBlast:
     detector = CompBlast(stream.context, Options())
     detector.update(stream.windows)
     return detector
+
+
+def resume(detector: CompBlast, state: State, windows: EventWindows) -> None:
+    detector.load(state, CompBlast.state_version)
+    detector.update(windows)
 
 
 def port_for(stream: Stream, smoothing: float = SMOOTHING) -> Port:
@@ -95,13 +102,8 @@ def main() -> None:
     for history in (200, 2000):
         detector = CompBlast(stream.context, Options())
         detector.update(cut(stream.windows, 0, history))
-        state, run = detector.dump(), cut(stream.windows, history, history + 200)
-
-        def resume(detector: CompBlast = detector, state: dict[str, object] = state, run: object = run) -> None:
-            detector.load(state, 1)
-            detector.update(run)  # type: ignore[arg-type]
-
-        print(f"after {history:5} windows  {seconds(resume) / 200 * 1e6:6.0f}")
+        spent = seconds(partial(resume, detector, detector.dump(), cut(stream.windows, history, history + 200)), 15)
+        print(f"after {history:5} windows  {spent / 200 * 1e6:6.0f}")
     for values in (10, 100, 1000):
         stream = independent(3, (1,), Shape(values=(values,) * 3, length=(400, 400)))
         print(f"{values:5} values each    {seconds(partial(detect, stream)) / 400 * 1e6:6.0f}")

@@ -131,7 +131,7 @@ def pairing(seed: int, pattern: Sequence[int], shape: Shape) -> Stream:
     return _stream(rng, pattern, shape, lambda r, n: _draw(rng, regimes[r], rates, n))
 
 
-def matching(seed: int, pattern: Sequence[int], shape: Shape) -> Stream:
+def matching(seed: int, pattern: Sequence[int], shape: Shape, noise: float = 0.1) -> Stream:
     """Every attribute is uniform, and a regime matches the first one's values to the others' in its own way."""
     rng = np.random.default_rng(seed)
     size = min(shape.values)
@@ -139,7 +139,7 @@ def matching(seed: int, pattern: Sequence[int], shape: Shape) -> Stream:
 
     def window(regime: int, events: int) -> Ints:
         codes = regimes[regime][rng.integers(size, size=events)]
-        codes = np.where(rng.random(codes.shape) < 0.1, rng.integers(size, size=codes.shape), codes)
+        codes = np.where(rng.random(codes.shape) < noise, rng.integers(size, size=codes.shape), codes)
         return np.column_stack((rng.integers(shape.slots, size=events), codes))
 
     return _stream(rng, pattern, shape, window)

@@ -6,8 +6,8 @@ import numpy as np
 
 from regimewatch.pipeline.detectors.compblast import kernels
 from regimewatch.pipeline.detectors.compblast.decompose import Fit, fit
-from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING
 from regimewatch.pipeline.detectors.compblast.kernels import Floats, Table
+from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING
 from regimewatch.pipeline.detectors.compblast.vocabulary import Cells, Changes
 from regimewatch.pipeline.detectors.protocol import State
 

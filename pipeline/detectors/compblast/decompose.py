@@ -12,6 +12,8 @@ from regimewatch.pipeline.detectors.protocol import State
 
 SETTLED = 0.01
 """Sweeps stop once the mean squared change in an event's shares is below this."""
+FEW = 300
+"""With fewer cells than this, sweeps are cheap and stop later."""
 
 
 @dataclass(slots=True)
@@ -27,10 +29,11 @@ class Fit:
     parameters: int
 
 
-def fit(cells: Cells, prior: Table, sums: Table, sweeps: int, seed: int, settled: float = SETTLED) -> Fit:
+def fit(cells: Cells, prior: Table, sums: Table, sweeps: int, seed: int, settled: float) -> Fit:
     """Fit a window. `sums` has each attribute's total of the prior, and is overwritten. A `seed` of 0 draws nothing."""
     width, columns = (0,) * prior.shape[1], (0,) * cells.index.shape[1]
     shares, chances = np.zeros((len(cells.weights), len(width)), np.float32), np.empty(len(cells.weights))
+    settled *= min(1.0, len(chances) / FEW) ** 2
     table, counts = prior.copy(), np.empty_like(prior)
     sample(
         width, columns, cells.index, cells.weights, table, sums, shares, chances, seed, sweeps, settled * cells.events
@@ -59,7 +62,7 @@ class Decomposer:
 
     def decompose(self, cells: Cells, rows: int, seed: int) -> Fit:
         """The candidate regime. `rows` is the size of the vocabulary."""
-        result = fit(cells, *self.prior(cells, rows), self.options.sweeps, seed | 1)
+        result = fit(cells, *self.prior(cells, rows), self.options.sweeps, seed | 1, SETTLED)
         self.queue = [*self.queue, (cells.rows, result.table)][-self.options.history :]
         return result
 

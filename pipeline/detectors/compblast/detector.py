@@ -9,7 +9,7 @@ from regimewatch.pipeline.detectors.compblast.decompose import Decomposer
 from regimewatch.pipeline.detectors.compblast.evidence_rule import EvidenceRule
 from regimewatch.pipeline.detectors.compblast.excess import Match, Matches, Window
 from regimewatch.pipeline.detectors.compblast.library import Library
-from regimewatch.pipeline.detectors.compblast.options import Options
+from regimewatch.pipeline.detectors.compblast.options import Options as Settings
 from regimewatch.pipeline.detectors.compblast.paper_rule import PaperRule
 from regimewatch.pipeline.detectors.compblast.reasons import Comparison, parts
 from regimewatch.pipeline.detectors.compblast.vocabulary import Labels, Vocabulary
@@ -20,10 +20,11 @@ from regimewatch.pipeline.tensors import EventWindow, EventWindows
 class CompBlast:
     kinds: ClassVar[tuple[str, ...]] = ("events",)
     state_version: ClassVar[int] = 1
-    Options: ClassVar[type[Struct]] = Options
+    Options: ClassVar[type[Struct]] = Settings
 
-    def __init__(self, context: Context, options: Options) -> None:
-        self.context, self.rule = context, options.rule
+    def __init__(self, context: Context, options: Settings) -> None:
+        self.context = context
+        self.layout = [options.rule, options.components, context.slots, list(context.fields)]
         self.vocabulary = Vocabulary(context, options.max_values)
         self.decomposer = Decomposer(options)
         self.library: Library = PaperRule(options) if options.rule == "paper" else EvidenceRule(options)
@@ -69,13 +70,17 @@ class CompBlast:
 
     def dump(self) -> State:
         return {
-            "rule": self.rule,
+            "layout": list(self.layout),
             "vocabulary": self.vocabulary.dump(),
             "decomposer": self.decomposer.dump(),
             "library": self.library.dump(),
         }
 
     def load(self, state: State, version: int) -> None:
+        if state["layout"] != self.layout:
+            # The tables mean nothing under these options. Learn afresh, but reuse no regime's number.
+            self.library.founded = state["library"]["founded"]
+            return
         self.vocabulary.load(state["vocabulary"])
         self.decomposer.load(state["decomposer"])
         self.library.load(state["library"])

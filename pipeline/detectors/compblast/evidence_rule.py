@@ -12,10 +12,6 @@ from regimewatch.pipeline.detectors.protocol import State
 
 SLIGHT = 0.03
 """Bits an event that never make a regime."""
-TOLERANCE = (4.0, 3.0)
-"""Multiples of a regime's typical excesses that are still within it."""
-YOUTH = (3.0, 1.0)
-"""How much more room a regime is given while its past is short."""
 NOISE = 3.0
 """Bits of each window's evidence that are put down to chance."""
 PERSISTENCE = 4.0
@@ -28,11 +24,10 @@ ALIKE = 0.05
 """The share of a regime's excess that may remain under the windows just before."""
 MEMORY = 256
 """A regime's counts are halved each time that it has learnt this many windows."""
-REFIT = 4
-"""A regime's components are refitted until it holds this many times a window's events."""
-DEEP = 1
-LINK = 0.5
-RSLACK = 1.5
+REFIT = 2
+"""A regime's components are refitted until it holds this many times a window's events..."""
+UNEXPLAINED = 1.0
+"""...and for a window on which they waste this many bits an event."""
 
 
 @dataclass(slots=True)
@@ -52,24 +47,12 @@ class Case:
         return self
 
     def holds_against(self, regime: Regime) -> bool:
-        return self.bits > CHANCE and self.weight > min(PERSISTENCE * max(limits(regime)), DECISIVE)
+        return self.bits > CHANCE and self.weight > min(PERSISTENCE * (SLIGHT + max(regime.limits())), DECISIVE)
 
 
-def limits(regime: Regime) -> Excess:
-    """The most excess of each kind that a regime tolerates."""
-    known, link = len(regime.past[0]) or 1, sum(regime.links) / (len(regime.links) or 1)
-    return (
-        SLIGHT + TOLERANCE[0] * (1 + YOUTH[0] / known) * regime.typical[0],
-        SLIGHT + TOLERANCE[1] * (1 + YOUTH[1] / known) * regime.typical[1] + LINK * max(0.0, link),
-    )
-
-
-def overrun(match: Match, slack: float = 1.0) -> float:
-    """Bits an event by which a window exceeds that. A key's second window sets the scale, so it never does."""
-    if not match.regime.past[0]:
-        return -1.0
-    (plain, joint), most = match.excess, limits(match.regime)
-    return max(plain - slack * most[0], joint - slack * most[1]) - NOISE / match.window.cells.events
+def strangeness(match: Match, slack: float = 1.0) -> float:
+    """Bits an event of evidence that a window is not of a regime."""
+    return match.overrun(slack) - slack * SLIGHT - NOISE / match.window.cells.events
 
 
 class EvidenceRule(Library):
@@ -88,7 +71,7 @@ class EvidenceRule(Library):
             self.enter(self._found(window))
             return Move(self.founded, True, window.start)
         match = matches[self.regimes[-1]]
-        strange = overrun(match)
+        strange = strangeness(match)
         if rival := self._rival(matches, strange > 0):
             self.challenger, self.case, self.strays = None, None, []
             case = self.returns[rival.number]
@@ -120,7 +103,7 @@ class EvidenceRule(Library):
             # Half of the cost is known without a pass over the events, and rules most regimes out.
             if (strange or matches[regime].plain_bits < match.plain_bits + margin * events)
             and matches[regime].cost < match.cost - margin
-            and overrun(matches[regime], RSLACK) * events < CHANCE
+            and strangeness(matches[regime], 1.5) * events < CHANCE
         ]
         self.returns = {
             regime.number: self.returns.get(regime.number, Case(matches.window.start)).add(
@@ -136,7 +119,7 @@ class EvidenceRule(Library):
         self.case = ((self.strays and self.case) or Case(window.start)).add(strange, window.cells.events)
         self.strays = [*self.strays[-3:], match.excess]
         trial = Match(window, self.challenger) if self.challenger and self.case.windows > 1 else None
-        if trial is None or sum(trial.excess) >= sum(match.excess):
+        if trial is None or sum(trial.excess) >= sum(match.excess) + 0.5 * len(window.cells.rows) / trial.events:
             self.challenger = self._found(window)
         elif self.case.holds_against(match.regime):
             # Until it has a past of its own, it is expected to vary as the regime before it did.
@@ -175,7 +158,7 @@ class EvidenceRule(Library):
     def _learn(self, match: Match) -> None:
         match.record()
         components, cells = match.regime.components, match.window.cells
-        if match.events < REFIT * cells.events or match.excess[1] > DEEP:
+        if match.events < REFIT * cells.events or match.excess[1] > UNEXPLAINED:
             components.refit(cells, self.options.sweeps)
         else:
             components.absorb(cells, match.coding)

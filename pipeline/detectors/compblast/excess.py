@@ -11,8 +11,10 @@ from regimewatch.pipeline.detectors.compblast.vocabulary import Cells
 
 PARAMETER_BITS = 0.7
 """What leaving one event out still flatters a fit by, for each parameter in use."""
-SAMPLING = 0.7
-"""Bits an event that a parameter estimated from n events wastes, times n: about 1 / (2 ln 2)."""
+SAMPLING = (1.1, 0.7)
+"""Bits an event that a parameter estimated from n events wastes, times n: 1 / (2 ln 2), or more if sparse."""
+YOUNG = 4
+"""Windows in which a regime is still showing what it is made of."""
 CHANCE = 20.0
 """Bits that chance alone hardly ever gives."""
 NOTABLE = 0.01
@@ -65,12 +67,10 @@ class Match:
         """What a regime wastes only for having seen few events is not held against it."""
         if self._excess is None:
             cells, candidate, events = self.window.cells, self.window.candidate, self.window.cells.events
-            doubt = SAMPLING / self.events
-            allowance = doubt * events * events / (events + self.events)
+            allowance = SAMPLING[0] * events * events / (self.events * (events + self.events))
             plain = frequency_excess(cells.counts, cells.fields, cells.sizes, self.usual, events, allowance) / events
-            joint = (self.coding.bits - candidate.bits) / events - (
-                PARAMETER_BITS / events + doubt
-            ) * candidate.parameters
+            flattery = (PARAMETER_BITS / events + SAMPLING[1] / self.events) * candidate.parameters
+            joint = (self.coding.bits - candidate.bits) / events - flattery
             if len(self.regime.links) > 1:
                 # A window too small to show components of its own can still show that the regime's no longer help.
                 least = min(self.regime.links)
@@ -88,9 +88,17 @@ class Match:
     @property
     def is_notable(self) -> bool:
         """Whether the window is beyond chance, and well beyond what is typical of the regime."""
-        (plain, joint), typical = self.excess, self.regime.typical
-        beyond = max(plain - 2 * typical[0], joint - 3 * typical[1])
-        return self.regime.windows > 1 and beyond > NOTABLE + CHANCE / self.window.cells.events
+        least = NOTABLE + CHANCE / self.window.cells.events
+        return max(self.excess) > least and self.overrun(0.75) > least
+
+    def overrun(self, slack: float = 1.0) -> float:
+        """Bits an event beyond `slack` times the regime's limits. A key's second window sets them, so it has none."""
+        if not (known := len(self.regime.past[0])):
+            return -1.0
+        (plain, joint), limits = self.excess, self.regime.limits()
+        # A young regime has not shown how far its mix swings, so it is credited with what its components explain.
+        credit = max(self.link, 0.0) * min(1.0, YOUNG / known)
+        return max(plain - slack * limits[0], joint - slack * limits[1]) - credit
 
     def record(self) -> None:
         """Add the window to the regime's past, less the part of its excess that learning it will remove."""

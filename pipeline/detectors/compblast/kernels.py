@@ -1,7 +1,7 @@
-"""The compiled loops that lay out a window and code it under a regime. Tables are float32, with a column for each component.
+"""The compiled loops that lay out a window and code it under a regime.
 
-A window's table stacks a row for each slot, and then a row for each value that it holds. `index` gives each cell's
-rows in it: the slot's first, then one for each attribute.
+Tables are float32, with a column for each component. A window's table has a row for each slot, and then one for each
+value that it holds. `index` gives each cell's rows in it: the slot's first, then one for each attribute.
 """
 
 import math

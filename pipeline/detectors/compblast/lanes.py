@@ -1,7 +1,7 @@
 """A numba type for K float32 values in one vector register, with arithmetic.
 
 LLVM does not vectorise loops as short as K by itself. The order of every sum is fixed here, so results do not depend
-on the processor's vector width. Numba's cache does not see edits to this file: touch kernels.py and sampler.py after one.
+on the processor's vector width. Numba's cache misses edits to this file: touch kernels.py and sampler.py.
 """
 
 import operator
@@ -15,7 +15,7 @@ _numba: Any = extending  # its decorators carry no annotations
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 
 Width = tuple[int, ...]
-"""Any tuple, often of length K. Its length is part of its numba type, so kernels are compiled and cached for each length."""
+"""A tuple that stands for its length. That is part of its numba type, so kernels are compiled and cached for each."""
 
 
 class Lanes(types.Type):

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from regimewatch.pipeline.detectors.compblast.regime import Regime
 from regimewatch.pipeline.detectors.compblast.excess import Matches
 from regimewatch.pipeline.detectors.compblast.options import Options
+from regimewatch.pipeline.detectors.compblast.regime import Regime
 from regimewatch.pipeline.detectors.compblast.vocabulary import Changes
 from regimewatch.pipeline.detectors.protocol import State
 

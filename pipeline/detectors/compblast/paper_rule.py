@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from regimewatch.pipeline.detectors.compblast.components import Components, code
-from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING
 from regimewatch.pipeline.detectors.compblast.excess import Matches, Window
 from regimewatch.pipeline.detectors.compblast.kernels import Table
 from regimewatch.pipeline.detectors.compblast.library import Library, Move
-from regimewatch.pipeline.detectors.compblast.regime import Regime
 from regimewatch.pipeline.detectors.compblast.options import Options
+from regimewatch.pipeline.detectors.compblast.regime import Regime
+from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING
 from regimewatch.pipeline.detectors.protocol import State
 
 FLOAT_BITS = 8

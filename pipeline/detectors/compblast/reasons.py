@@ -49,11 +49,15 @@ def _reason(field: str, value: str | None, phrase: str, observed: float, expecte
 class Comparison:
     """A window beside a regime, kept so that it can be explained after the regime has moved on."""
 
-    __slots__ = ("absent", "fields", "match", "names")
+    __slots__ = ("absent", "fields", "match", "names", "observed", "owners", "rows", "unseen", "usual")
 
     def __init__(self, match: Match, vocabulary: Vocabulary, thorough: bool) -> None:
-        """If `thorough`, values that vanished are found too, at a cost that follows the vocabulary."""
-        self.match, self.fields, self.names = match, vocabulary.context.fields, vocabulary.names
+        """If `thorough`, pairs and vanished values are found too, which costs too much for every window."""
+        cells = match.window.cells
+        self.rows, self.owners, self.unseen = cells.rows, cells.fields, cells.unseen
+        self.observed, self.usual = cells.counts / cells.events, match.usual
+        self.fields, self.names = vocabulary.context.fields, vocabulary.names
+        self.match = match if thorough else None
         self.absent: list[tuple[int, int, float]] = []
         if thorough:
             components = match.regime.components
@@ -63,49 +67,46 @@ class Comparison:
             self.absent = [(row, int(vocabulary.fields[row]), float(shares[row])) for row in rows]
 
     def reasons(self) -> list[Reason]:
-        cells = self.match.window.cells
-        observed = cells.counts / cells.events
-        singles = _surprise(observed, self.match.usual)
-        ranked = sorted([*self._singles(observed, singles), *self._pairs(singles)], key=lambda item: -item[0])
+        singles = _surprise(self.observed, self.usual)
+        ranked = self._singles(singles) + (self._pairs(self.match, singles) if self.match else [])
+        ranked.sort(key=lambda item: -item[0])
         return [reason for weight, reason in ranked[:MOST] if weight >= 0.05 * ranked[0][0]]
 
-    def _singles(self, observed: Floats, singles: Floats) -> Ranked:
-        cells, usual = self.match.window.cells, self.match.usual
-        top = np.argsort(-singles, kind="stable")[: 2 * MOST]
-        moved = list(zip(*(a[top].tolist() for a in (cells.rows, cells.fields, observed, usual, singles)), strict=True))
-        moved += [(row, m, 0.0, share, float(_surprise(0.0, share))) for row, m, share in self.absent]
+    def _singles(self, singles: Floats) -> Ranked:
         ranked: Ranked = []
-        for row, m, now, expected, weight in moved:
-            field, name = self.fields[m], self.names[row]
-            ranked.append((weight, _reason(field, name or None, _phrase(field, name), now, expected)))
+        bursts = set()
         # Many new values are one piece of news, though each is too rare to rank.
-        for m, (now, expected, count) in enumerate(cells.unseen.tolist()):
+        for m, (now, expected, count) in enumerate(self.unseen.tolist()):
             if count > 1 and now > 2 * expected:
                 text = f"{self.fields[m]} has values never seen before in {_percent(now)} of events"
                 reason = Reason(self.fields[m], None, now, expected, f"{text}, usually {_percent(expected)}")
-                weight = float(singles[cells.fields == m].sum()) * now + float(_surprise(now, max(expected, 0.002)))
-                ranked = [item for item in ranked if (item[1].field, self._is_pool(item[1])) != (reason.field, True)]
+                weight = float(singles[self.owners == m].sum()) * now + float(_surprise(now, max(expected, 0.002)))
                 ranked.append((weight, reason))
+                bursts.add(m)
+        top = np.argsort(-singles, kind="stable")[: 2 * MOST]
+        columns = (self.rows, self.owners, self.observed, self.usual, singles)
+        moved = list(zip(*(column[top].tolist() for column in columns), strict=True))
+        moved += [(row, m, 0.0, share, float(_surprise(0.0, share))) for row, m, share in self.absent]
+        for row, m, now, expected, weight in moved:
+            if row not in bursts:  # row m is attribute m's pool
+                field, name = self.fields[m], self.names[row]
+                ranked.append((weight, _reason(field, name or None, _phrase(field, name), now, expected)))
         return ranked
 
-    @staticmethod
-    def _is_pool(reason: Reason) -> bool:
-        return reason.value is None and reason.text.startswith(_phrase(reason.field, None))
-
-    def _pairs(self, singles: Floats) -> Ranked:
+    def _pairs(self, match: Match, singles: Floats) -> Ranked:
         """Pairs that moved more than either of their values, in the events and in the window's components alike."""
-        cells, candidate = self.match.window.cells, self.match.window.candidate
+        cells, candidate = match.window.cells, match.window.candidate
         slots = len(cells.slot_sizes)
         models = [
             (table[slots:].astype(np.float64), mix / mix.sum())
             for table, mix in (
-                (self.match.table, self.match.table[0]),
+                (match.table, match.table[0]),
                 (candidate.table, candidate.counts[:slots].sum(axis=0)),
             )
         ]
         named = [at for at in np.argsort(-cells.counts, kind="stable").tolist() if self.names[cells.rows[at]]]
         tops = [np.array(named, np.int64)[cells.fields[named] == m][:PAIRED] for m in range(len(self.fields))]
-        places = np.full(len(self.match.table), PAIRED)
+        places = np.full(len(match.table), PAIRED)
         for top in tops:
             places[slots + top] = np.arange(len(top))
         columns = places[cells.index[:, 1:]]

@@ -9,7 +9,10 @@ from regimewatch.pipeline.detectors.protocol import State
 
 RECENT = 48
 """Windows whose excess a regime remembers."""
-QUANTILES = (0.75, 0.5)
+TOLERANCE = (4.0, 3.0)
+"""Multiples of each typical excess that are still within a regime."""
+YOUTH = (3.0, 1.0)
+"""How much more room a regime is given while its past is short."""
 
 Excess = tuple[float, float]
 """Bits an event wasted by a regime's frequencies, and by its components in the mix that suits them best."""
@@ -32,9 +35,17 @@ class Regime:
             past.append(value)
             del past[:-RECENT]
         plain, joint = self.past
-        self.typical = (
-            sorted(plain)[int(QUANTILES[0] * len(plain))],
-            sorted(joint)[int(QUANTILES[1] * (len(joint) - 1))],
+        # Components are soon learnt, so the early joint excesses mislead; a mix may swing for ever.
+        self.typical = sorted(plain)[3 * len(plain) // 4], sorted(joint)[(len(joint) - 1) // 2]
+
+    def limits(self) -> Excess:
+        """The most excess of each kind that it tolerates."""
+        known = len(self.past[0]) or 1
+        # Fits of the same events differ by luck, the more so the more structure there is to find.
+        luck = max(sum(self.links), 0.0) / (2 * len(self.links) or 1)
+        return (
+            TOLERANCE[0] * (1 + YOUTH[0] / known) * self.typical[0],
+            TOLERANCE[1] * (1 + YOUTH[1] / known) * self.typical[1] + luck,
         )
 
     def dump(self) -> State:

@@ -108,7 +108,7 @@ class Vocabulary:
         index, weights = np.empty((cells, codes.shape[1] + 1), np.int32), np.empty(cells, np.float32)
         slot, slot_sizes = window.slot, np.zeros(self.slots)
         if self.slots < self.context.slots:
-            slot = slot.astype(np.int64) * self.slots // self.context.slots
+            slot = (slot.astype(np.int64) * self.slots // self.context.slots).astype(np.int32)
         stride = max(1, round(cells * 0.618))
         while math.gcd(stride, cells) > 1:
             stride += 1

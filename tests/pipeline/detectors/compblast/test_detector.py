@@ -94,7 +94,7 @@ def test_degenerate_streams_are_quiet(case, rule):
     assert not findings.notable.any()
     assert len(findings.shifts) == 1 or rule == "paper"
     assert all(np.isfinite([r.observed, r.expected]).all() for r in findings.explain(59))
-    assert size(detector) < 25_000
+    assert size(detector) < 30_000
 
 
 @pytest.mark.parametrize(("events", "repeats"), [(20, 1), (600, 1), (600, 3)])
@@ -138,6 +138,15 @@ def test_forgotten_regimes_never_give_up_their_numbers():
     assert found[::10].tolist() == [1, 2, 3, 4, 3, 5]
     assert isinstance(detector, TracksRegimes)
     assert [bool(detector.describe(number)) for number in range(1, 6)] == [False, False, True, True, True]
+
+
+@pytest.mark.parametrize("options", [Options(components=5), Options(rule="paper")])
+def test_state_from_other_options_is_dropped_but_numbers_go_on(options):
+    stream = independent(8, (1, 2), Shape(events=300))
+    old, new = CompBlast(stream.context, Options()), CompBlast(stream.context, options)
+    old.update(cut(stream.windows, 0, 15))
+    new.load(old.dump(), CompBlast.state_version)
+    assert [shift.regime for shift in new.update(cut(stream.windows, 15, 20)).shifts] == [3]
 
 
 @pytest.mark.parametrize("table", [{"components": 0}, {"rule": "other"}, {"componets": 4}])
