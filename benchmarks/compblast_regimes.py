@@ -111,7 +111,7 @@ def main() -> None:
 
     print("\n2,000 unchanging windows: shifts after the first, notable windows")
     for generate in (generators.independent, generators.swinging):
-        for events in (20, 100, 1000):
+        for events in (20, 100, 1000, 5000):
             stream = generate(arguments.seed, (1,), Shape(events=events, swing=20, length=(2000, 2000)))
             findings = CompBlast(stream.context, Options()).update(stream.windows)
             notable = np.count_nonzero(np.asarray(findings.notable))

@@ -10,7 +10,7 @@ from regimewatch.pipeline.detectors.compblast.regime import Excess, Regime
 from regimewatch.pipeline.detectors.compblast.vocabulary import Changes
 from regimewatch.pipeline.detectors.protocol import State
 
-SLIGHT = 0.03
+SLIGHT = 0.02
 """Bits an event that never make a regime."""
 NOISE = 3.0
 """Bits of each window's evidence that are put down to chance."""
@@ -80,10 +80,10 @@ class EvidenceRule(Library):
             return None
         if strange > 0:
             return self._challenge(match, strange)
-        if match.excess[0] > FAR and (move := self._split(match)):
-            return move
         if match.excess[0] <= FAR:
             self.challenger = self.case = None
+        elif move := self._split(match):
+            return move
         for excess in self.strays:
             match.regime.record(excess)
         self.strays = []
@@ -103,7 +103,7 @@ class EvidenceRule(Library):
             # Half of the cost is known without a pass over the events, and rules most regimes out.
             if (strange or matches[regime].plain_bits < match.plain_bits + margin * events)
             and matches[regime].cost < match.cost - margin
-            and strangeness(matches[regime], 1.5) * events < CHANCE
+            and strangeness(matches[regime], 1.5) * events < NOISE
         ]
         self.returns = {
             regime.number: self.returns.get(regime.number, Case(matches.window.start)).add(
@@ -119,6 +119,7 @@ class EvidenceRule(Library):
         self.case = ((self.strays and self.case) or Case(window.start)).add(strange, window.cells.events)
         self.strays = [*self.strays[-3:], match.excess]
         trial = Match(window, self.challenger) if self.challenger and self.case.windows > 1 else None
+        # The challenger has seen few events, and is forgiven half a bit for each value that it had to estimate.
         if trial is None or sum(trial.excess) >= sum(match.excess) + 0.5 * len(window.cells.rows) / trial.events:
             self.challenger = self._found(window)
         elif self.case.holds_against(match.regime):

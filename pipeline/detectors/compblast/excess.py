@@ -13,6 +13,8 @@ PARAMETER_BITS = 0.7
 """What leaving one event out still flatters a fit by, for each parameter in use."""
 SAMPLING = (1.1, 0.7)
 """Bits an event that a parameter estimated from n events wastes, times n: 1 / (2 ln 2), or more if sparse."""
+THIN = 0.3
+"""Bits an event that a young regime is forgiven, times its events for each value of the window."""
 YOUNG = 4
 """Windows in which a regime is still showing what it is made of."""
 CHANCE = 20.0
@@ -96,8 +98,8 @@ class Match:
         if not (known := len(self.regime.past[0])):
             return -1.0
         (plain, joint), limits = self.excess, self.regime.limits()
-        # A young regime has not shown how far its mix swings, so it is credited with what its components explain.
-        credit = max(self.link, 0.0) * min(1.0, YOUNG / known)
+        # A young regime has not shown how far it swings, so it is credited with what its components explain.
+        credit = max(self.link, THIN * len(self.usual) / self.events) * min(1.0, YOUNG / known)
         return max(plain - slack * limits[0], joint - slack * limits[1]) - credit
 
     def record(self) -> None:
