@@ -63,7 +63,7 @@ class Gate:
         for note in {note.idle: note for note in passed}.values():
             if note.idle:  # unless the key has spoken since
                 clocks = np.minimum(note.clocks, self._windower.idle_clocks(now)[: len(note.clocks)])
-                yield self._windower.close(clocks, caught_up=True, empties=False)
+                yield self._windower.time_out(clocks)
             else:
                 yield self._windower.close(note.clocks, caught_up=True)
 
@@ -87,7 +87,7 @@ class Gate:
                 self._front = front
         if now - self._idle_checked >= _IDLE_CHECK:
             self._idle_checked, clocks = now, self._windower.idle_clocks(now)
-            if self._windower.due(clocks, empties=False).any():
+            if self._windower.due(clocks, empties=False).any() or self._windower.silent(clocks).any():
                 self._notes.append(_Note(clocks, now, idle=True))
 
     def _settled(self, note: _Note, now: int) -> bool:

@@ -60,7 +60,7 @@ class Shard:
     def advance(self, ends: Callable[[], Ends], now: int) -> None:
         for closed in self._gate.release(self.progress.offsets, ends, now):
             self.engine.process(closed)
-            self.changed |= bool(closed.keys or closed.strays)
+            self.changed |= bool(closed.keys) or self.engine.has_news
 
     def commit(self, letters: Letters) -> bool:
         """Says whether there are new messages to publish. After a failure the shard must be loaded afresh."""
@@ -77,4 +77,5 @@ class Shard:
     def _unseen(self, origins: NDArray[np.int64]) -> NDArray[np.bool_]:
         partitions = origins >> OFFSET_BITS
         floors = [(n << OFFSET_BITS) + self.progress.offsets.get(n, 0) for n in range(partitions.max(initial=0) + 1)]
-        return np.greater_equal(origins, np.array(floors, np.int64)[partitions])
+        unseen: NDArray[np.bool_] = origins >= np.array(floors, np.int64)[partitions]
+        return unseen

@@ -49,6 +49,11 @@ class Engine:
         self._bring_in(closed.keys)
         for key, windows in closed.runs:
             self.monitors[key].update(windows, self._results)
+        self._bring_in([key for key, _, _ in closed.silences])
+        for key, since, until in closed.silences:
+            if alerts := self.monitors[key].fall_silent(since, until):
+                self._results.messages += alerts
+                self._changed.add(key)
 
     def take_results(self) -> Results:
         results, self._results = self._results, Results()

@@ -10,18 +10,21 @@ from regimewatch.pipeline import state
 from regimewatch.pipeline.alerts.calibration import Calibration
 from regimewatch.pipeline.alerts.episodes import Episodes, Opinion
 from regimewatch.pipeline.alerts.mutes import Mutes
+from regimewatch.pipeline.alerts.silence import Silence
 from regimewatch.pipeline.detectors.protocol import Context, TracksRegimes
 from regimewatch.pipeline.detectors.registry import Choice, choose
 from regimewatch.pipeline.history import History
 from regimewatch.pipeline.results import Results, Scores
 from regimewatch.pipeline.tensors import Windows
+from regimewatch.pipeline.windows.events import empty_windows
 from regimewatch.schemas.durations import spell
 from regimewatch.schemas.errors import StateError
+from regimewatch.schemas.messages import Alert
 from regimewatch.schemas.streams import Stream
 
 STATE_VERSION = 1
 WARMUP_WINDOWS = 30
-FALSE_ALARMS = 1 / 5000
+FALSE_ALARMS = 1 / 2500
 """The share of ordinary windows that may raise an alert at sensitivity 1, over all detectors."""
 
 
@@ -63,17 +66,18 @@ class Monitor:
         self._calibrations = {name: Calibration(share) for name in self._detectors}
         self._episodes = Episodes(plan.name, key)
         self._history = History(plan.name, key)
+        self._silence = Silence()
         self._first = 0
         self.windows = 0
         self.warm = False
 
     def update(self, windows: Windows, results: Results) -> None:
         warm, muted = self._warm_from(windows), self._plan.mutes.cover(self._key, windows)
-        opinions = []
+        opinions, filled = [], windows.filled()
+        self._silence.observe(windows, filled)
         for name, detector in self._detectors.items():
             found = detector.update(windows)
-            notable = np.ones(len(windows), np.bool_) if found.notable is None else found.notable
-            levels = self._calibrations[name].levels(found.scores, notable, warm, muted)
+            levels = self._calibrations[name].levels(found.scores, found.notable, warm, muted, filled)
             opinions.append(Opinion(name, levels, found.explain))
 
             scores, slot_scores = found.scores, found.slot_scores
@@ -83,12 +87,28 @@ class Monitor:
             results.scores.append(Scores(self._key, name, windows.starts, windows.ends, scores, slot_scores))
 
             if name == self._plan.tracker:
-                shifts, tallies = self._history.update(windows, windows.filled(), found.shifts)
+                shifts, tallies = self._history.update(windows, filled, found.shifts)
                 tracker: TracksRegimes = detector  # type: ignore[assignment]
                 self._history.describe(tallies, tracker, bool(shifts))
                 results.messages += shifts
                 results.tallies += tallies
         results.messages += self._episodes.update(windows, opinions)
+
+    def fall_silent(self, since: int, until: int) -> list[Alert]:
+        """Opens an episode if such a silence is strange. No model learns it, since the data may yet be delivered."""
+        if not self.warm or self._episodes.is_open:
+            return []
+        stream = self._plan.stream
+        if "rate" in self._detectors:
+            windows, rehearsal = empty_windows(stream, since, until), Monitor(self._plan, self._key)
+            rehearsal.load(self.dump())
+            rehearsal.update(windows, results := Results())
+            if results.messages and isinstance(alert := results.messages[0], Alert):
+                return [self._episodes.adopt(alert)]
+        lately = Windows(np.array([until - 1]), np.array([until]))
+        if self._plan.mutes.cover(self._key, lately)[0]:
+            return []
+        return self._episodes.update(Windows(np.array([since]), lately.ends), [self._silence.judge(until)])
 
     def dump(self) -> bytes:
         detectors = {
@@ -101,6 +121,7 @@ class Monitor:
             "warm": self.warm,
             "detectors": detectors,
             "episode": self._episodes.dump(),
+            "silence": self._silence.dump(),
             "history": self._history.dump(),
         }
         return state.pack(saved, STATE_VERSION)
@@ -110,6 +131,7 @@ class Monitor:
         saved = state.unpack(data, STATE_VERSION, what)
         self._first, self.windows, self.warm = saved["first"], saved["windows"], saved["warm"]
         self._episodes.load(saved["episode"])
+        self._silence.load(saved["silence"])
         self._history.load(saved["history"])
         for name, (version, model, calibration) in saved["detectors"].items():
             if detector := self._detectors.get(name):

@@ -1,7 +1,7 @@
 """What detectors are given: a run of one key's windows, in time order. Times are microseconds since the epoch."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -20,6 +20,8 @@ class Windows:
 
     starts: NDArray[np.int64]
     ends: NDArray[np.int64]
+    cut_short: bool = field(default=False, kw_only=True)
+    """Whether the input ended during the last window, which may so hold only a part of its data."""
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -52,6 +54,11 @@ class EventWindows(Windows):
     codes: NDArray[np.int32]
     counts: NDArray[np.int64]
     values: list[list[str]]
+
+    @classmethod
+    def empty(cls, starts: NDArray[np.int64], ends: NDArray[np.int64], attributes: int) -> "EventWindows":
+        cells = np.zeros(0, np.int32), np.zeros((0, attributes), np.int32), np.zeros(0, np.int64)
+        return cls(starts, ends, np.zeros(len(starts) + 1, np.int64), *cells, [[]] * attributes)
 
     def __iter__(self) -> Iterator[EventWindow]:
         spans = zip(self.starts.tolist(), self.ends.tolist(), pairwise(self.bounds.tolist()), strict=True)

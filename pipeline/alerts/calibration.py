@@ -15,7 +15,10 @@ HOLD = 0.5
 """The level at which an open episode stays open."""
 HIGHEST = 1000.0
 
-_LEARNT, _STRANGE, _USUAL, _THRESHOLD = range(4)
+# The usual score and the threshold are kept for the ordinary past, and again for a strange run that lasts.
+_LEARNT, _STRANGE, _USUAL, _THRESHOLD, _RUN_USUAL, _RUN_THRESHOLD = range(6)
+
+Flags = NDArray[np.bool_]
 
 
 class Calibration:
@@ -23,13 +26,15 @@ class Calibration:
         """`false_alarms` is the share of ordinary windows that may pass the threshold."""
         self._false_alarms = false_alarms
         self._scores = np.zeros(HISTORY + PATIENCE, np.float32)  # the ordinary ones, then the present strange run
-        self._figures = np.zeros(4)
+        self._figures = np.zeros(6)
 
     def levels(
-        self, scores: NDArray[np.float64], notable: NDArray[np.bool_], warm: int, muted: NDArray[np.bool_]
+        self, scores: NDArray[np.float64], notable: Flags | None, warm: int, muted: Flags, filled: Flags
     ) -> NDArray[np.float64]:
         """Windows before position `warm` are only learnt, and muted ones are not even that."""
-        return _levels(scores, notable, warm, muted, self._scores, self._figures, self._false_alarms)
+        if notable is None:
+            notable = np.arange(len(scores)) >= warm
+        return _levels(scores, notable, warm, muted, filled, self._scores, self._figures, self._false_alarms)
 
     def dump(self) -> State:
         learnt, strange = int(self._figures[_LEARNT]), int(self._figures[_STRANGE])
@@ -43,32 +48,39 @@ class Calibration:
 
 
 @kernel
-def _threshold(past: NDArray[np.float32], false_alarms: float) -> tuple[float, float]:
+def threshold(past: NDArray[np.float32], false_alarms: float) -> tuple[float, float]:
     """The median, and the score that an exponential tail through the top quarter passes at that rate."""
-    ordered = np.empty(len(past))
-    for count in range(len(past)):  # an insertion sort compiles in a fraction of the time of np.sort
-        at = count
-        while at > 0 and ordered[at - 1] > past[count]:
-            ordered[at] = ordered[at - 1]
-            at -= 1
-        ordered[at] = past[count]
+    ordered = past.astype(np.float64)
+    for gap in (132, 57, 23, 10, 4, 1):  # a Shell sort compiles in a fraction of the time of np.sort
+        for end in range(gap, len(ordered)):
+            at, score = end, ordered[end]
+            while at >= gap and ordered[at - gap] > score:
+                ordered[at], at = ordered[at - gap], at - gap
+            ordered[at] = score
     tail = len(past) // 4
     base = ordered[len(past) - tail - 1]
     # Capped, so that an incident during warm-up does not blunt the key.
-    cap = 6 * (ordered[len(past) - (tail + 1) // 2] - base)
+    cap = 6 * (ordered[len(past) - tail // 2 - 1] - base)
     excess = 0.0
     for score in ordered[len(past) - tail :]:
         excess += min(score - base, cap)
-    # The predictive quantile, which is wider than the fitted one while the past is short.
-    return ordered[len(past) // 2], base + excess * ((0.25 / false_alarms) ** (1 / tail) - 1)
+    # The predictive quantile, which is wider than the fitted one while the past is short. The 16 tempers that.
+    weight = tail + 16
+    return ordered[len(past) // 2], base + excess / tail * weight * ((0.25 / false_alarms) ** (1 / weight) - 1)
+
+
+@kernel
+def _level(score: float, usual: float, limit: float) -> float:
+    return min((score - usual) / max(limit - usual, 1e-9 * abs(score)), HIGHEST) if score > usual else 0.0
 
 
 @kernel
 def _levels(
     scores: NDArray[np.float64],
-    notable: NDArray[np.bool_],
+    notable: Flags,
     warm: int,
-    muted: NDArray[np.bool_],
+    muted: Flags,
+    filled: Flags,
     past: NDArray[np.float32],
     figures: NDArray[np.float64],
     false_alarms: float,
@@ -78,21 +90,33 @@ def _levels(
         if muted[window] or not np.isfinite(score):
             continue
         learnt, strange = int(figures[_LEARNT]), int(figures[_STRANGE])
-        if window >= warm and learnt >= FEWEST and notable[window] and score > figures[_USUAL]:
-            spread = max(figures[_THRESHOLD] - figures[_USUAL], 1e-9 * abs(score))
-            levels[window] = min((score - figures[_USUAL]) / spread, HIGHEST)
+        level = 0.0
+        if window >= warm and learnt >= FEWEST and notable[window]:
+            level = levels[window] = _level(score, figures[_USUAL], figures[_THRESHOLD])
+        if not filled[window]:
+            continue  # silence never becomes normal, and says nothing of how scores spread
 
-        if levels[window] < (HOLD if strange else 1):
-            past[learnt % HISTORY], learnt, strange = score, learnt + 1, 0
+        incident = window < warm and notable[window]
+        if incident and strange:
+            continue  # during warm-up, only the first window of an incident is learnt
+        ordinary = level < (HOLD if strange else 1)
+        if ordinary or not strange:  # a strange run counts once, at the threshold: leaving it out would thin the tail
+            past[learnt % HISTORY], learnt = score if ordinary else figures[_THRESHOLD], learnt + 1
+            if learnt >= FEWEST and (learnt <= 64 or learnt % 32 == 0):
+                figures[_USUAL], figures[_THRESHOLD] = threshold(past[: min(learnt, HISTORY)], false_alarms)
+        if ordinary:
+            strange = int(incident)
         else:
-            past[HISTORY + strange], strange = score, strange + 1
-            if strange == 1:  # an episode counts once, at the threshold, so that frequent ones raise it
-                past[learnt % HISTORY], learnt = figures[_THRESHOLD], learnt + 1
-            elif strange == PATIENCE:
+            # The ordinary past is kept through a strange run, to go back to when the run ends.
+            if strange >= PATIENCE:
+                levels[window] = min(level, _level(score, figures[_RUN_USUAL], figures[_RUN_THRESHOLD]))
+            past[HISTORY + strange % PATIENCE], strange = score, strange + 1
+            if strange >= PATIENCE and strange % 25 == 0:
+                figures[_RUN_USUAL], figures[_RUN_THRESHOLD] = threshold(past[HISTORY:], false_alarms)
+            if strange == 2 * HISTORY:
                 for at in range(PATIENCE):
                     past[at] = past[HISTORY + at]
+                figures[_USUAL], figures[_THRESHOLD] = figures[_RUN_USUAL], figures[_RUN_THRESHOLD]
                 learnt, strange = PATIENCE, 0
-        if learnt >= FEWEST and not strange and (learnt <= PATIENCE or learnt % 32 == 0):
-            figures[_USUAL], figures[_THRESHOLD] = _threshold(past[: min(learnt, HISTORY)], false_alarms)
         figures[_LEARNT], figures[_STRANGE] = learnt, strange
     return levels

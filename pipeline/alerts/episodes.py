@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from regimewatch.pipeline.alerts.calibration import HOLD
 from regimewatch.pipeline.identity import message_id
-from regimewatch.pipeline.moments import to_datetime
+from regimewatch.pipeline.moments import from_datetime, to_datetime
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.messages import Alert, Reason
 
@@ -75,6 +75,12 @@ class Episodes:
                     alerts.append(self._message(episode, resolved=True))
                     self._open = None
         return alerts
+
+    def adopt(self, alert: Alert) -> Alert:
+        """Opens the episode that a rehearsal of windows still to come has opened."""
+        started, raised = from_datetime(alert.started_at), from_datetime(alert.raised_at)
+        self._open = _Episode(started, raised, raised, alert.score, alert.detectors, alert.reasons)
+        return alert
 
     def dump(self) -> Any:
         return msgspec.to_builtins(self._open)

@@ -13,9 +13,10 @@ from regimewatch.schemas.validation import convert
 # Imported when first used, since some are slow to import.
 BUILT_IN = {
     "compblast": "compblast:CompBlast",
+    "rate": "rate:Rate",
 }
 DEFAULTS = {
-    "events": ("compblast",),
+    "events": ("compblast", "rate"),
 }
 
 

@@ -22,9 +22,10 @@ MARKS = np.dtype(
         ("before", np.int64),
         ("far", np.int64),  # arrivals in a row from years ahead
         ("heard", np.int64),  # the wall clock at the last arrival
+        ("probe", np.int64),  # how far a silent key's clock must run before its silence is judged again
     ]
 )
-BLANK = np.array((NEVER, NEVER, NEVER, FOREVER, NEVER, NEVER, NEVER, 0, NEVER), MARKS)
+BLANK = np.array((NEVER, NEVER, NEVER, FOREVER, NEVER, NEVER, NEVER, 0, NEVER, NEVER), MARKS)
 
 
 @kernel

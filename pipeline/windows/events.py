@@ -86,6 +86,13 @@ class EventCutter:
             rows = capped
 
 
+def empty_windows(stream: Stream, since: int, until: int) -> EventWindows:
+    grid = Grid(stream.window, stream.timezone)
+    first, stop = grid.number(np.array([since, until])).tolist()
+    numbers = np.arange(first, min(stop, first + MAX_EMPTY))
+    return EventWindows.empty(grid.start(numbers), grid.start(numbers + 1), len(stream.attributes))
+
+
 def _with_empties(filled: NDArray[np.int64], latest: int, first: int, stop: int) -> NDArray[np.int64]:
     """The numbers from `first` to `stop` that are at most MAX_EMPTY after a window with events."""
     if stop - latest <= MAX_EMPTY:

@@ -28,6 +28,8 @@ class Closed:
     """The keys whose marks moved."""
     runs: Iterable[tuple[str, Windows]] = ()
     strays: list[Reject] = field(default_factory=list)
+    silences: list[tuple[str, int, int]] = field(default_factory=list)
+    """Keys that have sent nothing from the one time to the other, by the wall clock's reckoning."""
 
 
 class Windower:
@@ -84,7 +86,8 @@ class Windower:
         """Which keys have a window to close."""
         marks = self._marks[: len(clocks)]
         passed = (clocks > marks["closed"]) & (marks["closed"] != NEVER)
-        return np.logical_or(clocks > marks["first"], passed & empties)
+        due: NDArray[np.bool_] = (clocks > marks["first"]) | (passed & empties)
+        return due
 
     def close(self, clocks: Clocks, *, caught_up: bool, empties: bool = True) -> Closed:
         """Closes the windows before `clocks`.
@@ -108,6 +111,7 @@ class Windower:
         if not empties:
             until = np.minimum(until, self._cutter.grid.start(self._cutter.grid.number(marks["latest"][keys]) + 1))
         marks["closed"][keys] = until = np.maximum(until, before["closed"])
+        marks["probe"][keys] = NEVER
         marks["clock"][keys] = np.maximum(marks["clock"][keys], until)
         self._find_ends()
         runs = self._named(self._cutter.cut(rows, keys, before, until)) if len(keys) else ()
@@ -118,6 +122,22 @@ class Windower:
         strays = self._drop_strays(np.arange(len(self.keys)), trailing=True)
         closed = self.close(np.full(len(self.keys), FOREVER), caught_up=False, empties=False)
         closed.strays += strays
+        closed.runs = ((key, replace(windows, cut_short=True)) for key, windows in closed.runs)
+        return closed
+
+    def silent(self, clocks: Clocks) -> NDArray[np.bool_]:
+        """Which keys' silence is due to be judged, given `idle_clocks`."""
+        marks = self._marks[: len(clocks)]
+        due: NDArray[np.bool_] = (clocks > np.maximum(marks["closed"], marks["probe"])) & (marks["closed"] != NEVER)
+        return due
+
+    def time_out(self, clocks: Clocks) -> Closed:
+        """Closes quiet keys' last windows, given `idle_clocks`, and reports their silence ever more rarely."""
+        closed = self.close(clocks, caught_up=True, empties=False)
+        for key in np.flatnonzero(self.silent(clocks)).tolist():
+            since, until = int(self._marks["closed"][key]), int(clocks[key])
+            self._marks["probe"][key] = until + (until - since) // 8
+            closed.silences.append((self.keys[key], since, until))
         return closed
 
     def _named(self, runs: Iterable[tuple[int, Windows]]) -> Iterator[tuple[str, Windows]]:

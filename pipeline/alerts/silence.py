@@ -1,0 +1,37 @@
+"""Judges a silence by the longest that a key has had. It serves where the rate detector is off, or sees no fault."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.alerts.episodes import Opinion
+from regimewatch.pipeline.tensors import Windows
+from regimewatch.schemas.durations import SECOND, spell
+from regimewatch.schemas.messages import Reason
+
+_FACTOR = 3
+_FADE = 0.999  # for each window with data, so that an outage is forgotten in time
+
+
+class Silence:
+    def __init__(self) -> None:
+        self._last_end: int | None = None
+        self._longest = 0.0  # from the end of one window with data to the end of the next
+
+    def observe(self, windows: Windows, filled: NDArray[np.bool_]) -> None:
+        last, longest = self._last_end, self._longest
+        for end in windows.ends[filled].tolist():
+            last, longest = end, max(_FADE * longest, end - (int(windows.starts[0]) if last is None else last))
+        self._last_end, self._longest = last, longest
+
+    def judge(self, until: int) -> Opinion:
+        length = until - (until if self._last_end is None else self._last_end)
+        usual = max(round(self._longest / SECOND), 1) * SECOND
+        text = f"silence: nothing for {spell(length)}, usually at most {spell(usual)}"
+        reason = Reason("silence", None, length / SECOND, usual / SECOND, text)
+        return Opinion("silence", np.array([length / (_FACTOR * usual)]), lambda _: [reason])
+
+    def dump(self) -> tuple[int | None, float]:
+        return self._last_end, self._longest
+
+    def load(self, state: tuple[int | None, float]) -> None:
+        self._last_end, self._longest = state
