@@ -49,7 +49,12 @@ class Plan:
         """The settings that stored models depend on, by their dotted names."""
         stream = self.stream
         shape = {"kind": stream.kind, "key": stream.key, "attributes": stream.attributes, "timezone": stream.timezone}
-        shape |= {"window": spell(stream.window), "slot": spell(stream.slot)}
+        shape |= {
+            "channels": stream.channels,
+            "cycle": stream.cycle,
+            "window": spell(stream.window),
+            "slot": spell(stream.slot),
+        }
         for choice in self.choices:
             for option, value in msgspec.to_builtins(choice.options, enc_hook=spell).items():
                 shape[f"detectors.{choice.name}.{option}"] = value
@@ -59,7 +64,9 @@ class Plan:
 class Monitor:
     def __init__(self, plan: Plan, key: str) -> None:
         stream = plan.stream
-        context = Context(plan.name, key, tuple(stream.fields), stream.slots, int(stream.slot), stream.timezone)
+        context = Context(
+            plan.name, key, tuple(stream.fields), stream.slots, int(stream.slot), stream.timezone, bool(stream.cycle)
+        )
         self._plan, self._key = plan, key
         self._detectors = {choice.name: choice.detector(context, choice.options) for choice in plan.choices}
         share = FALSE_ALARMS * stream.sensitivity / len(plan.choices)

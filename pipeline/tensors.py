@@ -71,3 +71,19 @@ class EventWindows(Windows):
     def totals(self) -> NDArray[np.int64]:
         """The number of events in each window."""
         return np.diff(np.concatenate(([0], np.cumsum(self.counts)))[self.bounds])
+
+
+@dataclass(frozen=True, slots=True)
+class SensorWindows(Windows):
+    """Readings, stacked: window `i` has the slots `bounds[i]:bounds[i + 1]`, counted from its start.
+
+    Windows without a reading are left out, so one need not start where the last ended. Cycles differ in length, and
+    so does a local day when the clocks change.
+    """
+
+    bounds: NDArray[np.int64]
+    values: NDArray[np.float64]
+    """Slot by channel: the mean of the slot's readings, or NaN. Never infinite, nor beyond 1e100."""
+
+    def __iter__(self) -> Iterator[NDArray[np.float64]]:
+        return (self.values[low:high] for low, high in pairwise(self.bounds.tolist()))

@@ -10,7 +10,8 @@ from regimewatch.schemas.durations import MILLISECOND, MINUTE, SECOND, Duration,
 from regimewatch.schemas.errors import suggest
 
 MAX_SLOTS = 100_000
-KINDS = ("events",)
+MAX_CYCLE_SLOTS = 10_000
+KINDS = ("events", "sensors")
 
 Field = Annotated[str, Meta(min_length=1)]
 Topic = Annotated[str, Meta(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
@@ -42,7 +43,10 @@ class Stream(Struct, kw_only=True):
     time: Field | None = None
     key: Field | None = None
     attributes: Annotated[list[Field], Meta(max_length=32)] = []
+    channels: Annotated[list[Field], Meta(max_length=1024)] = []
+    cycle: Field | None = None
     window: Duration = UNSET
+    """With `cycle` there is none, and this becomes a nominal length for timeouts."""
     slot: Duration = UNSET
     warmup: Duration | None = None
     grace: Duration = UNSET
@@ -67,19 +71,32 @@ class Stream(Struct, kw_only=True):
     @property
     def fields(self) -> list[str]:
         """The fields that detectors see."""
-        return self.attributes
+        return self.attributes or self.channels
 
     @property
     def slots(self) -> int:
-        return self.window // self.slot
+        """In a window; for cycles, at most."""
+        return MAX_CYCLE_SLOTS if self.cycle else self.window // self.slot
 
     def _check_fields(self) -> None:
-        if not self.attributes:
+        if self.kind == "sensors":
+            if self.attributes:
+                raise ValueError("`attributes` is for events. List a sensor's numeric fields as `channels`")
+            if not self.channels:
+                raise ValueError('`channels` is missing. List the numeric fields, such as channels = ["pressure"]')
+        elif self.channels or self.cycle:
+            raise ValueError('`channels` and `cycle` are for sensors. Remove them, or set kind = "sensors"')
+        elif not self.attributes:
             raise ValueError('`attributes` is missing. List the categorical fields, such as attributes = ["status"]')
         if twice := [name for name in self.fields if self.fields.count(name) > 1]:
             raise ValueError(f"{twice[0]!r} is listed twice. Remove one")
 
     def _settle_times(self) -> None:
+        if self.cycle:
+            if self.window != UNSET:
+                raise ValueError("`cycle` stands instead of `window`. Remove one of them")
+            self.slot = Duration(SECOND) if self.slot == UNSET else self.slot
+            self.window = Duration(100 * self.slot)
         if self.window == UNSET:
             raise ValueError('`window` is missing. Add one, such as window = "1m"')
         if self.slot == UNSET:

@@ -26,6 +26,16 @@ window = "1m"
 slot = "10s"
 """
 
+PUMPS = """
+[streams.pumps]
+kind = "sensors"
+time = "time"
+key = "device"
+channels = ["pressure", "current", "flow"]
+window = "20s"
+slot = "1s"
+"""
+
 _MIXES = {
     "a": ([0.5, 0.3, 0.15, 0.05], [0.97, 0.02, 0.01]),
     "b": ([0.1, 0.1, 0.2, 0.6], [0.45, 0.05, 0.5]),
@@ -54,15 +64,32 @@ def shop_events(story=STORY, sites=("north",), rate=200, seed=0, first=0):
     return events
 
 
+def pump_readings(seconds=1400, devices=("p1",), fault=(1000, 1100), seed=0):
+    """A reading a second, in batches of 17 to 23 seconds. During the fault the pressure is high and unsteady."""
+    random, records = np.random.default_rng(seed), []
+    batches = np.repeat(np.arange(seconds), random.integers(17, 24, seconds))
+    for second in range(seconds):
+        for device in devices:
+            load, faulty = np.sin(second * np.pi / 10), fault[0] <= second < fault[1]
+            pressure = 5 + 0.3 * load + random.normal(0, 0.1) + faulty * random.normal(3, 1)
+            values = {"pressure": pressure, "current": 12 + load + random.normal(0, 0.3), "flow": random.normal(40, 1)}
+            record = {"time": int(START.timestamp()) + second, "device": device, "batch": int(batches[second])}
+            records.append(record | {name: float(value) for name, value in values.items()})
+    return records
+
+
 def plan_of(toml, stream=None):
     settings = config.parse(toml)
     name = settings.pick(stream)
     return Plan.of(name, settings.streams[name])
 
 
+def encode(records):
+    return [each if each is None or isinstance(each, bytes) else json.dumps(each).encode() for each in records]
+
+
 def decode(plan, records):
-    values = [each if each is None or isinstance(each, bytes) else json.dumps(each).encode() for each in records]
-    return JsonRecords(plan.stream).decode(values, np.arange(len(values)))
+    return JsonRecords(plan.stream).decode(encode(records), np.arange(len(records)))
 
 
 def as_json(plan, results, scores=False):

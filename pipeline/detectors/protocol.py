@@ -24,10 +24,11 @@ class Context:
     fields: tuple[str, ...]
     """The attributes or channels, in the order of the tensor's axes."""
     slots: int
-    """Slots in a window."""
+    """Slots in a window; for cycles, the most that one can have."""
     slot: int
     """Microseconds in a slot."""
     timezone: str | None = None
+    cycles: bool = False
 
     def seed(self, window_start: int) -> int:
         """63 bits that depend on stream, key and window alone, so that a replay draws the same numbers."""

@@ -10,13 +10,21 @@ from regimewatch.schemas.errors import ConfigError, suggest
 from regimewatch.schemas.streams import Stream
 from regimewatch.schemas.validation import convert
 
-# Imported when first used, since some are slow to import.
+# By kind of stream. Each is imported when first used, since some are slow to import.
 BUILT_IN = {
-    "compblast": "compblast:CompBlast",
-    "rate": "rate:Rate",
+    "events": {
+        "compblast": "compblast:CompBlast",
+        "rate": "rate:Rate",
+    },
+    "sensors": {
+        "mfad": "mfad:Mfad",
+        "signal": "signal:Signal",
+        "ufekt": "ufekt:Ufekt",
+    },
 }
 DEFAULTS = {
     "events": ("compblast", "rate"),
+    "sensors": ("signal",),
 }
 
 
@@ -32,18 +40,18 @@ def choose(name: str, stream: Stream) -> list[Choice]:
     choices = []
     for each, table in (stream.detectors or {each: {} for each in DEFAULTS[stream.kind]}).items():
         where = f"streams.{name}.detectors.{each}"
-        detector = _find(each, where)
-        if stream.kind not in detector.kinds:
-            raise ConfigError(f"{where}: it takes {' or '.join(detector.kinds)}, not {stream.kind}. Remove it.")
+        detector = _find(each, stream.kind, where)
         choices.append(Choice(each, detector, convert(table, detector.Options, where)))
     return sorted(choices, key=lambda choice: choice.name)
 
 
-def _find(name: str, where: str) -> type[Detector]:
-    if name in BUILT_IN:
-        module, _, member = BUILT_IN[name].partition(":")
+def _find(name: str, kind: str, where: str) -> type[Detector]:
+    if name in BUILT_IN[kind]:
+        module, _, member = BUILT_IN[kind][name].partition(":")
         return cast(type[Detector], getattr(import_module(f"{__package__}.{module}"), member))
     others = entry_points(group="regimewatch.detectors")
-    if name not in others.names:
-        raise ConfigError(f"{where}: there is no such detector. {suggest(name, [*BUILT_IN, *others.names])}")
-    return cast(type[Detector], others[name].load())
+    if name in others.names and kind in others[name].load().kinds:
+        return cast(type[Detector], others[name].load())
+    if name in others.names or any(name in names for names in BUILT_IN.values()):
+        raise ConfigError(f"{where}: it does not take {kind}. Choose from: {', '.join(BUILT_IN[kind])}.")
+    raise ConfigError(f"{where}: there is no such detector. {suggest(name, [*BUILT_IN[kind], *others.names])}")

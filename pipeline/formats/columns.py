@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.batch import Batch, Labels, Reject
+from regimewatch.pipeline.formats.numbers import LARGEST, parse_numbers
 from regimewatch.pipeline.formats.times import NO_TIME, parse_times
 from regimewatch.pipeline.tensors import MISSING
 from regimewatch.schemas.streams import Stream
@@ -28,7 +30,7 @@ class Decoded:
 
 
 def wanted_fields(stream: Stream) -> list[str]:
-    return list(dict.fromkeys(name for name in (stream.time, stream.key, *stream.fields) if name))
+    return list(dict.fromkeys(name for name in (stream.time, stream.key, stream.cycle, *stream.fields) if name))
 
 
 def to_batch(
@@ -41,7 +43,8 @@ def to_batch(
     """`rejects` are the records that could not be read at all. `stamps` serve when the stream names no time."""
     rows = len(origin)
     key = _labels(columns[stream.key]) if stream.key else Labels(np.zeros(rows, np.int32), [""])
-    labels = [_labels(columns[name]) for name in stream.attributes]
+    texts = [stream.cycle] if stream.cycle else stream.attributes
+    labels = [_labels(columns[name]) for name in texts]
     sieve = _Sieve(origin, key, rejects)
 
     if stream.key:
@@ -49,10 +52,10 @@ def to_batch(
         if MISSING in key.values:
             sieve.drop(key.codes == key.values.index(MISSING), "missing_key", lambda _: f"{stream.key!r} has no value")
     time = _times(stream, columns, stamps, sieve)
-    for name, column in zip(stream.attributes, labels, strict=True):
+    for name, column in zip(texts, labels, strict=True):
         sieve.values(column, name, MAX_VALUE_LENGTH)
 
-    batch = Batch(time, origin, np.ones(rows, np.int64), key, labels, np.empty((rows, 0)))
+    batch = Batch(time, origin, np.ones(rows, np.int64), key, labels, _numbers(stream, columns, sieve))
     return Decoded(batch if sieve.keep.all() else batch.take(sieve.keep), sieve.rejects())
 
 
@@ -65,12 +68,15 @@ class _Sieve:
         self._rejects = {reject.origin: reject for reject in reversed(rejects)}
 
     def drop(self, rows: NDArray[np.bool_], cause: str, detail: Callable[[int], str]) -> None:
-        for row in np.flatnonzero(rows & self.keep).tolist():
+        self.report(np.flatnonzero(rows & self.keep).tolist(), cause, detail)
+        self.keep &= ~rows
+
+    def report(self, rows: list[int], cause: str, detail: Callable[[int], str]) -> None:
+        for row in rows:
             origin, key = int(self._origin[row]), self._key.values[self._key.codes[row]]
             if origin not in self._rejects:
                 usable = key != _NESTED and len(key) <= MAX_KEY_LENGTH
                 self._rejects[origin] = Reject(origin, cause, detail(row), key if usable else "")
-        self.keep &= ~rows
 
     def values(self, column: Labels, name: str, limit: int) -> None:
         if _NESTED in column.values:
@@ -96,8 +102,24 @@ def _times(
     if (unread := time == NO_TIME).any():
         absent = np.array([value is None or value == "" for value in column])
         sieve.drop(absent, "missing_time", lambda _: f"{stream.time!r} has no value")
-        sieve.drop(unread, "bad_time", lambda row: f"{stream.time!r} is {column[row]!r:.80}, which is not a time")
+        sieve.drop(unread, "bad_time", partial(_complaint, stream.time, column, "a time"))
     return time
+
+
+def _numbers(stream: Stream, columns: Mapping[str, Sequence[Any]], sieve: _Sieve) -> NDArray[np.float64]:
+    """A bad value costs only itself: the row's other channels are kept."""
+    numbers = np.empty((len(sieve.keep), len(stream.channels)))
+    for position, name in enumerate(stream.channels):
+        numbers[:, position], unread, wild = parse_numbers(columns[name])
+        sieve.report(unread, "bad_number", partial(_complaint, name, columns[name], "a number"))
+        sieve.report(wild, "not_finite", partial(_complaint, name, columns[name], f"a number within ±{LARGEST:g}"))
+    if stream.channels and (absent := np.isnan(numbers)).any():
+        sieve.drop(np.asarray(absent.all(axis=1)), "no_reading", lambda _: "none of the channels has a value")
+    return numbers
+
+
+def _complaint(name: str, column: Sequence[Any], wanted: str, row: int) -> str:
+    return f"{name!r} is {column[row]!r:.80}, which is not {wanted}"
 
 
 def _labels(column: Sequence[Any]) -> Labels:

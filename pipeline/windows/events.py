@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.batch import Batch, Labels
 from regimewatch.pipeline.tensors import OVERFLOW, EventWindows
 from regimewatch.pipeline.windows.clocks import NEVER, STRAY_ROWS
+from regimewatch.pipeline.windows.cutter import Cutter
 from regimewatch.pipeline.windows.grid import Grid
 from regimewatch.schemas.streams import Stream
 
@@ -21,14 +22,10 @@ MAX_EMPTY = 1000
 """So many empty windows in a row are scored; the rest of a longer gap is skipped."""
 
 
-class EventCutter:
+class EventCutter(Cutter):
     def __init__(self, stream: Stream) -> None:
-        self.grid = Grid(stream.window, stream.timezone)
-        self._slot, self._slots = int(stream.slot), stream.slots
-
-    def boundary(self, times: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The last window boundary at or before each time."""
-        return self.grid.start(self.grid.number(times))
+        super().__init__(stream)
+        self._slots = stream.slots
 
     def squash(self, rows: Batch) -> Batch:
         """The same events in fewer rows. Small windows stay as they are, since their rows may yet prove strays."""
@@ -40,7 +37,6 @@ class EventCutter:
     def cut(
         self, rows: Batch, keys: NDArray[np.int64], marks: NDArray[np.void], until: NDArray[np.int64]
     ) -> Iterator[tuple[int, EventWindows]]:
-        """For each key, its windows from where its marks stand to `until`."""
         cells, number, slot = self._cells(rows)
         codes = np.stack([column.codes for column in cells.labels], axis=1)
         values = [column.values for column in cells.labels]
@@ -74,7 +70,7 @@ class EventCutter:
             rows = replace(rows, labels=[column.compact(sort=True) for column in rows.labels])
             number = self.grid.number(rows.time)
             # The extra hour of a long day goes to its last slot.
-            slot = np.minimum((rows.time - self.grid.start(number)) // self._slot, self._slots - 1).astype(np.int32)
+            slot = np.minimum((rows.time - self.grid.start(number)) // self.slot, self._slots - 1).astype(np.int32)
             cell = _combine([rows.key.codes, number, slot, *(column.codes for column in rows.labels)])
             order = np.argsort(cell)
             heads = _heads(cell[order])

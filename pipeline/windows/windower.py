@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import chain, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,9 @@ from regimewatch.pipeline.batch import Batch, Dictionary, Reject
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.pipeline.windows.buffer import Buffer
 from regimewatch.pipeline.windows.clocks import BLANK, FOREVER, NEVER, advance
+from regimewatch.pipeline.windows.cutter import Cutter
 from regimewatch.pipeline.windows.events import EventCutter
+from regimewatch.pipeline.windows.sensors import CycleCutter, SensorCutter
 from regimewatch.pipeline.windows.strays import real_span
 from regimewatch.schemas.durations import DAY, MINUTE
 from regimewatch.schemas.streams import Stream
@@ -35,7 +38,9 @@ class Closed:
 class Windower:
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
-        self._cutter = EventCutter(stream)
+        kind = EventCutter if stream.kind == "events" else CycleCutter if stream.cycle else SensorCutter
+        self._cutter: Cutter = kind(stream)
+        self._timeout = max(IDLE_TIMEOUT, stream.window) if stream.cycle else IDLE_TIMEOUT
         self._near = 10 * stream.window + stream.grace
         self._far = max(731 * DAY, 100 * stream.window)
         self._keys = Dictionary()
@@ -80,7 +85,7 @@ class Windower:
         marks = self._marks[: len(self.keys)]
         quiet = now - marks["heard"]
         clock = np.where(marks["clock"] == NEVER, marks["previous"], marks["clock"])
-        return self._boundaries(np.where((quiet >= IDLE_TIMEOUT) & (clock != NEVER), clock + quiet, NEVER))
+        return self._boundaries(np.where((quiet >= self._timeout) & (clock != NEVER), clock + quiet, NEVER))
 
     def due(self, clocks: Clocks, *, empties: bool = True) -> NDArray[np.bool_]:
         """Which keys have a window to close."""
@@ -99,9 +104,12 @@ class Windower:
         if not len(keys):
             return Closed()
         strays = self._drop_strays(keys, trailing=caught_up)
-        until = clocks[keys]
         rows, limits = self.buffer.rows(), np.full(len(self.keys), NEVER)
-        limits[keys] = until
+        limits[keys] = clocks[keys]
+        if empties:
+            limits = self._cutter.whole_until(rows, limits)
+            keys = np.flatnonzero(self.due(limits))
+        until = limits[keys]
         rows = self.buffer.remove(rows.time < limits[rows.key.codes], closed=True)
 
         before, marks = self._marks[keys], self._marks
@@ -109,7 +117,7 @@ class Windower:
         used = marks["latest"][keys] != NEVER
         keys, until, before = keys[used], until[used], before[used]
         if not empties:
-            until = np.minimum(until, self._cutter.grid.start(self._cutter.grid.number(marks["latest"][keys]) + 1))
+            until = np.minimum(until, self._cutter.end_of(marks["latest"][keys]))
         marks["closed"][keys] = until = np.maximum(until, before["closed"])
         marks["probe"][keys] = NEVER
         marks["clock"][keys] = np.maximum(marks["clock"][keys], until)
@@ -122,7 +130,7 @@ class Windower:
         strays = self._drop_strays(np.arange(len(self.keys)), trailing=True)
         closed = self.close(np.full(len(self.keys), FOREVER), caught_up=False, empties=False)
         closed.strays += strays
-        closed.runs = ((key, replace(windows, cut_short=True)) for key, windows in closed.runs)
+        closed.runs = _cut_short(closed.runs)
         return closed
 
     def silent(self, clocks: Clocks) -> NDArray[np.bool_]:
@@ -189,3 +197,11 @@ class Windower:
         np.minimum.at(first, rows.key.codes, rows.time)
         np.maximum.at(last, rows.key.codes, rows.time)
         self._marks["first"], self._marks["last"] = first, last
+
+
+def _cut_short(runs: Iterable[tuple[str, Windows]]) -> Iterator[tuple[str, Windows]]:
+    """Marks each key's last run."""
+    for (key, windows), (following, _) in pairwise(chain(runs, [(None, None)])):
+        assert key is not None
+        assert windows is not None
+        yield key, replace(windows, cut_short=key != following)

@@ -21,7 +21,7 @@ def test_two_spikes_are_two_alerts_and_a_flicker_is_one():
 
 
 def test_sensitivity_moves_the_threshold():
-    counts = [970, 1000, 1030, 985, 1015, 900, 1100] * 20 + [1400, 1000, 1000]
+    counts = [*draw(np.full(300, 1000), 0, 0.004), 1450, 1000, 1000]
     assert [len(Volumes("1m", f"sensitivity = {each}").feed(counts).episodes) for each in (0.001, 30)] == [0, 1]
 
 
