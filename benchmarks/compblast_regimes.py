@@ -99,7 +99,7 @@ def compblast(stream: Stream, options: Options) -> Ints:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=2000)
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     print(f"{'macro-F1':28}{'streams':>8}{'default':>9}{'worst':>7}{'paper rule':>12}{'chi-squared':>13}")

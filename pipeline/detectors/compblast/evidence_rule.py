@@ -3,7 +3,7 @@
 from dataclasses import astuple, dataclass
 
 from regimewatch.pipeline.detectors.compblast.components import Components
-from regimewatch.pipeline.detectors.compblast.excess import CHANCE, Match, Matches, Window
+from regimewatch.pipeline.detectors.compblast.excess import CHANCE, YOUNG, Match, Matches, Window
 from regimewatch.pipeline.detectors.compblast.library import Library, Move
 from regimewatch.pipeline.detectors.compblast.options import Options
 from regimewatch.pipeline.detectors.compblast.regime import Excess, Regime
@@ -47,7 +47,9 @@ class Case:
         return self
 
     def holds_against(self, regime: Regime) -> bool:
-        return self.bits > CHANCE and self.weight > min(PERSISTENCE * (SLIGHT + max(regime.limits())), DECISIVE)
+        # A few small windows may agree by luck, so a regime with a short past takes more bits to leave.
+        sure = CHANCE * (1 + 2 * YOUNG / (len(regime.past[0]) or 1))
+        return self.bits > sure and self.weight > min(PERSISTENCE * (SLIGHT + max(regime.limits())), DECISIVE)
 
 
 def strangeness(match: Match, slack: float = 1.0) -> float:
