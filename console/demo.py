@@ -44,7 +44,7 @@ def run_demo(*, keep: bool) -> None:
         services = LocalServices(directory / "services", note)
         try:
             with ThreadPoolExecutor(1) as background:
-                files = background.submit(_write_files, directory)
+                files = background.submit(demo_data.write_files, directory)
                 trouble = _start(services)
             if trouble:
                 _run_without_services(files.result(), trouble)
@@ -56,11 +56,6 @@ def run_demo(*, keep: bool) -> None:
                 _stay_up(config, services, directory)
         finally:
             services.stop()
-
-
-def _write_files(directory: Path) -> dict[str, Path]:
-    demo_data.write_flights(directory / "flights.csv")
-    return {"flights": directory / "flights.csv"}
 
 
 def _start(services: LocalServices) -> ServiceError | None:

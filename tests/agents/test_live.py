@@ -5,7 +5,7 @@ import random
 import pytest
 
 from tests.agents.checks import assert_equals_scan, has_shift_after
-from tests.support import SHOP, minute, of_type, scan, shop_events
+from tests.support import PUMPS, SHOP, minute, of_type, pump_readings, scan, shop_events
 
 pytestmark = pytest.mark.integration
 
@@ -76,6 +76,22 @@ def test_a_backlog_in_any_order_with_bad_and_late_records(pipeline):
     assert {letter["cause"]: letter["bytes"] and base64.b64decode(letter["bytes"]) for letter in letters} == bad
     assert letters[-1]["origin"]["topic"] == live.topic()
     assert letters[-1]["origin"]["partition"] == 3
+
+
+def test_sensors_and_cycles_equal_scan_across_a_kill(pipeline):
+    others = "".join(f"[streams.runs.detectors.{name}]\n" for name in ("mfad", "ufekt"))
+    config = PUMPS + PUMPS.replace("pumps", "runs").replace('window = "20s"', 'cycle = "batch"\ntopic = "pumps"') + others
+    live, readings = pipeline(config), pump_readings(devices=("p1", "p2"))
+    expected = scan(config, readings, "pumps", scores=True) + scan(config, readings, "runs", scores=True)
+    assert {alert["stream"] for alert in of_type(expected, "alert")} == {"pumps", "runs"}
+
+    worker = live.start()
+    live.produce(readings[:2131], "pumps")
+    live.wait_for_alert(stream="pumps")
+    live.kill(worker)
+    live.produce(readings[2131:], "pumps")
+    live.drain()
+    assert_equals_scan(live, expected)
 
 
 def test_a_worker_waits_out_outages(pipeline, services):
