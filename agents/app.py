@@ -17,8 +17,8 @@ import faust
 import faust.app
 from confluent_kafka import KafkaException
 
-from regimewatch.agents import kafka
-from regimewatch.agents.stage import Shared, Stage
+from regimewatch.agents import kafka, metrics
+from regimewatch.agents.stage import Pulse, Shared, Stage
 from regimewatch.agents.store.database import first_line, is_outage
 from regimewatch.schemas.errors import StateError
 
@@ -50,6 +50,7 @@ class _Runner:
         self._shared, self._stage = shared, stage
         self._thread = ThreadPoolExecutor(1, stage.name)
         self._channel: Any = app.channel(maxsize=1)
+        self._pulse = shared.pulses[stage.name] = Pulse(time.monotonic())
         self._pause = 0.0
         self._warned_at = -60.0
         app.agent(self._channel, name=stage.name)(self._agent)
@@ -80,6 +81,7 @@ class _Runner:
     def _handle(self, batch: Sequence[Any]) -> None:
         self._stage.handle(batch)
         self._pause /= 2
+        self._pulse.at, self._pulse.trouble = time.monotonic(), ""
 
     async def _call(self, step: Callable[..., Any], *arguments: Any) -> Any:
         return await asyncio.get_running_loop().run_in_executor(self._thread, self._attempt, step, *arguments)
@@ -97,6 +99,8 @@ class _Runner:
                 raise
             cause = f"Postgres: {first_line(error)}"
             self._shared.database.close()
+        self._pulse.at, self._pulse.trouble = time.monotonic(), cause
+        metrics.OUTAGES.labels(self._stage.name).inc()
         if time.monotonic() - self._warned_at > 10:
             self._warned_at = time.monotonic()
             log.warning("The %s stage will try again. %s", self._stage.name, cause)

@@ -24,6 +24,10 @@ def place(origin: int) -> tuple[int, int]:
     return divmod(origin, 1 << OFFSET_BITS)
 
 
+def shard_of(key: str, shards: int) -> int:
+    return crc32(key.encode()) % shards
+
+
 class Span(NamedTuple):
     """How far a fetch took one source partition. Every shard is told."""
 
@@ -31,6 +35,7 @@ class Span(NamedTuple):
     next: int
     earliest: int | None = None
     """The earliest event time in it."""
+    rows: int = 0
     expired_from: int | None = None
     """Where reading stood, if Kafka deleted the records from there to `next` before they were read."""
 
@@ -60,7 +65,6 @@ def split(decoded: Decoded, records: NDArray[np.int64], spans: Sequence[Span], s
     """One block for each shard."""
     rows, parts = decoded.batch, [decoded.batch]
     if shards > 1:
-        keys = rows.key.values
-        owner = (np.fromiter(map(crc32, map(str.encode, keys)), np.int64, len(keys)) % shards)[rows.key.codes]
+        owner = np.array([shard_of(key, shards) for key in rows.key.values], np.int64)[rows.key.codes]
         parts = [rows.take(owner == shard) for shard in range(shards)]
     return [Block(spans, parts[0], records, decoded.rejects), *(Block(spans, part) for part in parts[1:])]

@@ -9,8 +9,9 @@ from typing import Any
 
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
 
+from regimewatch.agents import metrics
 from regimewatch.agents.blocks import Block
-from regimewatch.agents.kafka import is_lasting
+from regimewatch.agents.kafka import is_lasting, restart_at
 from regimewatch.agents.letters import Letters
 from regimewatch.agents.shard import Shard
 from regimewatch.agents.stage import Shared
@@ -20,7 +21,7 @@ from regimewatch.schemas.errors import StateError
 
 log = logging.getLogger("regimewatch")
 
-MODELS_IN_MEMORY = 100_000
+_MOST_UNSAVED = 5000  # keys; a model can only be evicted once it is stored
 
 _Place = tuple[str, int]  # a blocks topic and a partition
 
@@ -57,16 +58,22 @@ class Detect:
             place = message.topic(), message.partition()
             with self._guard(place):
                 self._accept(place, message, now)
+            self._relieve(place)
         ends = cache(self._shared.cluster.ends)
         for place, shard in list(self._shards.items()):
             with self._guard(place):
                 shard.advance(lambda: ends(shard.layout.source), now)  # noqa: B023
+            self._relieve(place)
 
         # Commits take at most a third of the time when someone is waiting for them, and a tenth otherwise.
         now = self._clock()
         if now - self._all_committed_at >= max(SECOND if batch else 200 * MILLISECOND, 9 * self._commit_took):
             self._commit([place for place, shard in self._shards.items() if shard.changed])
             self._all_committed_at = self._clock()
+            engines = [shard.engine for shard in self._shards.values()]
+            metrics.SHARDS.set(len(engines))
+            metrics.MODELS.set(sum(len(engine.monitors) for engine in engines))
+            metrics.WAITING_ROWS.set(sum(engine.windower.buffer.size for engine in engines))
         elif now - self._committed_at >= 2 * self._commit_took:
             self._commit([place for place, shard in self._shards.items() if shard.urgent])
 
@@ -87,9 +94,7 @@ class Detect:
         if layout.stream not in self._shared.stopped and place[1] < layout.shards:
             shard = Shard(layout, ShardStore(self._shared.database, layout, place[1]), self._clock())
             self._shards[place] = shard
-            consumer.incremental_unassign([TopicPartition(*place)])
-            consumer.incremental_assign([TopicPartition(*place, shard.progress.next_block)])
-            consumer.resume([TopicPartition(*place)])
+            restart_at(consumer, *place, shard.progress.next_block)
 
     def _accept(self, place: _Place, message: Any, now: int) -> None:
         shard, error = self._shards.get(place), message.error()
@@ -112,6 +117,10 @@ class Detect:
             what = f"Block {message.offset()} of {place[0]}[{place[1]}]"
             shard.accept(Block.decode(message.value(), what) if ours else Block(), now)
 
+    def _relieve(self, place: _Place) -> None:
+        if place in self._shards and self._shards[place].engine.unsaved > _MOST_UNSAVED:
+            self._commit([place])
+
     def _commit(self, places: Sequence[_Place]) -> None:
         if not places:
             return
@@ -121,7 +130,7 @@ class Detect:
                 if shard := self._shards.get(place):
                     if shard.commit(self._letters):
                         self._shared.news.set()
-                    shard.engine.evict(MODELS_IN_MEMORY // len(self._shards))
+                    shard.engine.evict(self._shared.config.model_memory_mb * 2**20 // len(self._shards))
         self._committed_at = self._clock()
         self._commit_took = self._committed_at - started
 

@@ -12,9 +12,10 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaExcepti
 from numpy.typing import NDArray
 
 from regimewatch.agents.blocks import OFFSET_BITS, Block, Span, split
-from regimewatch.agents.kafka import MAX_MESSAGE_BYTES, TIMEOUT, is_lasting
+from regimewatch.agents.kafka import MAX_MESSAGE_BYTES, TIMEOUT, is_lasting, restart_at
 from regimewatch.agents.layout import Layout
 from regimewatch.agents.letters import MAX_VALUE_BYTES
+from regimewatch.agents.pacing import Pacing
 from regimewatch.agents.stage import Shared
 from regimewatch.agents.store.shards import read_shards, stored_offsets
 from regimewatch.pipeline.batch import Reject
@@ -41,6 +42,7 @@ class Ingest:
         self._fetch_size = 100
         self._failure: Exception | None = None
         self._reassigned = False
+        self._pacing = Pacing()
 
     def fetch(self) -> Sequence[Message]:
         if self._layout.stream in self._shared.stopped:
@@ -74,6 +76,7 @@ class Ingest:
             producer.purge()
             consumer.close()  # revokes, and so commits
         self._clients, self._failure = None, None
+        self._pacing = Pacing()
         self._positions.clear()
         self._uncommitted.clear()
 
@@ -98,13 +101,16 @@ class Ingest:
             ours = place.offset if place.metadata == self._layout.token else OFFSET_BEGINNING
             offset = max(ours, stored.get(place.partition, OFFSET_BEGINNING))
             self._positions[place.partition] = offset
+            self._pacing.assigned(place.partition)
             starts.append(TopicPartition(place.topic, place.partition, offset))
         consumer.incremental_assign(starts)
+        consumer.resume(starts)  # a pause outlasts an assignment
 
     def _on_revoke(self, _: Consumer, partitions: list[TopicPartition]) -> None:
         self._commit(wait=True)
         for place in partitions:
             self._positions.pop(place.partition, None)
+            self._pacing.revoked(place.partition)
 
     def _commit(self, *, wait: bool) -> None:
         source, token = self._layout.source, self._layout.token
@@ -140,6 +146,14 @@ class Ingest:
             moved = {n: reached[n] for n, position in self._positions.items() if reached[n] > position}
             self._positions |= moved
             self._uncommitted |= moved.keys()
+            self._pace()
+
+    def _pace(self) -> None:
+        (consumer, _), (pause, resume) = self._connect(), self._pacing.review()
+        for partition in pause:
+            consumer.pause([TopicPartition(self._layout.source, partition)])
+        for partition in resume:
+            restart_at(consumer, self._layout.source, partition, self._positions[partition])
 
     def _encode(
         self,
@@ -167,7 +181,10 @@ class Ingest:
             detail = f"its events take more than {MAX_MESSAGE_BYTES >> 20} MiB; send fewer in a record"
             reject = Reject(int(origin[0]), "too_large", detail, value=(values[0] or b"")[: MAX_VALUE_BYTES + 1])
             blocks = [Block(spans, None, origin, [reject]).encode(), *[Block(spans).encode()] * (len(blocks) - 1)]
-        reached.update((span.partition, span.next) for span in spans)
+        for span in spans:
+            reached[span.partition] = span.next
+            if span.earliest is not None:
+                self._pacing.fetched(span.partition, span.earliest, span.rows)
         yield from enumerate(blocks)
 
     def _on_notice(self, message: Any, reached: dict[int, int]) -> Span | None:
@@ -177,6 +194,8 @@ class Ingest:
             raise KafkaException(error)
         if partition not in self._positions:
             return None
+        if error.code() == KafkaError._PARTITION_EOF:
+            self._pacing.reached_end(partition)
         # The end of a partition may lie past its last record, behind transaction markers and aborted records.
         if error.code() == KafkaError._PARTITION_EOF and message.offset() > reached[partition]:
             reached[partition] = message.offset()
@@ -190,9 +209,7 @@ class Ingest:
                 f"Partition {partition} of {source} ends before offset {position}, which had been read. "
                 "If the topic was made again, restart the worker; if it lost records, give the stream a new topic."
             )
-        consumer, _ = self._connect()
-        consumer.incremental_unassign([TopicPartition(source, partition)])
-        consumer.incremental_assign([TopicPartition(source, partition, max(first, position))])
+        restart_at(self._connect()[0], source, partition, max(first, position))
         if not 0 <= position < first:
             return None
         log.warning(
@@ -222,5 +239,7 @@ def _spans(records: NDArray[np.int64], rows: NDArray[np.int64], times: NDArray[n
     of_record, of_row = records >> OFFSET_BITS, rows >> OFFSET_BITS
     for partition in np.flatnonzero(np.bincount(of_record)).tolist():
         last, own = int(records[of_record == partition].max()), times[of_row == partition]
-        spans.append(Span(partition, last - (partition << OFFSET_BITS) + 1, int(own.min()) if len(own) else None))
+        spans.append(
+            Span(partition, last - (partition << OFFSET_BITS) + 1, int(own.min()) if len(own) else None, len(own))
+        )
     return spans

@@ -16,7 +16,7 @@ from confluent_kafka import (
 )
 from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec  # type: ignore[attr-defined]
 
-from regimewatch.schemas.config import BROKERS_VARIABLE, Kafka
+from regimewatch.schemas.connections import BROKERS_VARIABLE, Kafka
 from regimewatch.schemas.errors import ConfigError, ServiceError
 
 log = logging.getLogger("regimewatch")
@@ -48,6 +48,13 @@ def refusal(error: KafkaException) -> ServiceError:
     return ServiceError(f"Kafka refused a request: {describe(error)}. Check the broker's ACLs and limits.")
 
 
+def restart_at(consumer: Consumer, topic: str, partition: int, offset: int) -> None:
+    """Unlike `seek`, this works in any state of an assigned partition: paused, failed, or not yet fetching."""
+    consumer.incremental_unassign([TopicPartition(topic, partition)])
+    consumer.incremental_assign([TopicPartition(topic, partition, offset)])
+    consumer.resume([TopicPartition(topic, partition)])
+
+
 class Cluster:
     def __init__(self, settings: Kafka) -> None:
         self._brokers = settings.brokers
@@ -55,12 +62,12 @@ class Cluster:
         self._connected = False
         self._warned_at = -60.0
         self._common: dict[str, Any] = {
-            "bootstrap.servers": settings.brokers,
             "client.id": "regimewatch",
             "log_level": 0,  # what matters also reaches error_cb
             "error_cb": self._on_error,
             "reconnect.backoff.max.ms": 1000,
             "socket.nagle.disable": True,
+            **settings.client_settings(),
         }
         try:
             self.admin = AdminClient(self._common)

@@ -1,8 +1,10 @@
 """Where one stream's data stands in Kafka."""
 
+import secrets
 from dataclasses import dataclass
 
-from regimewatch.pipeline.monitor import Plan
+from regimewatch.pipeline.plan import Plan
+from regimewatch.schemas.config import Config
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,3 +19,16 @@ class Layout:
     @property
     def stream(self) -> str:
         return self.plan.name
+
+    @property
+    def identity(self) -> str:
+        """The part of the token that a reset keeps, as it keeps the outbox."""
+        return self.token.partition("-")[0]
+
+
+def next_token(token: str | None) -> str:
+    return f"{token.partition('-')[0] if token else secrets.token_hex(4)}-{secrets.token_hex(4)}"
+
+
+def shard_count(config: Config, stream: str) -> int:
+    return config.kafka.shards if config.streams[stream].key else 1

@@ -30,7 +30,7 @@ class Relay:
             self._group = consumer.consumer_group_metadata()
         finally:
             consumer.close()
-        self._positions = {place.partition: place.offset for place in places if place.metadata == layout.token}
+        self._positions = {place.partition: place.offset for place in places if place.metadata == layout.identity}
 
     def publish(self, rows: Sequence[Any]) -> None:
         layout, producer = self._layout, self._producer
@@ -39,7 +39,9 @@ class Relay:
             producer.begin_transaction()
             for row in fresh:
                 producer.produce(self._shared.config.topic(row.topic), row.value, row.key)
-            offsets = [TopicPartition(layout.blocks, shard, offset, layout.token) for shard, offset in reached.items()]
+            offsets = [
+                TopicPartition(layout.blocks, shard, offset, layout.identity) for shard, offset in reached.items()
+            ]
             producer.send_offsets_to_transaction(offsets, self._group, 2 * TIMEOUT)
             producer.commit_transaction(2 * TIMEOUT)
             self._positions |= reached

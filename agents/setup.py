@@ -1,7 +1,6 @@
 """What a worker does before it starts: migrates the database, makes the topics, and registers its streams."""
 
 import logging
-import secrets
 from typing import Any
 
 from confluent_kafka import KafkaException
@@ -9,10 +8,10 @@ from confluent_kafka.admin import NewPartitions  # type: ignore[attr-defined]
 from sqlalchemy import Connection, insert, select, update
 
 from regimewatch.agents.kafka import MAX_MESSAGE_BYTES, Cluster, refusal
-from regimewatch.agents.layout import Layout
+from regimewatch.agents.layout import Layout, next_token, shard_count
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.outbox import ALERTS, DEAD_LETTERS, SHIFTS
-from regimewatch.pipeline.monitor import Plan
+from regimewatch.pipeline.plan import Plan
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.tables import shards, streams
@@ -48,7 +47,7 @@ def _register(config: Config, cluster: Cluster, connection: Connection, plan: Pl
     stored = connection.execute(select(streams).where(streams.c.stream == name)).one_or_none()
     if stored is not None:
         _check_shape(name, stored.shape, shape)
-    count = stored.shards if stored else config.kafka.shards if plan.stream.key else 1
+    count = stored.shards if stored else shard_count(config, name)
     source, blocks = config.source(name), config.topic(f"blocks.{name}")
     ids = {"source_id": cluster.ensure_topic(source), "blocks_id": cluster.ensure_topic(blocks, count, _BLOCKS)}
     if stored is not None and (stored.source_id, stored.blocks_id) == tuple(ids.values()):
@@ -59,17 +58,19 @@ def _register(config: Config, cluster: Cluster, connection: Connection, plan: Pl
     if len(cluster.partitions(blocks)) < count:
         cluster.admin.create_partitions([NewPartitions(blocks, count)])[blocks].result()
         cluster.ensure_topic(blocks)
-    token, ends = secrets.token_hex(6), cluster.ends(blocks)
+    token, ends = next_token(stored.token if stored else None), cluster.ends(blocks)
     if stored is None:
         connection.execute(insert(streams).values(stream=name, token=token, shards=count, shape=shape, **ids))
-        blank = {"stream": name, "epoch": 0, "offsets": {}, "records": 0, "rejected": {}}
+        blank = {"stream": name, "epoch": 0, "records": 0} | {
+            each: {} for each in ("offsets", "counted", "rejected", "fields")
+        }
         connection.execute(insert(shards), [blank | {"shard": n, "next_block": ends.get(n, 0)} for n in range(count)])
         return Layout(plan, source, blocks, count, token)
 
     changes: dict[str, Any] = {"epoch": shards.c.epoch + 1}
     if stored.source_id != ids["source_id"]:
         log.warning("Stream %r has a new source topic, %s, which is read from its start", name, source)
-        changes["offsets"] = {}
+        changes |= {"offsets": {}, "counted": {}}
     connection.execute(update(streams).where(streams.c.stream == name).values(token=token, shape=shape, **ids))
     for shard in range(count):
         own = update(shards).where(shards.c.stream == name, shards.c.shard == shard)
@@ -78,9 +79,10 @@ def _register(config: Config, cluster: Cluster, connection: Connection, plan: Pl
 
 
 def _check_shape(stream: str, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-    for setting in stored.keys() & wanted.keys():
+    for setting in sorted(stored.keys() & wanted.keys()):
         if stored[setting] != wanted[setting]:
             raise ConfigError(
                 f"streams.{stream}.{setting} is {wanted[setting]!r}, but the stored models were built with "
-                f"{stored[setting]!r}. Change it back, or give the stream a new name."
+                f"{stored[setting]!r}. Change it back, or start the models afresh: `regimewatch reset --stream {stream}` "
+                "goes on from here, and with --replay it reads the topic again. Both keep the history."
             )

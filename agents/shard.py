@@ -1,11 +1,14 @@
 """One shard of one stream, as its owner holds it: the engine, and how far it has read."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Collection
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.agents.blocks import OFFSET_BITS, Block, place
+from regimewatch.agents import metrics
+from regimewatch.agents.blocks import OFFSET_BITS, Block
 from regimewatch.agents.gate import Ends, Gate
 from regimewatch.agents.layout import Layout
 from regimewatch.agents.letters import Letters
@@ -19,10 +22,12 @@ class Shard:
     def __init__(self, layout: Layout, store: ShardStore, now: int) -> None:
         self.layout, self._store = layout, store
         self.progress = store.claim()
-        self.engine = Engine(layout.plan, store.states)
+        self.engine = Engine(layout.plan, store.states, forgiving=True)
         self.engine.windower.restore(store.marks(), store.journal(), now)
         self._gate = Gate(self.engine.windower, layout.plan.stream.window, layout.shards)
         self._rejects: list[Reject] = []
+        self._causes = Counter[str]()
+        self._records = 0
         self._flushed = False
         self.changed = False
 
@@ -35,14 +40,11 @@ class Shard:
         """Takes the next block. Blocks may repeat source records, after a crash or a rebalance; those are dropped."""
         offsets = self.progress.offsets
         if block.rows is not None:
-            fresh = self._unseen(block.rows.origin)
+            fresh = _from(offsets, block.rows.origin)
             self.engine.add(block.rows if fresh.all() else block.rows.take(fresh), now)
         if block.records is not None:
-            self.progress.records += int(self._unseen(block.records).sum())
-        for reject in block.rejects:
-            partition, offset = place(reject.origin)
-            if offset >= offsets.get(partition, 0):
-                self._rejects.append(reject)
+            self._records += int((_from(offsets, block.records) & _from(self.progress.counted, block.records)).sum())
+        self._rejects += _rejects_from(offsets, block.rejects)
         for span in block.spans:
             seen = offsets.get(span.partition, 0)
             if span.next > seen:
@@ -50,7 +52,7 @@ class Shard:
                 if span.earliest is not None:
                     self._gate.heard(span.partition, span.earliest, now)
                 if span.expired_from is not None and self._store.is_first:
-                    self.progress.rejected["expired"] += span.next - max(span.expired_from, seen)
+                    self._causes["expired"] += span.next - max(span.expired_from, seen)
         if block.flush:
             self.engine.process(self.engine.windower.flush())
             self._flushed = True
@@ -64,18 +66,35 @@ class Shard:
 
     def commit(self, letters: Letters) -> bool:
         """Says whether there are new messages to publish. After a failure the shard must be loaded afresh."""
-        results = self.engine.take_results()
+        results, stream = self.engine.take_results(), self.layout.stream
         # A record with several bad events is one dead letter.
-        rejects = list({reject.origin: reject for reject in results.rejects + self._rejects}.values())
-        self.progress.rejected.update(reject.cause for reject in rejects)
+        once = {reject.origin: reject for reject in results.rejects + self._rejects}
+        rejects = _rejects_from(self.progress.counted, once.values())
+        self._causes += Counter((reject.cause for reject in rejects), detector_error=results.failures)
+        self.progress.rejected.update(self._causes)
+        self.progress.records += self._records
         outgoing = list(map(Outgoing.of, [*results.messages, *letters.write(self.layout, rejects)]))
-        checkpoints, journal = list(self.engine.checkpoints()), self.engine.windower.buffer.journal()
-        self._store.commit(Changes(self.progress, checkpoints, journal, results, outgoing))
-        self._rejects, self._flushed, self.changed = [], False, False
+        journal = self.engine.windower.buffer.journal()
+        with metrics.COMMIT_SECONDS.labels(stream).time():
+            self._store.commit(Changes(self.progress, self.engine.checkpoints(), journal, results, outgoing))
+
+        metrics.RECORDS.labels(stream).inc(self._records)
+        metrics.SCORES.labels(stream).inc(sum(len(run.scores) for run in results.scores))
+        for cause, number in self._causes.items():
+            metrics.REJECTED.labels(stream, cause).inc(number)
+        for topic, number in Counter(message.topic for message in outgoing).items():
+            metrics.MESSAGES.labels(stream, topic).inc(number)
+        self._rejects, self._causes, self._records, self._flushed, self.changed = [], Counter(), 0, False, False
         return bool(outgoing)
 
-    def _unseen(self, origins: NDArray[np.int64]) -> NDArray[np.bool_]:
-        partitions = origins >> OFFSET_BITS
-        floors = [(n << OFFSET_BITS) + self.progress.offsets.get(n, 0) for n in range(partitions.max(initial=0) + 1)]
-        unseen: NDArray[np.bool_] = origins >= np.array(floors, np.int64)[partitions]
-        return unseen
+
+def _from(offsets: Ends, origins: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """Which origins stand at or after their partition's offset."""
+    partitions = origins >> OFFSET_BITS
+    floors = [(n << OFFSET_BITS) + offsets.get(n, 0) for n in range(partitions.max(initial=0) + 1)]
+    later: NDArray[np.bool_] = origins >= np.array(floors, np.int64)[partitions]
+    return later
+
+
+def _rejects_from(offsets: Ends, rejects: Collection[Reject]) -> list[Reject]:
+    return list(compress(rejects, _from(offsets, np.array([reject.origin for reject in rejects], np.int64))))

@@ -28,6 +28,14 @@ class Stage(Protocol):
     def close(self) -> None: ...
 
 
+@dataclass(slots=True)
+class Pulse:
+    """When a stage last finished a step, and the outage that it is waiting out, if any."""
+
+    at: float
+    trouble: str = "starting"
+
+
 @dataclass(frozen=True)
 class Shared:
     config: Config
@@ -39,6 +47,7 @@ class Shared:
     """Set when messages have been put in the outbox."""
     led: set[str] = field(default_factory=set)
     """The streams whose shard 0 this worker has, which makes it their publisher."""
+    pulses: dict[str, Pulse] = field(default_factory=dict)
     stopped: dict[str, str] = field(default_factory=dict)
     """Why each stream that cannot go on has stopped."""
 

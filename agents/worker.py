@@ -1,30 +1,34 @@
 """A worker: every stage, for every stream in the configuration."""
 
 import logging
+from contextlib import nullcontext
 
 from regimewatch.agents.app import serve
 from regimewatch.agents.detect import Detect
 from regimewatch.agents.drain import Drain
+from regimewatch.agents.health import endpoints
 from regimewatch.agents.ingest import Ingest
 from regimewatch.agents.kafka import Cluster
 from regimewatch.agents.publish import Publish
 from regimewatch.agents.setup import prepare
 from regimewatch.agents.stage import Shared, Stage
 from regimewatch.agents.store.database import Database
+from regimewatch.agents.upkeep import Upkeep
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import RegimewatchError
 
 log = logging.getLogger("regimewatch")
 
 
-def run_worker(config: Config, *, drain: bool = False) -> None:
+def run_worker(config: Config, *, drain: bool = False, listen: str | None = None) -> None:
     cluster, database = Cluster(config.kafka), Database(config)
     try:
         shared = Shared(config, cluster, database, prepare(config, cluster, database))
         stages: list[Stage] = [*(Ingest(shared, layout) for layout in shared.layouts), Detect(shared), Publish(shared)]
+        stages.append(Upkeep(shared))
         draining = Drain(shared)
         log.info("Watching %s", ", ".join(f"{layout.stream} (topic {layout.source})" for layout in shared.layouts))
-        with database.reporting():
+        with database.reporting(), endpoints(shared, listen) if listen else nullcontext():
             serve(shared, [*stages, draining] if drain else stages)
         if drain and not draining.finished:
             raise RegimewatchError("Stopped before the input was drained. Run again to go on from here.")

@@ -6,7 +6,7 @@ import numpy as np
 
 from regimewatch.pipeline.backtest import Backtest
 from regimewatch.pipeline.batch import Batch, Labels
-from regimewatch.pipeline.monitor import Plan
+from regimewatch.pipeline.plan import Plan
 from regimewatch.schemas import config
 from regimewatch.schemas.messages import Alert, RegimeShift
 

@@ -6,9 +6,10 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
+import msgspec
 import typer
 
-from regimewatch.console.terminal import printable, start_logging
+from regimewatch.console.terminal import report_failure, start_logging
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.errors import RegimewatchError, UsageError
 
@@ -20,6 +21,7 @@ ConfigFile = Annotated[
 StreamName = Annotated[
     str | None, typer.Option("--stream", metavar="NAME", help="Needed where the configuration has several.")
 ]
+OnlyStream = Annotated[str | None, typer.Option("--stream", metavar="NAME", help="Only this stream.")]
 DataFile = Annotated[Path, typer.Argument(metavar="FILE", help="CSV or JSON Lines.")]
 Jsonl = Annotated[bool, typer.Option("--jsonl", help="Print the messages as JSON, one a line.")]
 
@@ -56,14 +58,22 @@ def up(
 def run(
     context: typer.Context,
     config: ConfigFile = None,
-    stream: Annotated[str | None, typer.Option("--stream", metavar="NAME", help="Only this stream.")] = None,
+    stream: OnlyStream = None,
     drain: Annotated[bool, typer.Option("--drain", help="Read to the end, close every window, and exit.")] = False,
+    listen: Annotated[
+        str | None,
+        typer.Option(metavar="[HOST:]PORT", envvar="REGIMEWATCH_LISTEN", help="Serve /metrics, /healthz and /readyz."),
+    ] = None,
+    json_logs: Annotated[
+        bool, typer.Option("--json-logs", envvar="REGIMEWATCH_JSON_LOGS", help="Log JSON lines.")
+    ] = False,
 ) -> None:
     """Run a worker. Start more for more capacity."""
+    start_logging(as_json=json_logs)
     settings = _load(context, config).only(stream)
     from regimewatch.agents.worker import run_worker
 
-    run_worker(settings, drain=drain)
+    run_worker(settings, drain=drain, listen=listen)
 
 
 @app.command()
@@ -108,7 +118,7 @@ def scan(
 def tail(
     context: typer.Context,
     config: ConfigFile = None,
-    stream: Annotated[str | None, typer.Option("--stream", metavar="NAME", help="Only this stream.")] = None,
+    stream: OnlyStream = None,
     jsonl: Jsonl = False,
     from_start: Annotated[bool, typer.Option("--from-start", help="Begin with the first message.")] = False,
     follow: Annotated[bool, typer.Option(help="Wait for new messages.")] = True,
@@ -120,6 +130,39 @@ def tail(
     run_tail(settings, stream and settings.pick(stream), jsonl=jsonl, from_start=from_start, follow=follow)
 
 
+@app.command()
+def status(
+    context: typer.Context,
+    config: ConfigFile = None,
+    stream: OnlyStream = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+) -> None:
+    """Show lag, warm-up, and late or rejected records by cause."""
+    settings = _load(context, config).only(stream)
+    from regimewatch.agents.status import read_status
+    from regimewatch.console.status import status_lines
+
+    found = read_status(settings)
+    print(msgspec.json.encode(found).decode() if as_json else "\n".join(status_lines(found)))
+
+
+@app.command()
+def reset(
+    context: typer.Context,
+    config: ConfigFile = None,
+    stream: StreamName = None,
+    replay: Annotated[bool, typer.Option("--replay", help="Read the topic again from its start.")] = False,
+) -> None:
+    """Start a stream's models afresh, and keep its history."""
+    settings = _load(context, config)
+    name = settings.pick(stream)
+    from regimewatch.agents.reset import reset_stream
+
+    outcome = reset_stream(settings, name, replay=replay)
+    kept = f"is now under the stream name {outcome.archive!r}" if outcome.archive else "is kept"
+    print(f"Reset {name} (keys: {outcome.keys:,}). Its history {kept}. Restart the workers.")
+
+
 def main() -> None:
     # Threads would make sums depend on the core count, and the matrices here are too small to gain from them.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -129,5 +172,5 @@ def main() -> None:
     try:
         app(prog_name="regimewatch")
     except RegimewatchError as error:
-        print(f"regimewatch: {printable(str(error), lines=True)}", file=sys.stderr)
+        report_failure(error)
         sys.exit(2 if isinstance(error, UsageError) else 1)

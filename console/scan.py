@@ -10,8 +10,9 @@ import msgspec
 from regimewatch.console.progress import progress_bar
 from regimewatch.console.summary import Summary, count
 from regimewatch.console.terminal import note, printable
+from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS
 from regimewatch.pipeline.backtest import Backtest, Rejections
-from regimewatch.pipeline.monitor import WARMUP_WINDOWS, Plan
+from regimewatch.pipeline.plan import Plan
 from regimewatch.pipeline.results import Results
 from regimewatch.schemas.durations import spell
 from regimewatch.schemas.errors import InputError
@@ -36,13 +37,13 @@ def run_scan(name: str, stream: Stream, path: Path, *, jsonl: bool = False, scor
         causes = "".join(f"\n{line}" for line in _rejected(backtest.rejections))
         raise InputError(f"{path} has no record that can be used. Check it against the configuration.{causes}")
     if not jsonl:
-        windows = sum(monitor.windows for monitor in monitors)
+        windows = sum(monitor.warmup.windows for monitor in monitors)
         keys = f", {count(len(monitors), 'key')}" if stream.key else ""
         zone = stream.timezone or "UTC"
         print(f"{name}: {count(backtest.records, 'record')}{keys}, {count(windows, 'window')}. Times are in {zone}.")
         print(*summary.lines(), sep="\n")
     remarks = list(_rejected(backtest.rejections))
-    if cold := sum(not monitor.warm for monitor in monitors):
+    if cold := sum(not monitor.warmup.over for monitor in monitors):
         who = count(cold, "key") if stream.key else "The stream"
         length = f"{WARMUP_WINDOWS} windows" if stream.warmup is None else spell(stream.warmup)
         remarks.append(f"{who} never finished warming up ({length}), and so could raise no alert. See `warmup`.")

@@ -1,7 +1,9 @@
 """Text for a terminal or a log. What devices send must stay text there."""
 
+import json
 import logging
 import sys
+from datetime import UTC, datetime
 
 _CONTROLS = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160))}
 _CONTROLS |= {code: f"\\u{code:04x}" for code in (*range(0x2028, 0x202F), *range(0x2066, 0x206A))}
@@ -21,8 +23,24 @@ class _Formatter(logging.Formatter):
         return printable(super().formatMessage(record))
 
 
-def start_logging() -> None:
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        entry = {"time": time, "level": record.levelname.lower(), "logger": record.name}
+        entry |= {"stage": (record.threadName or "").removesuffix("_0"), "message": record.getMessage()}
+        return json.dumps(entry | ({"traceback": self.formatException(record.exc_info)} if record.exc_info else {}))
+
+
+def start_logging(*, as_json: bool = False) -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    plain = _Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
+    handler.setFormatter(_JsonFormatter() if as_json else plain)
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("regimewatch").setLevel(logging.INFO)
+
+
+def report_failure(error: Exception) -> None:
+    if any(isinstance(handler.formatter, _JsonFormatter) for handler in logging.root.handlers):
+        logging.getLogger("regimewatch").error("%s", error)
+    else:
+        note(f"regimewatch: {printable(str(error), lines=True)}")

@@ -21,6 +21,7 @@ from psycopg import sql
 from psycopg.rows import dict_row
 
 from regimewatch.schemas import config as configuration
+from regimewatch.schemas.connections import BROKERS_VARIABLE, DATABASE_VARIABLE
 
 T = TypeVar("T")
 Json = dict[str, Any]
@@ -145,7 +146,7 @@ class Pipeline:
         return self._log.read_text(errors="replace")
 
     def _command(self, *arguments: str) -> dict[str, Any]:
-        services = {configuration.BROKERS_VARIABLE: self.brokers, configuration.DATABASE_VARIABLE: self.database_url}
+        services = {BROKERS_VARIABLE: self.brokers, DATABASE_VARIABLE: self.database_url}
         command = [sys.executable, "-m", "regimewatch.console", "-c", str(self.config_file), *arguments]
         return {"args": command, "env": os.environ | services, "cwd": self._folder}
 

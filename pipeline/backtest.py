@@ -8,8 +8,8 @@ from pathlib import Path
 from regimewatch.pipeline.batch import Batch, Reject
 from regimewatch.pipeline.engine import Engine
 from regimewatch.pipeline.formats.files import read_file
-from regimewatch.pipeline.monitor import Plan
 from regimewatch.pipeline.ordering import TimeOrder
+from regimewatch.pipeline.plan import Plan
 from regimewatch.pipeline.results import Results
 
 _EXAMPLES = 5

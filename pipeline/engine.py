@@ -1,43 +1,51 @@
 """Rows in, results out, for the keys of one stream. `scan` and the Kafka pipeline both run this."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 from regimewatch.pipeline.batch import Batch
-from regimewatch.pipeline.monitor import Monitor, Plan
+from regimewatch.pipeline.monitor import Monitor
+from regimewatch.pipeline.plan import Plan
 from regimewatch.pipeline.results import Results
 from regimewatch.pipeline.windows.windower import Closed, Windower
 
 _LOAD_AT_ONCE = 500
+_MONITOR_BYTES = 16_000  # what a key's objects take beyond their state
 
 Loader = Callable[[Sequence[str]], Mapping[str, bytes]]
 """Gives the stored state of those keys that have one."""
 
 
-@dataclass(frozen=True, slots=True)
-class Checkpoint:
+class Checkpoint(NamedTuple):
     key: str
     closed: int
     latest: int
     windows: int
     warm: bool
+    warmup_left: int
     state: bytes
 
 
 class Engine:
-    def __init__(self, plan: Plan, load: Loader = lambda _: {}) -> None:
+    def __init__(self, plan: Plan, load: Loader = lambda _: {}, *, forgiving: bool = False) -> None:
         self.windower = Windower(plan.stream)
         self.monitors: dict[str, Monitor] = {}
         """Those in memory, least recently used first."""
-        self._plan, self._load = plan, load
+        self._plan, self._load, self._forgiving = plan, load, forgiving
         self._results = Results()
         self._changed: set[str] = set()
+        self._typical_bytes = 0.0
 
     @property
     def has_news(self) -> bool:
         """Whether results are waiting that someone should be told of."""
         return bool(self._results.messages or self._results.rejects)
+
+    @property
+    def unsaved(self) -> int:
+        """How many keys have changed since the last checkpoints."""
+        return len(self._changed)
 
     def add(self, rows: Batch, now: int = 0) -> None:
         self._results.rejects += self.windower.add(rows, now)
@@ -48,7 +56,7 @@ class Engine:
         self._changed.update(closed.keys)
         self._bring_in(closed.keys)
         for key, windows in closed.runs:
-            self.monitors[key].update(windows, self._results)
+            self.monitors[key].update(windows, self._results, forgiving=self._forgiving)
         self._bring_in([key for key, _, _ in closed.silences])
         for key, since, until in closed.silences:
             if alerts := self.monitors[key].fall_silent(since, until):
@@ -63,11 +71,13 @@ class Engine:
         """The keys that have changed since the last call."""
         changed, self._changed = self._changed, set()
         for key in sorted(changed):
-            monitor = self.monitors[key]
-            yield Checkpoint(key, *self.windower.mark(key), monitor.windows, monitor.warm, monitor.dump())
+            warmup, data = self.monitors[key].warmup, self.monitors[key].dump()
+            self._typical_bytes += (len(data) - self._typical_bytes) / 16
+            yield Checkpoint(key, *self.windower.mark(key), warmup.windows, warmup.over, warmup.left, data)
 
-    def evict(self, keep: int) -> None:
-        """Forgets the least recently used models, which must have been stored."""
+    def evict(self, memory: int) -> None:
+        """Forgets the least recently used models that have been stored, until the rest take about so many bytes."""
+        keep = int(memory / (1.5 * self._typical_bytes + _MONITOR_BYTES))
         for key in list(islice(self.monitors, max(len(self.monitors) - keep, 0))):
             if key not in self._changed:
                 del self.monitors[key]

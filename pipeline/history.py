@@ -1,7 +1,7 @@
 """A key's stays in regimes: turns a detector's shifts into messages, and keeps each regime's tally."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,18 +30,24 @@ class Tally:
 
 
 class History:
-    def __init__(self, stream: str, key: str) -> None:
+    def __init__(self, stream: str, key: str, used: int) -> None:
         self._stream, self._key = stream, key
         self._regime: int | None = None
         self._since = 0
         self._stay = 0
+        self._base = self._highest = used
+
+    def renumber(self) -> None:
+        """For a new model: its regimes are numbered on from those before."""
+        self._base = self._highest
 
     def update(
         self, windows: Windows, filled: NDArray[np.bool_], shifts: Sequence[Shift]
     ) -> tuple[list[RegimeShift], list[Tally]]:
         """Only `filled` windows count toward a regime."""
         messages, tallies, begin = [], [], 0
-        for shift in shifts:
+        for shift in (replace(shift, regime=self._base + shift.regime) for shift in shifts):
+            self._highest = max(self._highest, shift.regime)
             if self._regime is not None:
                 count = int(np.count_nonzero(filled[begin : shift.window])) - shift.earlier
                 tallies.append(Tally(self._key, self._regime, self._since, shift.at, count))
@@ -62,13 +68,13 @@ class History:
         before, after = self._stay - tallies[-1].windows, self._stay
         if shifted or before.bit_length() < after.bit_length() or before // _REDESCRIBE < after // _REDESCRIBE:
             for tally in {tally.regime: tally for tally in tallies}.values():
-                tally.parts = tracker.describe(tally.regime) or None
+                tally.parts = tracker.describe(tally.regime - self._base) or None
 
     def dump(self) -> Any:
-        return [self._regime, self._since, self._stay]
+        return [self._regime, self._since, self._stay, self._base, self._highest]
 
     def load(self, state: Any) -> None:
-        self._regime, self._since, self._stay = state
+        self._regime, self._since, self._stay, self._base, self._highest = state
 
     def _message(self, shift: Shift) -> RegimeShift:
         return RegimeShift(

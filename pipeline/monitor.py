@@ -1,101 +1,73 @@
 """Everything that is known of one key: its detectors, its alert policy and its history."""
 
-from dataclasses import dataclass
-from typing import Any
+import logging
 
-import msgspec
 import numpy as np
 
 from regimewatch.pipeline import state
 from regimewatch.pipeline.alerts.calibration import Calibration
 from regimewatch.pipeline.alerts.episodes import Episodes, Opinion
-from regimewatch.pipeline.alerts.mutes import Mutes
 from regimewatch.pipeline.alerts.silence import Silence
-from regimewatch.pipeline.detectors.protocol import Context, TracksRegimes
-from regimewatch.pipeline.detectors.registry import Choice, choose
+from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS, Warmup
+from regimewatch.pipeline.detectors.protocol import Findings, TracksRegimes
+from regimewatch.pipeline.detectors.registry import Choice
 from regimewatch.pipeline.history import History
+from regimewatch.pipeline.plan import Plan
 from regimewatch.pipeline.results import Results, Scores
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.pipeline.windows.events import empty_windows
-from regimewatch.schemas.durations import spell
-from regimewatch.schemas.errors import StateError
+from regimewatch.schemas.errors import RegimewatchError, StateError
 from regimewatch.schemas.messages import Alert
-from regimewatch.schemas.streams import Stream
+
+log = logging.getLogger("regimewatch")
 
 STATE_VERSION = 1
-WARMUP_WINDOWS = 30
 FALSE_ALARMS = 1 / 2500
 """The share of ordinary windows that may raise an alert at sensitivity 1, over all detectors."""
 
 
-@dataclass(frozen=True, slots=True)
-class Plan:
-    """What the keys of a stream have in common. Making one checks the stream's configuration."""
+class _Seat:
+    """A detector, with the calibration of its scores."""
 
-    name: str
-    stream: Stream
-    choices: list[Choice]
-    tracker: str | None
-    """The detector whose regimes are the stream's."""
-    mutes: Mutes
-
-    @classmethod
-    def of(cls, name: str, stream: Stream) -> "Plan":
-        choices = choose(name, stream)
-        tracker = next((choice.name for choice in choices if hasattr(choice.detector, "describe")), None)
-        return cls(name, stream, choices, tracker, Mutes(name, stream))
-
-    def shape(self) -> dict[str, Any]:
-        """The settings that stored models depend on, by their dotted names."""
-        stream = self.stream
-        shape = {"kind": stream.kind, "key": stream.key, "attributes": stream.attributes, "timezone": stream.timezone}
-        shape |= {
-            "channels": stream.channels,
-            "cycle": stream.cycle,
-            "window": spell(stream.window),
-            "slot": spell(stream.slot),
-        }
-        for choice in self.choices:
-            for option, value in msgspec.to_builtins(choice.options, enc_hook=spell).items():
-                shape[f"detectors.{choice.name}.{option}"] = value
-        return msgspec.json.decode(msgspec.json.encode(shape))  # type: ignore[no-any-return]
+    def __init__(self, plan: Plan, key: str, choice: Choice, ready_at: int = 0) -> None:
+        self.choice = choice
+        self.detector = choice.detector(plan.context(key), choice.options)
+        self.calibration = Calibration(FALSE_ALARMS * plan.stream.sensitivity / len(plan.choices))
+        self.ready_at = ready_at  # one that joins a key later warms up alone, until the key has had so many windows
 
 
 class Monitor:
-    def __init__(self, plan: Plan, key: str) -> None:
-        stream = plan.stream
-        context = Context(
-            plan.name, key, tuple(stream.fields), stream.slots, int(stream.slot), stream.timezone, bool(stream.cycle)
-        )
+    def __init__(self, plan: Plan, key: str, regimes_used: int = 0) -> None:
         self._plan, self._key = plan, key
-        self._detectors = {choice.name: choice.detector(context, choice.options) for choice in plan.choices}
-        share = FALSE_ALARMS * stream.sensitivity / len(plan.choices)
-        self._calibrations = {name: Calibration(share) for name in self._detectors}
+        self._seats = {choice.name: _Seat(plan, key, choice) for choice in plan.choices}
         self._episodes = Episodes(plan.name, key)
-        self._history = History(plan.name, key)
+        self._history = History(plan.name, key, regimes_used)
         self._silence = Silence()
-        self._first = 0
-        self.windows = 0
-        self.warm = False
+        self.warmup = Warmup(plan.stream)
 
-    def update(self, windows: Windows, results: Results) -> None:
-        warm, muted = self._warm_from(windows), self._plan.mutes.cover(self._key, windows)
-        opinions, filled = [], windows.filled()
+    def update(self, windows: Windows, results: Results, *, forgiving: bool = False) -> None:
+        """If `forgiving`, a detector that fails on this key starts afresh, so that it cannot stall the others."""
+        seen, key_warm = self.warmup.windows, self.warmup.count(windows)
+        opinions, filled, muted = [], windows.filled(), self._plan.mutes.cover(self._key, windows)
         self._silence.observe(windows, filled)
-        for name, detector in self._detectors.items():
-            found = detector.update(windows)
-            levels = self._calibrations[name].levels(found.scores, found.notable, warm, muted, filled)
+        for name, seat in self._seats.items():
+            try:
+                found = seat.detector.update(windows)
+            except Exception as error:
+                if not forgiving or isinstance(error, RegimewatchError | MemoryError):
+                    raise
+                log.exception(
+                    "%s failed on stream %r, key %r, and starts afresh there", name, self._plan.name, self._key
+                )
+                self._start_afresh(seat.choice)
+                found, results.failures = Findings(np.full(len(windows), np.nan), lambda _: []), results.failures + 1
+            warm = min(max(key_warm, seat.ready_at - seen), len(windows))
+            levels = seat.calibration.levels(found.scores, found.notable, warm, muted, filled)
             opinions.append(Opinion(name, levels, found.explain))
-
-            scores, slot_scores = found.scores, found.slot_scores
-            if warm:
-                scores = np.concatenate((np.full(warm, np.nan), scores[warm:]))
-                slot_scores = slot_scores and [*(np.nan * slots for slots in slot_scores[:warm]), *slot_scores[warm:]]
-            results.scores.append(Scores(self._key, name, windows.starts, windows.ends, scores, slot_scores))
-
+            results.scores.append(_scores(self._key, name, windows, found, warm))
             if name == self._plan.tracker:
                 shifts, tallies = self._history.update(windows, filled, found.shifts)
-                tracker: TracksRegimes = detector  # type: ignore[assignment]
+                tracker: TracksRegimes = self._seats[name].detector  # type: ignore[assignment]
                 self._history.describe(tallies, tracker, bool(shifts))
                 results.messages += shifts
                 results.tallies += tallies
@@ -103,13 +75,12 @@ class Monitor:
 
     def fall_silent(self, since: int, until: int) -> list[Alert]:
         """Opens an episode if such a silence is strange. No model learns it, since the data may yet be delivered."""
-        if not self.warm or self._episodes.is_open:
+        if not self.warmup.over or self._episodes.is_open:
             return []
-        stream = self._plan.stream
-        if "rate" in self._detectors:
-            windows, rehearsal = empty_windows(stream, since, until), Monitor(self._plan, self._key)
+        if "rate" in self._seats:
+            rehearsal = Monitor(self._plan, self._key)
             rehearsal.load(self.dump())
-            rehearsal.update(windows, results := Results())
+            rehearsal.update(empty_windows(self._plan.stream, since, until), results := Results())
             if results.messages and isinstance(alert := results.messages[0], Alert):
                 return [self._episodes.adopt(alert)]
         lately = Windows(np.array([until - 1]), np.array([until]))
@@ -119,14 +90,13 @@ class Monitor:
 
     def dump(self) -> bytes:
         detectors = {
-            name: [detector.state_version, detector.dump(), self._calibrations[name].dump()]
-            for name, detector in self._detectors.items()
+            name: [seat.detector.state_version, seat.detector.dump(), seat.calibration.dump(), seat.ready_at]
+            for name, seat in self._seats.items()
         }
         saved = {
-            "first": self._first,
-            "windows": self.windows,
-            "warm": self.warm,
+            "warmup": self.warmup.dump(),
             "detectors": detectors,
+            "tracker": self._plan.tracker,
             "episode": self._episodes.dump(),
             "silence": self._silence.dump(),
             "history": self._history.dump(),
@@ -136,28 +106,30 @@ class Monitor:
     def load(self, data: bytes) -> None:
         what = f"The checkpoint of stream {self._plan.name!r}, key {self._key!r},"
         saved = state.unpack(data, STATE_VERSION, what)
-        self._first, self.windows, self.warm = saved["first"], saved["windows"], saved["warm"]
+        self.warmup.load(saved["warmup"])
         self._episodes.load(saved["episode"])
         self._silence.load(saved["silence"])
         self._history.load(saved["history"])
-        for name, (version, model, calibration) in saved["detectors"].items():
-            if detector := self._detectors.get(name):
-                if version > detector.state_version:
-                    raise StateError(f"{what} holds a {name} model from a newer Regimewatch. Upgrade this one.")
-                detector.load(model, version)
-                self._calibrations[name].load(calibration)
+        for name, seat in self._seats.items():
+            if name not in saved["detectors"] or name == self._plan.tracker != saved["tracker"]:
+                self._start_afresh(seat.choice)
+                continue
+            version, model, calibration, seat.ready_at = saved["detectors"][name]
+            if version > seat.detector.state_version:
+                raise StateError(f"{what} holds a {name} model from a newer Regimewatch. Upgrade this one.")
+            seat.detector.load(model, version)
+            seat.calibration.load(calibration)
 
-    def _warm_from(self, windows: Windows) -> int:
-        """Counts a run in, and gives the position of its first window past warm-up."""
-        if not self.windows:
-            self._first = int(windows.starts[0])
-        seen, warmup = self.windows, self._plan.stream.warmup
-        self.windows += len(windows)
-        if self.warm:
-            return 0
-        if warmup is None:
-            position = min(max(WARMUP_WINDOWS - seen, 0), len(windows))
-        else:
-            position = int(np.searchsorted(windows.starts, self._first + warmup))
-        self.warm = position < len(windows)
-        return position
+    def _start_afresh(self, choice: Choice) -> None:
+        self._seats[choice.name] = _Seat(self._plan, self._key, choice, self.warmup.windows + WARMUP_WINDOWS)
+        if choice.name == self._plan.tracker:
+            self._history.renumber()
+
+
+def _scores(key: str, detector: str, windows: Windows, found: Findings, warm: int) -> Scores:
+    """Null before position `warm`."""
+    scores, slot_scores = found.scores, found.slot_scores
+    if warm:
+        scores = np.concatenate((np.full(warm, np.nan), scores[warm:]))
+        slot_scores = slot_scores and [*(np.nan * slots for slots in slot_scores[:warm]), *slot_scores[warm:]]
+    return Scores(key, detector, windows.starts, windows.ends, scores, slot_scores)

@@ -49,3 +49,5 @@ class Results:
     scores: list[Scores] = field(default_factory=list)
     tallies: list[Tally] = field(default_factory=list)
     rejects: list[Reject] = field(default_factory=list)
+    failures: int = 0
+    """Runs on which a detector failed."""

@@ -4,47 +4,25 @@ import os
 import re
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from msgspec import Meta, Struct, field, structs
 
-from regimewatch.schemas.durations import DAY, Duration
+from regimewatch.schemas.connections import BROKERS_VARIABLE, DATABASE_VARIABLE, Kafka, Postgres, from_environment
 from regimewatch.schemas.errors import ConfigError, UsageError, suggest
 from regimewatch.schemas.streams import Stream
 from regimewatch.schemas.validation import convert
-
-BROKERS_VARIABLE = "REGIMEWATCH_BROKERS"
-DATABASE_VARIABLE = "REGIMEWATCH_DATABASE_URL"
 
 _NAME = r"[A-Za-z0-9_][A-Za-z0-9._-]{0,62}"
 _NAME_RULE = "Use up to 63 letters, digits, '_', '-' and '.'"
 
 
-class Kafka(Struct, kw_only=True):
-    brokers: str = "localhost:9092"
-    shards: Annotated[int, Meta(ge=1, le=1024)] = 8
-
-
-class Postgres(Struct, kw_only=True):
-    url: str = "postgresql://localhost/regimewatch"
-    keep_scores: Duration = Duration(30 * DAY)
-
-    def __repr__(self) -> str:
-        return "Postgres(...)"  # the URL may hold a password
-
-
-class _File(Struct, kw_only=True):
+class Config(Struct, kw_only=True):
     name: str = "regimewatch"
+    model_memory_mb: Annotated[int, Meta(ge=0)] = 2000
     kafka: Kafka = field(default_factory=Kafka)
     postgres: Postgres = field(default_factory=Postgres)
-    streams: dict[str, Any] = {}
-
-
-class Config(Struct, kw_only=True):
-    name: str
-    kafka: Kafka
-    postgres: Postgres
-    streams: dict[str, Stream]
+    streams: dict[str, Stream] = {}
 
     def topic(self, suffix: str) -> str:
         """One of the pipeline's own topics or groups."""
@@ -71,18 +49,20 @@ class Config(Struct, kw_only=True):
 def parse(text: str) -> Config:
     """A configuration from TOML, with the environment's overrides."""
     try:
-        file = convert(tomllib.loads(text), _File, "")
+        tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"this is not valid TOML: {error}. Correct that line.") from None
-    if not file.streams:
+    streams = tables.pop("streams", None)
+    config = convert(tables, Config, "")
+    if not streams or not isinstance(streams, dict):
         raise ConfigError("there is no stream. Add a table such as [streams.flights].")
-    for name in (file.name, *file.streams):
+    for name in (config.name, *streams):
         if not re.fullmatch(_NAME, name):
             raise ConfigError(f"{name!r} cannot name a topic or a schema. {_NAME_RULE}.")
-    file.kafka.brokers = os.environ.get(BROKERS_VARIABLE) or file.kafka.brokers
-    file.postgres.url = os.environ.get(DATABASE_VARIABLE) or file.postgres.url
-    streams = {name: convert(table, Stream, f"streams.{name}") for name, table in file.streams.items()}
-    return Config(name=file.name, kafka=file.kafka, postgres=file.postgres, streams=streams)
+    config.kafka.brokers = os.environ.get(BROKERS_VARIABLE) or config.kafka.brokers
+    config.postgres.url = from_environment(DATABASE_VARIABLE) or config.postgres.url
+    config.streams = {name: convert(table, Stream, f"streams.{name}") for name, table in streams.items()}
+    return config
 
 
 def load(path: Path) -> Config:

@@ -126,6 +126,8 @@ shards = Table(
     _required("epoch", BigInteger),  # raised by each new owner, which fences the one before
     _required("next_block", BigInteger),
     _required("offsets", JSONB),  # the next offset of each source partition
+    _required("counted", JSONB),  # after a reset, records before these offsets are read again but not counted again
+    _required("fields", JSONB),  # for each configured field: true once seen, and until then the nearest name
     _required("records", BigInteger),
     _required("rejected", JSONB),  # counts by cause
     Column("error", Text),  # why it stopped
@@ -141,6 +143,7 @@ checkpoints = Table(
     _required("latest", BigInteger),
     _required("windows", BigInteger),
     _required("warm", Boolean),
+    _required("warmup_left", BigInteger),  # in windows
     _required("state", LargeBinary),
 )
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from regimewatch.pipeline.backtest import Backtest
 from regimewatch.pipeline.formats.json_records import JsonRecords
-from regimewatch.pipeline.monitor import Plan
+from regimewatch.pipeline.plan import Plan
 from regimewatch.schemas import config
 
 START = datetime(2024, 3, 1, tzinfo=UTC)

@@ -12,7 +12,8 @@ from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import Connection, Table, create_engine, exc, func, select, text
 
 from regimewatch.schemas import migrations
-from regimewatch.schemas.config import DATABASE_VARIABLE, Config
+from regimewatch.schemas.config import Config
+from regimewatch.schemas.connections import DATABASE_VARIABLE, reveal
 from regimewatch.schemas.errors import ConfigError, ServiceError, StateError
 from regimewatch.schemas.tables import REVISION
 
@@ -48,7 +49,7 @@ class Database:
     def __init__(self, config: Config) -> None:
         self.schema = config.name
         try:
-            settings: dict[str, Any] = _DEFAULTS | conninfo_to_dict(config.postgres.url)
+            settings: dict[str, Any] = _DEFAULTS | conninfo_to_dict(reveal(config.postgres.url, "The database URL"))
         except psycopg.ProgrammingError:  # its message may quote the password
             raise ConfigError("The database URL is malformed. Write it as postgresql://user@host:5432/name.") from None
         if "@" in str(settings.get("host", "")) or not set(str(settings.get("port", ""))) <= set("0123456789,"):
@@ -105,6 +106,22 @@ class Database:
             copy.set_types(list(types.values()))
             for row in rows:
                 copy.write_row(row)
+
+    def upsert(
+        self, connection: Connection, table: Table, rows: Sequence[Sequence[Any]], columns: Sequence[str]
+    ) -> None:
+        """Many rows in one statement, as binary arrays: several times faster than a statement for each."""
+        names = list(map(sql.Identifier, columns))
+        kinds = (table.c[name].type.compile(connection.dialect) for name in columns)
+        statement = sql.SQL("INSERT INTO {} ({}) SELECT * FROM unnest({}) ON CONFLICT ({}) DO UPDATE SET {}").format(
+            sql.Identifier(self.schema, table.name),
+            sql.SQL(", ").join(names),
+            sql.SQL(", ".join(f"%b::{kind}[]" for kind in kinds)),
+            sql.SQL(", ").join(sql.Identifier(column.name) for column in table.primary_key),
+            sql.SQL(", ").join(sql.SQL("{0} = excluded.{0}").format(name) for name in names),
+        )
+        driver: Any = connection.connection.driver_connection
+        driver.execute(statement, list(map(list, zip(*rows, strict=True))))
 
     def migrate(self, connection: Connection) -> None:
         quoted = f'"{self.schema}"'  # the configuration allows no quote in a name

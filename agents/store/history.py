@@ -56,7 +56,10 @@ def _write_stays(connection: Connection, stream: str, shifts: Sequence[RegimeShi
             stay.stream == stream, stay.key == bindparam("of"), stay.ended_at.is_(None)
         )
         connection.execute(current.values(ended_at=bindparam("at")), ended)
-    connection.execute(insert(regime_history), rows)
+    # After a reset to longer windows, the first may start where an old stay did.
+    statement = insert(regime_history)
+    changes = {name: statement.excluded[name] for name in ("regime", "ended_at", "reasons")}
+    connection.execute(statement.on_conflict_do_update(regime_history.primary_key, set_=changes), rows)
 
 
 def _write_regimes(database: Database, connection: Connection, stream: str, tallies: Sequence[Tally]) -> None:

@@ -41,6 +41,10 @@ def has_waiting(database: Database, stream: str) -> bool:
     return bool(database.read(_ANY.params(stream=stream)))
 
 
+def count_waiting(database: Database, stream: str) -> int:
+    return int(database.read(select(func.count()).where(outbox.c.stream == stream))[0][0])
+
+
 def forget(database: Database, stream: str, positions: Mapping[int, int]) -> None:
     """Deletes each shard's rows before its position."""
     own = outbox.c

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from sqlalchemy import Table, delete, func, select, update
@@ -20,6 +21,8 @@ from regimewatch.schemas.errors import StateError
 from regimewatch.schemas.tables import checkpoints, open_rows, outbox, shards, streams
 
 ROWS_VERSION = 1
+_AT_ONCE = 200
+_CHECKPOINT = ("stream", "shard", *Checkpoint._fields)
 _OUTBOX_TYPES = {"stream": "text", "shard": "int4", "topic": "text", "key": "bytea", "value": "bytea"}
 
 
@@ -32,6 +35,7 @@ class Progress:
     next_block: int
     offsets: dict[int, int]
     """The next offset of each source partition."""
+    counted: dict[int, int]
     records: int
     rejected: Counter[str]
 
@@ -39,7 +43,7 @@ class Progress:
 @dataclass(frozen=True, slots=True)
 class Changes:
     progress: Progress
-    checkpoints: list[Checkpoint]
+    checkpoints: Iterator[Checkpoint]
     journal: tuple[bool, Batch | None]
     results: Results
     outgoing: list[Outgoing]
@@ -61,8 +65,8 @@ class ShardStore:
             if row is None or token != self._layout.token:
                 raise StateError(f"Stream {self._stream!r} was reset while this worker ran. Restart the worker.")
         self._epoch = row.epoch
-        offsets = {int(partition): offset for partition, offset in row.offsets.items()}
-        return Progress(row.next_block, offsets, row.records, Counter(row.rejected))
+        offsets, counted = ({int(n): offset for n, offset in each.items()} for each in (row.offsets, row.counted))
+        return Progress(row.next_block, offsets, counted, row.records, Counter(row.rejected))
 
     def marks(self) -> dict[str, tuple[int, int]]:
         query = select(checkpoints.c.key, checkpoints.c.closed, checkpoints.c.latest).where(*self._mine(checkpoints))
@@ -91,14 +95,9 @@ class ShardStore:
                 connection.execute(delete(open_rows).where(*self._mine(open_rows)))
             if journal is not None:
                 connection.execute(insert(open_rows), own | {"data": journal})
-            if changes.checkpoints:
-                statement = insert(checkpoints)
-                fresh = {
-                    column.name: statement.excluded[column.name] for column in checkpoints.c if not column.primary_key
-                }
-                connection.execute(
-                    statement.on_conflict_do_update(checkpoints.primary_key, set_=fresh),
-                    [own | asdict(checkpoint) for checkpoint in changes.checkpoints],
+            while some := list(islice(changes.checkpoints, _AT_ONCE)):
+                self._database.upsert(
+                    connection, checkpoints, [(self._stream, self._shard, *each) for each in some], _CHECKPOINT
                 )
             write_results(self._database, connection, self._stream, changes.results)
             if changes.outgoing:

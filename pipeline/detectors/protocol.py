@@ -77,7 +77,10 @@ class Part:
 
 
 class Detector(Protocol):
-    """A model of one key. It is causal and deterministic, and its state is bounded."""
+    """A model of one key. It is causal and deterministic, and its state is bounded.
+
+    A change to one of its options needs a reset, unless the class lists it in a tuple named `adjustable`.
+    """
 
     kinds: ClassVar[tuple[str, ...]]
     """The kinds of stream that it takes."""

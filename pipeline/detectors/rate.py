@@ -19,6 +19,7 @@ _CHANCE = 4.5  # standard deviations
 class Rate:
     kinds: ClassVar[tuple[str, ...]] = ("events",)
     state_version: ClassVar[int] = 1
+    adjustable = ("min_change",)
 
     class Options(Struct, frozen=True):
         min_change: Annotated[float, Meta(ge=1, description="A change by less than this factor is no alert.")] = 1.3

@@ -25,7 +25,7 @@ def replay(toml, records, seed, largest=3000):
         stored.update((each.key, each) for each in engine.checkpoints())
         anew, rows = engine.windower.buffer.journal()
         journal[:] = ([] if anew else journal) + ([] if rows is None else [state.pack(rows.dump(), 1)])
-        engine.evict(1)
+        engine.evict(50_000)
 
     engine, at = restart(), 0
     while at < len(records):

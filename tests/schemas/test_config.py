@@ -7,7 +7,7 @@ from tests.support import SHOP, plan_of
 
 
 def test_defaults(monkeypatch):
-    monkeypatch.delenv(config.BROKERS_VARIABLE, raising=False)
+    monkeypatch.delenv("REGIMEWATCH_BROKERS", raising=False)
     settings = config.parse(SHOP.replace('slot = "10s"', ""))
     stream = settings.streams["shop"]
     assert (settings.name, settings.kafka.brokers, settings.source("shop")) == ("regimewatch", "localhost:9092", "shop")
@@ -15,8 +15,8 @@ def test_defaults(monkeypatch):
 
 
 def test_the_environment_overrides_and_its_password_stays_out_of_repr(monkeypatch):
-    monkeypatch.setenv(config.BROKERS_VARIABLE, "b:1")
-    monkeypatch.setenv(config.DATABASE_VARIABLE, "postgresql://u:hunter2@h/d")
+    monkeypatch.setenv("REGIMEWATCH_BROKERS", "b:1")
+    monkeypatch.setenv("REGIMEWATCH_DATABASE_URL", "postgresql://u:hunter2@h/d")
     settings = config.parse('[kafka]\nbrokers = "a:1"' + SHOP)
     assert (settings.kafka.brokers, settings.postgres.url) == ("b:1", "postgresql://u:hunter2@h/d")
     assert "hunter2" not in repr(settings)

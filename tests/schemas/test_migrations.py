@@ -14,7 +14,7 @@ pytestmark = pytest.mark.integration
 
 @pytest.fixture
 def database(services, monkeypatch):
-    monkeypatch.setenv(config.DATABASE_VARIABLE, services.database_url)
+    monkeypatch.setenv("REGIMEWATCH_DATABASE_URL", services.database_url)
     database = Database(config.parse(f'name = "Odd-name.{secrets.token_hex(3)}"' + SHOP))
     with database.exclusively() as connection:
         database.migrate(connection)

@@ -38,11 +38,13 @@ CREATE TABLE streams (
 
 CREATE TABLE shards (
     stream text, shard integer, epoch bigint NOT NULL, next_block bigint NOT NULL, offsets jsonb NOT NULL,
-    records bigint NOT NULL, rejected jsonb NOT NULL, error text, PRIMARY KEY (stream, shard));
+    counted jsonb NOT NULL, fields jsonb NOT NULL, records bigint NOT NULL, rejected jsonb NOT NULL, error text,
+    PRIMARY KEY (stream, shard));
 
 CREATE TABLE checkpoints (
     stream text, key text, shard integer NOT NULL, closed bigint NOT NULL, latest bigint NOT NULL,
-    windows bigint NOT NULL, warm boolean NOT NULL, state bytea NOT NULL, PRIMARY KEY (stream, key));
+    windows bigint NOT NULL, warm boolean NOT NULL, warmup_left bigint NOT NULL, state bytea NOT NULL,
+    PRIMARY KEY (stream, key));
 ALTER TABLE checkpoints ALTER state SET STORAGE EXTERNAL;
 
 CREATE TABLE open_rows (

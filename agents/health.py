@@ -1,0 +1,71 @@
+"""A worker's HTTP endpoints: /metrics, /healthz and /readyz."""
+
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
+
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from regimewatch.agents.stage import Shared
+from regimewatch.schemas.addresses import parse_address
+from regimewatch.schemas.errors import ServiceError
+
+_STUCK_SECONDS = 300
+
+
+def liveness(shared: Shared) -> list[str]:
+    """What a restart might cure. An outage is not among these."""
+    now = time.monotonic()
+    busy = (stage for stage, pulse in list(shared.pulses.items()) if now - pulse.at > _STUCK_SECONDS)
+    return [f"the {stage} stage has been stuck for over {_STUCK_SECONDS} s" for stage in busy]
+
+
+def readiness(shared: Shared) -> list[str]:
+    problems = [f"{stage}: {pulse.trouble}" for stage, pulse in list(shared.pulses.items()) if pulse.trouble]
+    problems += [f"stream {stream} has stopped" for stream in list(shared.stopped)]
+    problems += ["starting"] * (not shared.pulses)
+    return problems + ["stopping"] * shared.stopping.is_set()
+
+
+@contextmanager
+def endpoints(shared: Shared, address: str) -> Iterator[None]:
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 10
+
+        def do_GET(self) -> None:
+            path, kind = self.path.partition("?")[0], "text/plain; charset=utf-8"
+            if path == "/metrics":
+                status, body, kind = 200, generate_latest(), CONTENT_TYPE_LATEST
+            elif check := {"/healthz": liveness, "/readyz": readiness}.get(path):
+                problems = check(shared)
+                status, body = 503 if problems else 200, "\n".join([*(problems or ["ok"]), ""]).encode()
+            else:
+                status, body = 404, b"Try /metrics, /healthz or /readyz.\n"
+            self.send_response(status)
+            self.send_header("Content-Type", kind)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, format: str, *args: Any) -> None:
+            """Probes would fill the log."""
+
+    host, port = parse_address(address)
+
+    class Server(ThreadingHTTPServer):
+        address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+
+    try:
+        server = Server((host, port), Handler)
+    except OSError as error:
+        raise ServiceError(f"Cannot listen on {address}: {error.strerror}. Choose another with --listen.") from None
+    with server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield
+        finally:
+            server.shutdown()

@@ -1,0 +1,17 @@
+"""What a worker counts, for Prometheus. Totals are counted when they are committed."""
+
+from prometheus_client import Counter, Gauge, Histogram
+
+RECORDS = Counter("regimewatch_records", "Source records read", ["stream"])
+REJECTED = Counter("regimewatch_rejected", "Records not used, or used only in part", ["stream", "cause"])
+SCORES = Counter("regimewatch_scores", "Windows scored, once for each detector", ["stream"])
+MESSAGES = Counter("regimewatch_messages", "Messages put in the outbox", ["stream", "topic"])
+OUTAGES = Counter("regimewatch_outages", "Steps that failed on Kafka or Postgres, and were tried again", ["stage"])
+COMMIT_SECONDS = Histogram("regimewatch_commit_seconds", "Time to commit one shard", ["stream"])
+
+LAG = Gauge("regimewatch_lag_records", "Source offsets not yet stored; from the stream's publisher", ["stream"])
+OUTBOX = Gauge("regimewatch_outbox_messages", "Messages not yet published; from the stream's publisher", ["stream"])
+STOPPED = Gauge("regimewatch_stream_stopped", "1 if the stream has stopped on state that it cannot use", ["stream"])
+SHARDS = Gauge("regimewatch_shards", "Shards that this worker has loaded")
+MODELS = Gauge("regimewatch_models", "Keys whose models are in memory")
+WAITING_ROWS = Gauge("regimewatch_waiting_rows", "Rows in windows that are still open")

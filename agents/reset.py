@@ -1,0 +1,137 @@
+"""Starts one stream's models afresh, from where it stands or from the start of its topic. Its history is kept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC
+from typing import Any
+
+import msgspec
+import numpy as np
+from sqlalchemy import Connection, delete, func, insert, select, update
+
+from regimewatch.agents.blocks import OFFSET_BITS, shard_of
+from regimewatch.agents.layout import next_token, shard_count
+from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.outbox import Outgoing
+from regimewatch.agents.store.shards import ROWS_VERSION, stored_offsets
+from regimewatch.pipeline import state
+from regimewatch.pipeline.batch import Batch
+from regimewatch.pipeline.moments import to_datetime
+from regimewatch.pipeline.monitor import Monitor
+from regimewatch.pipeline.plan import Plan
+from regimewatch.pipeline.windows.clocks import NEVER
+from regimewatch.schemas import tables
+from regimewatch.schemas.config import Config
+from regimewatch.schemas.errors import RegimewatchError, StateError
+from regimewatch.schemas.messages import Alert
+from regimewatch.schemas.tables import alerts, checkpoints, open_rows, outbox, regime_history, regimes, shards, streams
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    keys: int
+    archive: str | None
+    """The stream name under which a replay has set the history aside."""
+
+
+def reset_stream(config: Config, stream: str, *, replay: bool) -> Outcome:
+    plan, database = Plan.of(stream, config.streams[stream]), Database(config)
+    try:
+        with database.exclusively() as connection:
+            database.migrate(connection)
+            return _reset(connection, plan, shard_count(config, stream), replay)
+    finally:
+        database.close()
+
+
+def _reset(connection: Connection, plan: Plan, count: int, replay: bool) -> Outcome:
+    stream = plan.name
+    stored = connection.execute(select(streams).where(streams.c.stream == stream)).one_or_none()
+    if stored is None:
+        raise RegimewatchError(f"Stream {stream!r} has never run, so there is nothing to reset. Start a worker.")
+    # This waits for running commits, and fences those to come.
+    old = connection.execute(delete(shards).where(shards.c.stream == stream).returning(shards)).all()
+    own = checkpoints.c
+    marks = connection.execute(delete(checkpoints).where(own.stream == stream).returning(own.key, own.closed)).all()
+    journal = connection.scalars(
+        delete(open_rows).where(open_rows.c.stream == stream).returning(open_rows.c.data)
+    ).all()
+    _end_history(connection, stream, {row.key: row.closed for row in marks}, len(old))
+
+    count = max(count, len(old))  # a topic cannot lose partitions
+    fresh: dict[str, Any] = {"stream": stream, "epoch": max(row.epoch for row in old) + 1}
+    fresh |= {"offsets": {}, "counted": {}, "records": 0, "rejected": {}, "fields": {}}
+    archive = _set_history_aside(connection, stream) if replay else None
+    if not replay:
+        # The open windows are read again, under the new settings. What was counted is not counted twice.
+        counted: dict[str, int] = {}
+        for offsets in (each for row in old for each in (row.offsets, row.counted)):
+            counted |= {partition: max(offset, counted.get(partition, 0)) for partition, offset in offsets.items()}
+        fresh |= {"offsets": _rewind(stored_offsets(old), journal), "counted": counted}
+        _write_blank_models(connection, plan, marks, count)
+    totals = {row.shard: {"records": row.records, "rejected": row.rejected} for row in old if not replay}
+    rows = [fresh | {"shard": shard, "next_block": 0} | totals.get(shard, {}) for shard in range(count)]
+    connection.execute(insert(shards), rows)
+    # Without the id of its blocks topic, the next worker to start sets the shards to that topic's end.
+    changes = {"token": next_token(stored.token), "shards": count, "shape": plan.shape(), "blocks_id": ""}
+    connection.execute(update(streams).where(streams.c.stream == stream).values(changes))
+    return Outcome(len(marks), archive)
+
+
+def _rewind(offsets: dict[int, int], journal: Sequence[bytes]) -> dict[int, int]:
+    """The offsets of the earliest rows that were waiting; none, where they cannot be told."""
+    offsets = dict(offsets)
+    for data in journal:
+        try:
+            rows = Batch.load(state.unpack(data, ROWS_VERSION, "The open windows"))
+        except StateError:
+            return {}
+        if (rows.count > 1).any():  # merged rows keep only one origin
+            return {}
+        partitions = rows.origin >> OFFSET_BITS
+        for partition in set(np.unique(partitions).tolist()) & offsets.keys():
+            first = int(rows.origin[partitions == partition].min()) - (partition << OFFSET_BITS)
+            offsets[partition] = min(offsets[partition], first)
+    return offsets
+
+
+def _end_history(connection: Connection, stream: str, closed: dict[str, int], count: int) -> None:
+    """Ends each key's stay, and resolves its open alert, where its closed windows end."""
+    stay = regime_history.c
+    current = stay.stream == stream, stay.ended_at.is_(None)
+    for key in connection.scalars(select(stay.key).where(*current)).all():
+        end = func.greatest(stay.started_at, to_datetime(closed[key])) if key in closed else stay.started_at
+        connection.execute(update(regime_history).where(*current, stay.key == key).values(ended_at=end))
+    for row in connection.execute(select(alerts).where(alerts.c.stream == stream, alerts.c.status == "open")).all():
+        changes = {"status": "resolved", "ended_at": max(to_datetime(max(closed.get(row.key, 0), 0)), row.raised_at)}
+        connection.execute(update(alerts).where(alerts.c.stream == stream, alerts.c.id == row.id).values(changes))
+        message = Outgoing.of(alert_of_row(row._asdict() | changes))
+        connection.execute(insert(outbox).values(stream=stream, shard=shard_of(row.key, count), **message._asdict()))
+
+
+def alert_of_row(row: dict[str, Any]) -> Alert:
+    times = {name: row[name] and row[name].astimezone(UTC) for name in ("started_at", "raised_at", "ended_at")}
+    return msgspec.convert(row | times | {"type": "alert"}, Alert)
+
+
+def _set_history_aside(connection: Connection, stream: str) -> str:
+    """A replay gives the same times and ids again, so the old rows need another stream name."""
+    names = select(regimes.c.stream).union(select(alerts.c.stream), select(tables.window_scores.c.stream))
+    taken = set(connection.scalars(names))
+    archive = next(name for number in range(1, len(taken) + 2) if (name := f"{stream}@{number}") not in taken)
+    for table in (regime_history, regimes, tables.regime_components, alerts, tables.window_scores):
+        connection.execute(update(table).where(table.c.stream == stream).values(stream=archive))
+    return archive
+
+
+def _write_blank_models(connection: Connection, plan: Plan, marks: Sequence[Any], count: int) -> None:
+    """Each key keeps how far it had closed, and the regime numbers that it has used."""
+    used = (
+        select(regimes.c.key, func.max(regimes.c.regime)).where(regimes.c.stream == plan.name).group_by(regimes.c.key)
+    )
+    highest = {key: number for key, number in connection.execute(used)}  # noqa: C416
+    for key, closed in marks:
+        row = {"stream": plan.name, "key": key, "shard": shard_of(key, count), "closed": closed, "latest": NEVER}
+        blank = Monitor(plan, key, regimes_used=highest.get(key, 0))
+        row |= {"windows": 0, "warm": False, "warmup_left": blank.warmup.left, "state": blank.dump()}
+        connection.execute(insert(checkpoints), row)

@@ -1,0 +1,99 @@
+"""How each stream is doing, from Kafka and Postgres. It needs no worker."""
+
+from collections import Counter
+from datetime import datetime
+
+from confluent_kafka import KafkaError, KafkaException
+from msgspec import Struct
+from sqlalchemy import func, select
+
+from regimewatch.agents.kafka import TIMEOUT, Cluster, refusal
+from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.outbox import count_waiting
+from regimewatch.agents.store.shards import read_shards, stored_offsets
+from regimewatch.agents.upkeep import count_lag
+from regimewatch.pipeline.moments import to_datetime
+from regimewatch.pipeline.windows.clocks import NEVER
+from regimewatch.schemas.config import Config
+from regimewatch.schemas.tables import alerts, checkpoints
+
+
+class StreamStatus(Struct, kw_only=True):
+    topic: str
+    lag: int | None
+    """Source offsets that are not yet stored; None if the topic does not exist."""
+    records: int
+    rejected: dict[str, int]
+    keys: int
+    warming_up: int
+    warmup_windows_left: int
+    """For the key that is nearest to the end of its warm-up."""
+    windows: int
+    closed_until: datetime | None
+    open_alerts: int
+    unpublished: int
+    error: str | None
+    notes: list[str] = []
+
+
+class Status(Struct):
+    workers: int
+    streams: dict[str, StreamStatus]
+
+
+def read_status(config: Config) -> Status:
+    database = Database(config)
+    try:
+        with database.reporting():
+            streams = {stream: read_stream(config, database, stream) for stream in config.streams}
+            cluster, group = Cluster(config.kafka).connect(), config.topic("detect")
+            for stream, status in streams.items():
+                status.lag = _lag(cluster, status.topic, stored_offsets(read_shards(database, stream)))
+        members = cluster.admin.describe_consumer_groups([group], request_timeout=TIMEOUT)[group]
+        try:
+            return Status(len(members.result().members), streams)
+        except KafkaException as error:
+            if error.args[0].code() != KafkaError.GROUP_ID_NOT_FOUND:
+                raise
+            return Status(0, streams)
+    except KafkaException as error:
+        raise refusal(error) from None
+    finally:
+        database.close()
+
+
+def read_stream(config: Config, database: Database, stream: str) -> StreamStatus:
+    """All that Postgres alone can tell."""
+    shards, own = read_shards(database, stream), checkpoints.c
+    figures = select(
+        func.count(),
+        func.count().filter(~own.warm),
+        func.min(own.warmup_left).filter(~own.warm),
+        func.sum(own.windows),
+        func.max(own.closed),
+    )
+    ((keys, warming, left, windows, closed),) = database.read(figures.where(own.stream == stream))
+    ((open_alerts,),) = database.read(select(func.count()).where(alerts.c.stream == stream, alerts.c.status == "open"))
+    return StreamStatus(
+        topic=config.source(stream),
+        lag=None,
+        records=sum(row.records for row in shards),
+        rejected=dict(sum((Counter(row.rejected) for row in shards), Counter()).most_common()),
+        keys=keys,
+        warming_up=warming,
+        warmup_windows_left=left or 0,
+        windows=int(windows or 0),
+        closed_until=None if closed in (None, NEVER) else to_datetime(closed),
+        open_alerts=open_alerts,
+        unpublished=count_waiting(database, stream),
+        error=next((row.error for row in shards if row.error), None),
+    )
+
+
+def _lag(cluster: Cluster, topic: str, stored: dict[int, int]) -> int | None:
+    try:
+        return count_lag(stored, cluster.beginnings(topic), cluster.ends(topic))
+    except KafkaException as error:
+        if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+            raise
+        return None

@@ -1,0 +1,27 @@
+"""Deletes rows that have been kept for their time."""
+
+from datetime import timedelta
+from typing import Any
+
+from sqlalchemy import Table, delete, func, literal_column, select
+
+from regimewatch.agents.store.database import Database
+from regimewatch.schemas.connections import Postgres
+from regimewatch.schemas.tables import window_scores
+
+_BATCH = 50_000  # short transactions, so that a long backlog holds no locks for long
+
+
+def expire(database: Database, stream: str, settings: Postgres) -> bool:
+    """Says whether more is left to delete."""
+    return _expire(database, window_scores, stream, settings.keep_scores)
+
+
+def _expire(database: Database, table: Table, stream: str, keep: int, *conditions: Any) -> bool:
+    place: Any = literal_column("ctid")
+    # History that a replay has set aside is named <stream>@<n>.
+    own = func.split_part(table.c.stream, "@", 1) == stream
+    old = select(place).select_from(table).where(own, table.c.stored_at < func.now() - timedelta(microseconds=keep))
+    chosen = func.array(old.where(*conditions).limit(_BATCH).correlate(None).scalar_subquery())
+    with database.transaction() as connection:
+        return connection.execute(delete(table).where(place == func.any(chosen))).rowcount == _BATCH

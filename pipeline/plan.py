@@ -1,0 +1,47 @@
+"""What the keys of a stream have in common."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from regimewatch.pipeline.alerts.mutes import Mutes
+from regimewatch.pipeline.detectors.protocol import Context
+from regimewatch.pipeline.detectors.registry import Choice, choose
+from regimewatch.schemas.durations import spell
+from regimewatch.schemas.streams import Stream
+
+_SHAPING = ("kind", "key", "attributes", "channels", "cycle", "window", "slot", "timezone")
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """Making one checks the stream's configuration."""
+
+    name: str
+    stream: Stream
+    choices: list[Choice]
+    tracker: str | None
+    """The detector whose regimes are the stream's."""
+    mutes: Mutes
+
+    @classmethod
+    def of(cls, name: str, stream: Stream) -> "Plan":
+        choices = choose(name, stream)
+        tracker = next((choice.name for choice in choices if hasattr(choice.detector, "describe")), None)
+        return cls(name, stream, choices, tracker, Mutes(name, stream))
+
+    def context(self, key: str) -> Context:
+        stream = self.stream
+        return Context(
+            self.name, key, tuple(stream.fields), stream.slots, int(stream.slot), stream.timezone, bool(stream.cycle)
+        )
+
+    def shape(self) -> dict[str, Any]:
+        """The settings that stored models depend on, by their dotted names, as JSON holds them."""
+        shape = {setting: getattr(self.stream, setting) for setting in _SHAPING}
+        for choice in self.choices:
+            for option, value in msgspec.structs.asdict(choice.options).items():
+                if option not in getattr(choice.detector, "adjustable", ()):
+                    shape[f"detectors.{choice.name}.{option}"] = value
+        return msgspec.json.decode(msgspec.json.encode(shape, enc_hook=spell), type=dict[str, Any])

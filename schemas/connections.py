@@ -1,0 +1,100 @@
+"""How to reach Kafka and Postgres. Secrets are read only when a connection is made, and never shown."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from regimewatch.schemas.durations import DAY, Duration
+from regimewatch.schemas.errors import ConfigError
+
+BROKERS_VARIABLE = "REGIMEWATCH_BROKERS"
+DATABASE_VARIABLE = "REGIMEWATCH_DATABASE_URL"
+
+
+class Source(Struct, frozen=True, forbid_unknown_fields=True):
+    """Where a secret is kept: `{ env = "NAME" }` or `{ file = "path" }`."""
+
+    env: str | None = None
+    file: str | None = None
+
+    def __post_init__(self) -> None:
+        if (self.env is None) == (self.file is None):
+            raise ValueError('write { env = "NAME" } or { file = "path" }')
+
+
+Secret = str | Source
+
+
+def reveal(secret: Secret, setting: str) -> str:
+    if isinstance(secret, str):
+        return secret
+    if secret.env is not None:
+        if not os.environ.get(secret.env):
+            raise ConfigError(f"{setting} is to come from the variable {secret.env}, which is not set. Set it.")
+        return os.environ[secret.env]
+    try:
+        return Path(secret.file or "").read_text().rstrip("\r\n")
+    except (OSError, UnicodeError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "it is not text"
+        raise ConfigError(
+            f"{setting} is to come from {secret.file}, which cannot be read: {cause}. Check it."
+        ) from None
+
+
+def from_environment(variable: str) -> Secret | None:
+    """The variable's value, or the file that `<variable>_FILE` names."""
+    file = os.environ.get(f"{variable}_FILE")
+    return os.environ.get(variable) or (Source(file=file) if file else None)
+
+
+class Kafka(Struct, kw_only=True):
+    brokers: str = "localhost:9092"
+    shards: Annotated[int, Meta(ge=1, le=1024)] = 8
+    tls: bool = False
+    ca_file: str | None = None
+    certificate_file: str | None = None
+    key_file: str | None = None
+    key_password: Secret | None = None
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
+    sasl_username: Secret | None = None
+    sasl_password: Secret | None = None
+    properties: dict[str, Secret | int | bool] = {}
+
+    def __post_init__(self) -> None:
+        if len({each is None for each in (self.sasl_mechanism, self.sasl_username, self.sasl_password)}) > 1:
+            raise ValueError("SASL needs all of `sasl_mechanism`, `sasl_username` and `sasl_password`. Add the rest")
+
+    def __repr__(self) -> str:
+        return f"Kafka({self.brokers!r}, ...)"
+
+    def client_settings(self) -> dict[str, str | int | bool]:
+        """As librdkafka names them."""
+        tls = self.tls or self.ca_file or self.certificate_file
+        protocol = ("sasl_" if self.sasl_mechanism else "") + ("ssl" if tls else "plaintext")
+        given: dict[str, Secret | int | None] = {
+            "bootstrap.servers": self.brokers,
+            "security.protocol": protocol,
+            "ssl.ca.location": self.ca_file,
+            "ssl.certificate.location": self.certificate_file,
+            "ssl.key.location": self.key_file,
+            "ssl.key.password": self.key_password,
+            "sasl.mechanism": self.sasl_mechanism,
+            "sasl.username": self.sasl_username,
+            "sasl.password": self.sasl_password,
+            **self.properties,
+        }
+        return {
+            name: reveal(value, f"Kafka's {name}") if isinstance(value, Source) else value
+            for name, value in given.items()
+            if value is not None
+        }
+
+
+class Postgres(Struct, kw_only=True):
+    url: Secret = "postgresql://localhost/regimewatch"
+    keep_scores: Duration = Duration(30 * DAY)
+
+    def __repr__(self) -> str:
+        return "Postgres(...)"
