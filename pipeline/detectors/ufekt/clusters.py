@@ -1,0 +1,151 @@
+"""Clusters of UFEKT's features (section IV), reported as regimes."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.detectors.protocol import Part, Shift, State
+from regimewatch.pipeline.detectors.ufekt.model import Space
+from regimewatch.pipeline.detectors.ufekt.options import Options
+from regimewatch.pipeline.detectors.ufekt.subsequences import Floats, spread_out
+from regimewatch.schemas.messages import Reason
+
+RANK = 8
+"""The paper's rank for clustering."""
+_REFIT = 32
+_EVIDENCE = 16
+_GONE, _BACK = 0.1, 0.25
+
+Numbers = NDArray[np.int64]
+
+
+def cluster(features: Floats, options: Options) -> Numbers:
+    """A label from 0 for each row; -1 for what DBSCAN calls noise."""
+    from sklearn.cluster import DBSCAN, AgglomerativeClustering, KMeans
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.mixture import GaussianMixture
+
+    count = min(options.clusters, len(features))
+    if options.clustering == "dbscan":
+        # In place of the paper's elbow, which moves from one fit to the next: a share of the features' spread.
+        model = DBSCAN(eps=max(0.4 * float(np.sqrt(features.var(axis=0).sum())), 1e-9), min_samples=5)
+    elif options.clustering == "agglomerative":
+        model = AgglomerativeClustering(count)
+    elif options.clustering == "mixture":
+        model = GaussianMixture(count, random_state=0)
+    else:
+        model = KMeans(count, n_init=3, random_state=0)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # fewer distinct rows than clusters
+        return np.asarray(model.fit_predict(features), np.int64)
+
+
+class Clusters:
+    """Keeps a sample of every regime, clusters it afresh as it changes, and names clusters by the regimes in them."""
+
+    def __init__(self, fields: tuple[str, ...], options: Options) -> None:
+        self._fields, self._options = fields, options
+        self._rows = np.zeros((0, len(fields), options.length))
+        self._regimes = np.zeros(0, np.int64)
+        self._fitted = 0
+        self._regime, self._count = -1, 0
+        self._away: list[int] = []  # for a run of windows outside the regime: its start, windows and rows
+        self._fit: tuple[Space, Floats, Numbers] | None = None
+
+    def update(self, window: int, start: int, rows: Floats) -> Shift | None:
+        rows = rows[spread_out(len(rows), 2 * _REFIT, start)]
+        self._rows = np.concatenate((self._rows, rows))
+        self._regimes = np.concatenate((self._regimes, np.full(len(rows), max(self._regime, 0))))
+        if self._regime < 0:
+            self._regime, self._count = 0, 1
+            return Shift(window, start, 0, True, [])
+        if len(self._rows) - self._fitted >= _REFIT:
+            self._thin()
+            self._fitted, self._fit = len(self._rows), None
+        votes, labels = self._votes(rows)
+        names = self._names(labels)
+        home = [label for label, regime in names.items() if regime == self._regime]
+        if not home or not votes.any() or votes[home[0]] > _GONE * len(rows):
+            self._away = []
+            return None
+        at, earlier, seen = self._away or (start, 0, 0)
+        self._away = [at, earlier + 1, seen + len(rows)]
+        if seen + len(rows) < _EVIDENCE:
+            return None
+
+        known = [label for label in names if votes[label] >= _BACK * len(rows)]
+        label = max(known or range(len(votes)), key=lambda label: votes[label])
+        before, self._regime = self._regime, names.get(label, self._count)
+        self._count, self._away = self._count + (label not in names), []
+        self._regimes[: len(labels)][labels == label] = self._regime
+        self._regimes[max(len(labels), len(self._regimes) - seen - len(rows)) :] = self._regime
+        return Shift(window, at, self._regime, label not in names, self._reasons(before), earlier)
+
+    def describe(self, regime: int) -> list[Part]:
+        """Each channel's mean."""
+        if not (self._regimes == regime).any():
+            return []
+        means = zip(self._fields, self._means(regime).tolist(), strict=True)
+        return [Part(0, 1.0, field, None, mean) for field, mean in means if not np.isnan(mean)]
+
+    def dump(self) -> State:
+        figures = [self._fitted, self._regime, self._count, self._away]
+        return {"rows": self._rows, "regimes": self._regimes.copy(), "figures": figures}
+
+    def load(self, state: State) -> None:
+        self._rows, self._regimes, self._fit = state["rows"], state["regimes"], None
+        self._fitted, self._regime, self._count, self._away = state["figures"]
+
+    def _thin(self) -> None:
+        """The largest regime gives up rows, from all through its past, so that a rare one is remembered."""
+        while (excess := len(self._rows) - self._options.context) > 0:
+            largest = np.flatnonzero(self._regimes == np.bincount(self._regimes).argmax())
+            older = largest[: len(largest) // 2 + 1]
+            dropped = older[spread_out(len(older), excess)]
+            self._rows, self._regimes = np.delete(self._rows, dropped, axis=0), np.delete(self._regimes, dropped)
+
+    def _votes(self, rows: Floats) -> tuple[Numbers, Numbers]:
+        """How many of the rows lie nearest to each cluster, and the sample's labels."""
+        if self._fit is None and self._fitted:
+            sample = self._rows[: self._fitted]
+            space = Space(sample, self._options, RANK)
+            # Unweighted, the components that hold only noise would count as much as those that tell modes apart.
+            features = np.zeros((0, 0)) if space.empty else space.features(sample) * space.tucker.strengths
+            self._fit = space, features, np.zeros(0, np.int64) if space.empty else cluster(features, self._options)
+        if self._fit is None or self._fit[0].empty:
+            return np.zeros(0, np.int64), np.zeros(0, np.int64)
+        space, features, labels = self._fit
+        new = space.features(rows) * space.tucker.strengths
+        nearest = labels[((features**2).sum(axis=1) - 2 * new @ features.T).argmin(axis=1)]
+        return np.bincount(nearest[nearest >= 0], minlength=labels.max() + 1), labels
+
+    def _names(self, labels: Numbers) -> dict[int, int]:
+        """Clusters matched one to one with regimes. Older rows count for more: new ones may be a shift not yet seen."""
+        from scipy.optimize import linear_sum_assignment
+
+        inside = np.flatnonzero(labels >= 0)
+        if not len(inside):
+            return {}
+        regimes, columns = np.unique(self._regimes[inside], return_inverse=True)
+        overlap = np.zeros((labels.max() + 1, len(regimes)))
+        np.add.at(overlap, (labels[inside], columns), len(labels) - inside)
+        pairs = zip(*linear_sum_assignment(overlap, maximize=True), strict=True)
+        return {int(label): int(regimes[column]) for label, column in pairs if overlap[label, column]}
+
+    def _means(self, regime: int) -> Floats:
+        values = self._rows[self._regimes == regime, :, -1]
+        with np.errstate(invalid="ignore"):
+            means: Floats = np.nansum(values, axis=0) / np.count_nonzero(~np.isnan(values), axis=0)
+        return means
+
+    def _reasons(self, before: int) -> list[Reason]:
+        assert self._fit is not None
+        scale, now, then = self._fit[0].scale, self._means(self._regime), self._means(before)
+        moves = np.nan_to_num(np.abs(now - then)[scale.channels] / scale.widths[:, 0])
+        reasons = []
+        for at in np.argsort(-moves, kind="stable")[:3]:
+            if moves[at] > moves.max() / 3:
+                channel = scale.channels[at]
+                field, new, old = self._fields[channel], float(now[channel]), float(then[channel])
+                reasons.append(Reason(field, None, new, old, f"{field} is about {new:.6g}, and was about {old:.6g}"))
+        return reasons

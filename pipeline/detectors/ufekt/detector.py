@@ -1,0 +1,119 @@
+"""UFEKT on a stream: each window is scored against a bounded sample of the subsequences before it."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from regimewatch.pipeline.detectors.protocol import Context, Findings, Part, State
+from regimewatch.pipeline.detectors.ufekt import options
+from regimewatch.pipeline.detectors.ufekt.clusters import Clusters
+from regimewatch.pipeline.detectors.ufekt.model import Model, against_itself, combine
+from regimewatch.pipeline.detectors.ufekt.subsequences import Floats, embed, spread_out
+from regimewatch.pipeline.tensors import SensorWindows
+from regimewatch.schemas.messages import Reason
+
+_YOUNG = 16  # with fewer past subsequences, a window is scored against itself and them
+_SPAN = 16  # the context covers at least so many windows
+_LONG_GAP = 16  # windows; no subsequence reaches across a longer one
+_CHANCE = 3.0
+
+
+class Ufekt:
+    kinds: ClassVar[tuple[str, ...]] = ("sensors",)
+    state_version: ClassVar[int] = 1
+    Options = options.Options
+
+    def __init__(self, context: Context, options: options.Options) -> None:
+        self._fields, self._options = context.fields, options
+        self._recent = np.full((len(context.fields), options.length), np.nan)
+        self._past = np.zeros((0, *self._recent.shape))  # the model's rows, and then those that await the next fit
+        self._fitted = self._seen = self._end = 0
+        self._withheld = 0.0
+        self._model: Model | None = None
+        self._clusters = Clusters(context.fields, options) if options.clustering else None
+
+    def update(self, windows: SensorWindows) -> Findings:
+        scores, notable = np.full(len(windows), np.nan), np.zeros(len(windows), np.bool_)
+        slot_scores, shifts, reasons = [], [], {}
+        spans = zip(windows.starts.tolist(), windows.ends.tolist(), windows, strict=True)
+        for window, (start, end, values) in enumerate(spans):
+            slot_scores.append(np.full(len(values), np.nan))
+            filled = ~np.isnan(values).all(axis=1)
+            if not filled.any():
+                continue
+            if start - self._end > _LONG_GAP * (end - start):
+                self._recent[:] = np.nan
+            rows, self._end = embed(values[filled], self._recent), end
+
+            model, levels = self._judge(rows)
+            by_row = combine(levels, self._options)
+            slot_scores[-1][filled] = by_slot = _by_slot(by_row, self._options.length)
+            # The peak sees a spike in a long window, and the sum a slight fault that lasts.
+            strangeness = max(by_slot.max(), 0) + 2 * np.maximum(by_row - 1, 0).sum() / np.sqrt(len(rows) + 8)
+            scores[window] = np.log1p(strangeness)
+            if self._fitted and strangeness > _CHANCE * (1 + 32 / self._fitted):
+                notable[window], reasons[window] = True, self._reasons(model, rows, levels, by_row)
+
+            self._learn(rows, bool(notable[window]))
+            if self._clusters and (shift := self._clusters.update(window, start, rows)):
+                shifts.append(shift)
+        return Findings(scores, lambda window: reasons.get(window, []), notable, shifts, slot_scores)
+
+    def describe(self, regime: int) -> list[Part]:
+        return self._clusters.describe(regime) if self._clusters else []
+
+    def dump(self) -> State:
+        figures = [self._fitted, self._seen, self._end, self._withheld]
+        clusters = self._clusters and self._clusters.dump()
+        return {"recent": self._recent.copy(), "past": self._past, "figures": figures, "clusters": clusters}
+
+    def load(self, state: State, version: int) -> None:
+        self._recent, self._past, self._model = state["recent"], state["past"], None
+        self._fitted, self._seen, self._end, self._withheld = state["figures"]
+        if self._clusters:
+            self._clusters.load(state["clusters"])
+
+    def _judge(self, rows: Floats) -> tuple[Model, Floats]:
+        if not self._fitted:
+            model, levels = against_itself(np.concatenate((self._past, rows)), self._options)
+            return model, levels[len(self._past) :]
+        if self._model is None:
+            self._model = Model(self._past[: self._fitted], self._options)
+        return self._model, self._model.levels(rows)
+
+    def _learn(self, rows: Floats, strange: bool) -> None:
+        context = self._options.context
+        quota = max(context - len(self._past), context // _SPAN)
+        if len(rows) > quota:
+            rows = rows[spread_out(len(rows), quota, self._seen)]
+        self._seen += len(rows)
+        # A brief fault stays out of the context, to be found again. One that lasts or keeps coming back is learnt.
+        if strange and 2 * self._fitted >= context and 4 * self._withheld < context:
+            self._withheld += len(rows)
+            return
+        if not strange:
+            self._withheld = max(self._withheld - len(rows) / 8, 0.0)
+        self._past = np.concatenate((self._past, rows))
+        if len(self._past) >= max(_YOUNG, self._fitted * 3 // 2):
+            self._past = self._past[-context:]
+            self._fitted, self._model = len(self._past), None
+
+    def _reasons(self, model: Model, rows: Floats, levels: Floats, scores: Floats) -> list[Reason]:
+        worst = np.flatnonzero(scores >= scores.max() / 2)
+        blame = levels[worst, :-1].mean(axis=0)
+        reasons = []
+        for channel in np.argsort(-blame, kind="stable")[:3].tolist():
+            if blame[channel] > blame.max() / 2:
+                row, field = rows[worst[levels[worst, channel].argmax()]], self._fields[channel]
+                expected = model.expected(row, channel)
+                observed = float(row[channel, np.abs(row[channel] - expected).argmax()])
+                given = ", given the other channels" if len(self._fields) > 1 else ""
+                text = f"{field} reads {observed:.6g} where about {expected:.6g} is usual{given}"
+                reasons.append(Reason(field, None, observed, expected, text))
+        return reasons
+
+
+def _by_slot(scores: Floats, length: int) -> Floats:
+    """The mean over the window's subsequences that hold each reading."""
+    box = np.ones(length)
+    return np.convolve(scores, box)[length - 1 :] / np.minimum(np.arange(len(scores), 0, -1), length)

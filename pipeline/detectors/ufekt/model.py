@@ -1,0 +1,132 @@
+"""UFEKT fitted to a set of subsequences. It is a pure function of them, so it is refitted and never stored."""
+
+import numpy as np
+
+from regimewatch.pipeline.detectors.ufekt import scorers, tucker
+from regimewatch.pipeline.detectors.ufekt.options import MAX_RANK, Options
+from regimewatch.pipeline.detectors.ufekt.subsequences import Floats, Scale, complete, likeness, spread_out
+
+LONE_ROWS = 1024
+"""A window that is scored against itself is represented by at most so many of its subsequences."""
+DENSE_CELLS = 2**26
+_CHUNK_CELLS = 2**21
+_LADDER = (1, 2, 3, 4, 6, 8, 12, 16)
+_KEPT = 0.9
+_SLIGHT = 0.004  # of a kernel row's norm: about the error of the low-rank path
+_HIGH, _HIGH_WITH_FAULTS = 0.975, 0.85
+
+
+class Space:
+    """From subsequences in their own units to the tensor's rows and features."""
+
+    def __init__(self, rows: Floats, options: Options, rank: int) -> None:
+        self.scale = Scale.of(rows, options.width)
+        self.donors = self.scale.apply(rows)
+        self.empty = not len(self.scale.channels)
+        if self.empty:
+            return
+        whole = complete(self.donors, self.donors)
+        if options.exact:
+            most = int((DENSE_CELLS / whole.shape[1]) ** 0.5)
+            self.tucker = tucker.exact(whole[np.sort(spread_out(len(whole), most))], rank)
+        else:
+            # Narrower kernels and longer subsequences make matrices of higher rank.
+            anchors = int(np.clip(16 * options.length / options.width, 16, 96))
+            self.tucker = tucker.low_rank(whole, rank, anchors)
+
+    def kernel_rows(self, rows: Floats) -> tuple[Floats, Floats]:
+        return self.tucker.kernel_rows(complete(self.scale.apply(rows), self.donors))
+
+    def features(self, rows: Floats) -> Floats:
+        return np.concatenate([self.tucker.features(self.kernel_rows(part)[0]) for part in self.chunks(rows)])
+
+    def chunks(self, rows: Floats) -> list[Floats]:
+        step = max(_CHUNK_CELLS // max(self.tucker.axes.shape[1], len(self.donors)), 1)
+        return [rows[at : at + step] for at in range(0, len(rows), step)]
+
+
+class Model:
+    """Gives levels, as row by (channel, and last the outlier scorer): 0 at the median of its own, 1 at `high`."""
+
+    def __init__(self, rows: Floats, options: Options, high: float = _HIGH) -> None:
+        self.rows, self._options = rows, options
+        self.own = np.zeros((len(rows), rows.shape[1] + 1))
+        rank = MAX_RANK if options.rank == "select" else options.rank
+        self._space = space = Space(rows, options, min(rank, len(rows) // 8 + 1))
+        if space.empty:
+            return
+        if options.rank == "select":
+            space.tucker = space.tucker.leading(scorers.select_rank(space.features(rows), options.neighbours))
+        self._ranks = [rank for rank in _LADDER if rank <= len(space.tucker.strengths)]
+        features, misfits = self._measure(rows)
+        outlying, self._scorer = scorers.fit(options.scorer, features, options.neighbours)
+
+        norm = space.tucker.strengths[0] / np.sqrt(len(rows) * misfits.shape[2])
+        floors = np.array([_SLIGHT * norm] * len(self._ranks) + [0.2])[:, None]
+        self._misfit = _yardstick(misfits, high, floors)
+        floor = 0.25 * np.sqrt(features.shape[1] / len(rows)) if options.scorer == "knn" else 0.01
+        self._outlying = _yardstick(outlying, high, floor)
+        self.own = self._levels(misfits, outlying)
+
+    def levels(self, rows: Floats) -> Floats:
+        if self._space.empty:
+            return np.zeros((len(rows), rows.shape[1] + 1))
+        features, misfits = self._measure(rows)
+        return self._levels(misfits, self._scorer(features))
+
+    def expected(self, row: Floats, channel: int) -> float:
+        """What a channel read in the past when the other channels were most as they are in `row`."""
+        others, values = row.copy(), self.rows[:, channel, -1]
+        others[channel] = np.nan
+        distances = likeness(self._space.scale.apply(others[None]), self._space.donors)[0]
+        distances, values = distances[~np.isnan(values)], values[~np.isnan(values)]
+        return float(np.median(values[distances <= np.sort(distances)[:9][-1]]))
+
+    def _measure(self, rows: Floats) -> tuple[Floats, Floats]:
+        """Features; and misfits, as row by measure by channel."""
+        space, features, misfits = self._space, [], []
+        for part in space.chunks(rows):
+            kernel_rows, nearest = space.kernel_rows(part)
+            features.append(space.tucker.features(kernel_rows))
+            # Kernels vanish far from the data, so only the distance itself tells a gross fault from a large one.
+            misfit = np.concatenate((space.tucker.residuals(kernel_rows, self._ranks), nearest[:, None]), axis=1)
+            misfits.append(np.where(np.isnan(part[:, None, space.scale.channels, 0]), np.nan, misfit))
+        return np.concatenate(features), np.concatenate(misfits)
+
+    def _levels(self, misfits: Floats, outlying: Floats) -> Floats:
+        levels = np.zeros((len(misfits), self.rows.shape[1] + 1))
+        levels[:, self._space.scale.channels] = np.fmax(((misfits - self._misfit[0]) / self._misfit[1]).max(axis=1), 0)
+        levels[:, -1] = (outlying - self._outlying[0]) / self._outlying[1]
+        return levels
+
+
+def combine(levels: Floats, options: Options) -> Floats:
+    """A score for each row."""
+    scores: Floats = levels.max(axis=1) if options.residuals else levels[:, -1]
+    return scores
+
+
+def against_itself(rows: Floats, options: Options) -> tuple[Model, Floats]:
+    """The paper's setting: a model of the very rows that it scores, and their levels."""
+
+    def judge(chosen: np.typing.NDArray[np.intp]) -> tuple[Model, Floats]:
+        model, levels = Model(rows[chosen], options, _HIGH_WITH_FAULTS), np.zeros((len(rows), rows.shape[1] + 1))
+        levels[chosen] = model.own
+        if len(others := np.setdiff1d(np.arange(len(rows)), chosen)):
+            levels[others] = model.levels(rows[others])
+        return model, levels
+
+    chosen = np.sort(spread_out(len(rows), LONE_ROWS))
+    model, levels = judge(chosen)
+    if options.residuals and len(rows) >= 100:
+        # A fault earns components of its own, and its rows are each other's neighbours. So fit again without it.
+        scores = combine(model.own, options)
+        return judge(chosen[scores <= np.quantile(scores, _KEPT, method="higher")])
+    return model, levels
+
+
+def _yardstick(values: Floats, high: float, floor: Floats | float) -> tuple[Floats, Floats]:
+    """The median down the rows, and from there to a high quantile, leaving out NaN."""
+    ordered, last = np.sort(values, axis=0), np.count_nonzero(~np.isnan(values), axis=0, keepdims=True) - 1
+    median, top = (np.take_along_axis(ordered, (last * share).astype(np.intp), axis=0)[0] for share in (0.5, high))
+    return median, np.maximum(top - median, floor)

@@ -1,0 +1,25 @@
+"""UFEKT's table in the configuration."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+MAX_RANK = 48
+Scorer = Literal["knn", "lof", "ocsvm", "iforest"]
+Clustering = Literal["kmeans", "agglomerative", "mixture", "dbscan"]
+
+
+class Options(Struct, frozen=True):
+    length: Annotated[int, Meta(ge=1, le=64, description="Readings in a subsequence: the paper's w.")] = 2
+    width: Annotated[float, Meta(ge=0.01, le=100, description="The kernel's sigma, in standard deviations.")] = 2.0
+    rank: Annotated[
+        Annotated[int, Meta(ge=1, le=MAX_RANK)] | Literal["select"],
+        Meta(description="The Tucker rank, or 'select' for the paper's Algorithm 2."),
+    ] = 16
+    scorer: Annotated[Scorer, Meta(description="The outlier scorer on the features.")] = "knn"
+    neighbours: Annotated[int, Meta(ge=1, le=100, description="For knn, lof and rank selection.")] = 5
+    residuals: Annotated[bool, Meta(description="Also score what the decomposition leaves unexplained.")] = True
+    exact: Annotated[bool, Meta(description="Decompose the dense tensor with tensorly. Slow.")] = False
+    context: Annotated[int, Meta(ge=64, le=2048, description="Past subsequences to compare a window with.")] = 512
+    clustering: Annotated[Clustering | None, Meta(description="Report clusters of the features as regimes.")] = None
+    clusters: Annotated[int, Meta(ge=2, le=16, description="How many; dbscan finds its own number.")] = 3

@@ -1,0 +1,66 @@
+"""The paper's four outlier scorers, and its choice of rank."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from regimewatch.pipeline.detectors.ufekt.options import Scorer
+from regimewatch.pipeline.detectors.ufekt.subsequences import Floats
+from regimewatch.pipeline.jit import kernel
+
+LOWEST_RANK = 10
+"""The paper's i_min."""
+
+Fitted = tuple[Floats, Callable[[Floats], Floats]]
+
+
+def fit(scorer: Scorer, features: Floats, neighbours: int) -> Fitted:
+    """The features' own scores, and a function that scores new ones. Higher is stranger."""
+    neighbours = min(neighbours, len(features) - 1)
+    if scorer == "knn":
+        columns = np.ascontiguousarray(features.T)
+        return kth_distance(features, columns, neighbours + 1), lambda new: kth_distance(new, columns, neighbours)
+    if scorer == "lof":
+        from sklearn.neighbors import LocalOutlierFactor
+
+        model = LocalOutlierFactor(n_neighbors=neighbours, novelty=True).fit(features)
+        return -model.negative_outlier_factor_, lambda new: -model.score_samples(new)
+    if scorer == "ocsvm":
+        from sklearn.svm import OneClassSVM
+
+        model = OneClassSVM().fit(features)
+    else:
+        from sklearn.ensemble import IsolationForest
+
+        model = IsolationForest(random_state=0).fit(features)
+    return -model.score_samples(features), lambda new: -model.score_samples(new)
+
+
+def select_rank(features: Floats, neighbours: int) -> int:
+    """Algorithm 2: the rank at which the largest kNN distance is the greatest share of their sum."""
+
+    def contrast(rank: int) -> float:
+        distances, _ = fit("knn", np.ascontiguousarray(features[:, :rank]), neighbours)
+        return float(distances.max() / max(distances.sum(), 1e-12))
+
+    return max(range(min(LOWEST_RANK, features.shape[1]), features.shape[1] + 1), key=contrast)
+
+
+@kernel
+def kth_distance(points: Floats, columns: Floats, k: int) -> Floats:
+    """Eq. 4: from each point to the k-th nearest of those in `columns`."""
+    distances = np.zeros(len(points))
+    for at in range(len(points)):
+        squares, least = np.zeros(columns.shape[1]), np.full(k, np.inf)
+        for axis in range(len(columns)):
+            value, column = points[at, axis], columns[axis]
+            for other in range(len(squares)):
+                squares[other] += (value - column[other]) ** 2
+        for square in squares:
+            place = k - 1
+            if square < least[place]:
+                while place and least[place - 1] > square:
+                    least[place], place = least[place - 1], place - 1
+                least[place] = square
+        distances[at] = np.sqrt(least[k - 1])
+    return distances
