@@ -83,6 +83,6 @@ def _check_shape(stream: str, stored: dict[str, Any], wanted: dict[str, Any]) ->
         if stored[setting] != wanted[setting]:
             raise ConfigError(
                 f"streams.{stream}.{setting} is {wanted[setting]!r}, but the stored models were built with "
-                f"{stored[setting]!r}. Change it back, or start the models afresh: `regimewatch reset --stream {stream}` "
-                "goes on from here, and with --replay it reads the topic again. Both keep the history."
+                f"{stored[setting]!r}. Change it back, or run `regimewatch reset --stream {stream}`, which starts "
+                "the models afresh from here, or with --replay from the topic's start. Both keep the history."
             )

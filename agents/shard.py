@@ -70,7 +70,7 @@ class Shard:
         # A record with several bad events is one dead letter.
         once = {reject.origin: reject for reject in results.rejects + self._rejects}
         rejects = _rejects_from(self.progress.counted, once.values())
-        self._causes += Counter((reject.cause for reject in rejects), detector_error=results.failures)
+        self._causes += Counter(reject.cause for reject in rejects) + Counter(detector_error=results.failures)
         self.progress.rejected.update(self._causes)
         self.progress.records += self._records
         outgoing = list(map(Outgoing.of, [*results.messages, *letters.write(self.layout, rejects)]))

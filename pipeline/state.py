@@ -43,7 +43,5 @@ def unpack(data: bytes, newest: int, what: str) -> Any:
             f"{what} has format {version}, from a newer Regimewatch; this one reads up to {newest}. Upgrade it."
         )
     if not body or zlib.crc32(body) != int.from_bytes(data[2:_HEADER]):
-        raise StateError(
-            f"{what} is corrupt: its checksum does not match. Restore the database from a backup, or run `regimewatch reset`."
-        )
+        raise StateError(f"{what} is corrupt. Restore the database from a backup, or run `regimewatch reset`.")
     return _decoder.decode(body)

@@ -5,10 +5,14 @@ import pytest
 
 from regimewatch.pipeline import ordering, state
 from regimewatch.pipeline.backtest import Backtest
+from regimewatch.pipeline.detectors.compblast import CompBlast
+from regimewatch.pipeline.engine import Engine
+from regimewatch.pipeline.moments import from_datetime
 from regimewatch.pipeline.monitor import Monitor
+from regimewatch.schemas.durations import MINUTE
 from regimewatch.schemas.errors import StateError
 from tests.pipeline.replay import replay
-from tests.support import SHOP, STORY, as_json, by_key, decode, minute, of_type, plan_of, scan, shop_events
+from tests.support import SHOP, START, STORY, as_json, by_key, decode, minute, of_type, plan_of, scan, shop_events
 
 EVENTS = shop_events(STORY + "   aaa", sites=("north", "south"))
 
@@ -69,3 +73,40 @@ def test_damaged_or_newer_state_is_refused():
             monitor.load(damaged)
     with pytest.raises(StateError, match="newer Regimewatch"):
         monitor.load(state.pack({}, 999))
+
+
+def test_a_detector_that_fails_on_one_key_stalls_no_other(expected, monkeypatch, caplog):
+    update = CompBlast.update
+
+    def fragile(self, windows):
+        if self.context.key == "south" and windows.starts[0] == from_datetime(START) + 48 * MINUTE:
+            raise ZeroDivisionError
+        return update(self, windows)
+
+    monkeypatch.setattr(CompBlast, "update", fragile)
+    plan = plan_of(SHOP)
+    engine = Engine(plan, forgiving=True)
+    for at in range(0, len(EVENTS), 400):
+        engine.add(decode(plan, EVENTS[at : at + 400]).batch)
+        engine.process(engine.windower.close(engine.windower.clocks(), caught_up=True))
+    engine.process(engine.windower.flush())
+    results = engine.take_results()
+    messages = by_key(as_json(plan, results, scores=True))
+    assert [each for each in messages if each["key"] == "north"] == [
+        each for each in expected if each["key"] == "north"
+    ]
+    assert [each["to_regime"] for each in of_type(messages, "regime_shift", key="south")][:3] == [1, 2, 3]
+    assert (results.failures, "key 'south'" in caplog.text) == (1, True)
+
+
+def test_a_detector_added_later_warms_up_alone():
+    before, after = plan_of(SHOP + "[streams.shop.detectors.compblast]"), plan_of(SHOP)
+    old, events = Engine(before), shop_events("a" * 80)
+    old.add(decode(before, events[: 40 * 200]).batch)
+    old.process(old.windower.flush())
+    new = Engine(after, lambda _: {each.key: each.state for each in old.checkpoints()})
+    new.add(decode(after, events[40 * 200 :]).batch)
+    new.process(new.windower.flush())
+    results = new.take_results()
+    assert results.messages == []
+    assert {run.detector: int(np.isnan(run.scores).sum()) for run in results.scores} == {"compblast": 0, "rate": 30}

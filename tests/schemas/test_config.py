@@ -1,6 +1,7 @@
 import pytest
 
 from regimewatch.schemas import config
+from regimewatch.schemas.connections import reveal
 from regimewatch.schemas.durations import DAY, SECOND, Duration, spell
 from regimewatch.schemas.errors import ConfigError, UsageError
 from tests.support import SHOP, plan_of
@@ -62,3 +63,17 @@ def test_several_streams_need_a_choice():
     assert list(settings.only("other").streams) == ["other"]
     with pytest.raises(UsageError, match="--stream with one of: shop, other"):
         settings.pick(None)
+
+
+def test_secrets_come_from_the_environment_or_files(monkeypatch, tmp_path):
+    (tmp_path / "password").write_text("hunter2\n")
+    sasl = f'sasl_mechanism = "PLAIN"\nsasl_username = {{ env = "WHO" }}\nsasl_password = {{ file = "{tmp_path}/password" }}'
+    monkeypatch.delenv("REGIMEWATCH_DATABASE_URL", raising=False)
+    monkeypatch.setenv("REGIMEWATCH_DATABASE_URL_FILE", str(tmp_path / "password"))
+    settings = config.parse(f"[kafka]\ntls = true\n{sasl}" + SHOP)
+    assert reveal(settings.postgres.url, "") == "hunter2"
+    with pytest.raises(ConfigError, match="variable WHO, which is not set"):
+        settings.kafka.client_settings()
+    monkeypatch.setenv("WHO", "me")
+    wanted = {"security.protocol": "sasl_ssl", "sasl.username": "me", "sasl.password": "hunter2"}
+    assert wanted.items() <= settings.kafka.client_settings().items()
