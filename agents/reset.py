@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC
 from typing import Any
 
-import msgspec
 import numpy as np
 from sqlalchemy import Connection, delete, func, insert, select, update
 
 from regimewatch.agents.blocks import OFFSET_BITS, shard_of
 from regimewatch.agents.layout import next_token, shard_count
 from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.history import alert_of_row
 from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.agents.store.shards import ROWS_VERSION, stored_offsets
 from regimewatch.pipeline import state
@@ -23,7 +22,6 @@ from regimewatch.pipeline.windows.clocks import NEVER
 from regimewatch.schemas import tables
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import RegimewatchError, StateError
-from regimewatch.schemas.messages import Alert
 from regimewatch.schemas.tables import alerts, checkpoints, open_rows, outbox, regime_history, regimes, shards, streams
 
 
@@ -107,11 +105,6 @@ def _end_history(connection: Connection, stream: str, closed: dict[str, int], co
         connection.execute(update(alerts).where(alerts.c.stream == stream, alerts.c.id == row.id).values(changes))
         message = Outgoing.of(alert_of_row(row._asdict() | changes))
         connection.execute(insert(outbox).values(stream=stream, shard=shard_of(row.key, count), **message._asdict()))
-
-
-def alert_of_row(row: dict[str, Any]) -> Alert:
-    times = {name: row[name] and row[name].astimezone(UTC) for name in ("started_at", "raised_at", "ended_at")}
-    return msgspec.convert(row | times | {"type": "alert"}, Alert)
 
 
 def _set_history_aside(connection: Connection, stream: str) -> str:

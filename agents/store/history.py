@@ -1,10 +1,12 @@
 """Writes the engine's results to the tables that users query."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from datetime import UTC, datetime
 from math import isfinite
 from typing import Any
 
+import msgspec
 from sqlalchemy import Connection, bindparam, delete, update
 from sqlalchemy.dialects.postgresql import insert
 
@@ -38,6 +40,11 @@ def write_results(database: Database, connection: Connection, stream: str, resul
         _write_regimes(database, connection, stream, results.tallies)
     if results.scores:
         database.copy(connection, window_scores, _SCORE_TYPES, _score_rows(stream, results.scores))
+
+
+def alert_of_row(row: Mapping[str, Any]) -> Alert:
+    fields = {str(name): value.astimezone(UTC) if isinstance(value, datetime) else value for name, value in row.items()}
+    return msgspec.convert(fields | {"type": "alert"}, Alert)
 
 
 def _write_stays(connection: Connection, stream: str, shifts: Sequence[RegimeShift]) -> None:

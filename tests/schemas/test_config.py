@@ -67,7 +67,8 @@ def test_several_streams_need_a_choice():
 
 def test_secrets_come_from_the_environment_or_files(monkeypatch, tmp_path):
     (tmp_path / "password").write_text("hunter2\n")
-    sasl = f'sasl_mechanism = "PLAIN"\nsasl_username = {{ env = "WHO" }}\nsasl_password = {{ file = "{tmp_path}/password" }}'
+    sasl = 'sasl_mechanism = "PLAIN"\nsasl_username = { env = "WHO" }\n'
+    sasl += f'sasl_password = {{ file = "{tmp_path}/password" }}'
     monkeypatch.delenv("REGIMEWATCH_DATABASE_URL", raising=False)
     monkeypatch.setenv("REGIMEWATCH_DATABASE_URL_FILE", str(tmp_path / "password"))
     settings = config.parse(f"[kafka]\ntls = true\n{sasl}" + SHOP)
