@@ -11,7 +11,7 @@ import tomllib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import msgspec
 import psycopg
@@ -80,8 +80,18 @@ class Pipeline:
             self.workers.append(subprocess.Popen(**self._command("run", *arguments), stdout=log, stderr=log))
         return self.workers[-1]
 
+    def wait_until_set_up(self, timeout: float = 120) -> None:
+        """Returns when a worker has made the tables and the output topics."""
+
+        def registered() -> bool:
+            with suppress(psycopg.errors.UndefinedTable):
+                return {row["stream"] for row in self.query("SELECT stream FROM streams")} >= set(self.config.streams)
+            return False
+
+        self.wait_until(registered, "a worker to start", timeout)
+
     def kill(self, worker: "subprocess.Popen[bytes]") -> None:
-        self.workers.remove(worker)
+        self.workers = [each for each in self.workers if each is not worker]
         worker.kill()
         worker.wait()
 
@@ -144,6 +154,12 @@ class Pipeline:
 
     def log(self) -> str:
         return self._log.read_text(errors="replace")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
 
     def _command(self, *arguments: str) -> dict[str, Any]:
         services = {BROKERS_VARIABLE: self.brokers, DATABASE_VARIABLE: self.database_url}

@@ -55,6 +55,7 @@ _PROPERTIES = {
     # Starting and stopping take a few heartbeats; after a crash, the old session must first expire.
     "broker.heartbeat.interval.ms": "100",
     "broker.session.timeout.ms": "3000",
+    "log.cleaner.backoff.ms": "1000",  # Soon enough for a test to see a topic compacted.
     "log.cleaner.dedupe.buffer.size": str(8 * 2**20),
     "num.network.threads": "2",
     "num.io.threads": "4",
