@@ -1,0 +1,136 @@
+"""The six meta-features of a stretch of readings (section II-A), and its level."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.jit import kernel
+
+Floats = NDArray[np.float64]
+
+KURTOSIS, VARIATION, OSCILLATION, ENTROPY, SQUARE_WAVE, TREND, LEVEL = range(7)
+COUNT = 7
+FEWEST = 4
+"""Readings that a series needs to have features."""
+MOST_POINTS = 512
+"""Oscillation and entropy take quadratic time, so a longer stretch is averaged down to this for them."""
+QUIET = 0.02
+"""Added to a standard deviation before its logarithm, in the series' usual ones."""
+_FLAT = 1e-3
+
+
+@kernel
+def kurtosis(standard: Floats) -> float:
+    """Eq. 1, of standardised values."""
+    total = 0.0
+    for value in standard:
+        total += value**4
+    return total / len(standard) - 3
+
+
+@kernel
+def deviation(values: Floats) -> tuple[float, float]:
+    """The mean, and the numerator of eq. 2."""
+    mean = squares = 0.0
+    for value in values:
+        mean += (value - values[0]) / len(values)
+    mean += values[0]
+    for value in values:
+        squares += (value - mean) ** 2
+    return mean, np.sqrt(squares / len(values))
+
+
+@kernel
+def oscillation(standard: Floats) -> float:
+    """The variance that lies in the strongest three neighbouring terms of the DCT-II."""
+    size = len(standard)
+    # Goertzel's recurrence, for all frequencies at once so that it runs in vector lanes.
+    half, twice, last, before = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
+    for term in range(size):
+        half[term] = np.cos(np.pi * term / (2 * size))
+        twice[term] = 4 * half[term] ** 2 - 2
+    for value in standard:
+        for term in range(size):
+            last[term], before[term] = value + twice[term] * last[term] - before[term], last[term]
+    best = one = two = 0.0
+    for term in range(1, size):
+        energy = 2 * (half[term] * (last[term] - before[term]) / size) ** 2
+        best, one, two = max(best, energy + one + two), energy, one
+    return best
+
+
+@kernel
+def sample_entropy(values: Floats, tolerance: float) -> float:
+    """With templates of two. The added counts keep it finite where none match."""
+    pairs, triples = 2, 1
+    for lag in range(1, len(values) - 2):
+        later = values[lag:]
+        for at in range(len(later) - 2):
+            pair = (abs(values[at] - later[at]) <= tolerance) & (abs(values[at + 1] - later[at + 1]) <= tolerance)
+            pairs += pair
+            triples += pair & (abs(values[at + 2] - later[at + 2]) <= tolerance)
+    return float(np.log(pairs / triples))
+
+
+@kernel
+def square_wave(standard: Floats) -> float:
+    """Eq. 3 and 4, with the least value as zero, so that an offset changes nothing."""
+    low = high = standard[0]
+    for value in standard:
+        low, high = min(low, value), max(high, value)
+    count = 0
+    for value in standard[: len(standard) // 2]:
+        count += value > (low + high) / 2 + 1e-5  # rounding must not decide for a reading at the very middle
+    return 0.5 - count / len(standard)
+
+
+@kernel
+def trend(values: Floats) -> float:
+    """Eq. 5, with a moving mean over a tenth of the stretch."""
+    span = max(len(values) // 10, 2)
+    smooth, total = np.zeros(len(values) - span + 1), 0.0
+    for at in range(len(values)):
+        total += values[at] - (values[at - span] if at >= span else 0.0)
+        smooth[max(at - span + 1, 0)] = total / span
+    return deviation(smooth)[1]
+
+
+@kernel
+def shorten(values: Floats) -> Floats:
+    size = min(len(values), MOST_POINTS)
+    means = np.zeros(size)
+    for point in range(size):
+        low, high = point * len(values) // size, (point + 1) * len(values) // size
+        for value in values[low:high]:
+            means[point] += value / (high - low)
+    return means
+
+
+@kernel
+def describe(values: Floats, units: Floats) -> tuple[Floats, Floats]:
+    """Series by feature, NaN for a series with no unit or too few readings; and how many each had.
+
+    Ratios go in as logarithms. So the mean in eq. 2, which an offset would change, is a constant that drops out.
+    """
+    features, counts = np.full((len(units), COUNT), np.nan), np.zeros(len(units))
+    for series, unit in enumerate(units):
+        readings, count = np.zeros(len(values)), 0
+        for slot in range(len(values)):
+            if not np.isnan(values[slot, series]):
+                readings[count], count = values[slot, series], count + 1
+        counts[series] = count
+        if count < FEWEST or not unit > 0:
+            continue
+        standard, row = readings[:count], features[series]
+        mean, spread = deviation(standard)
+        divisor = spread + _FLAT * unit
+        for at in range(count):
+            standard[at] = (standard[at] - mean) / divisor
+        short = shorten(standard)
+        row[KURTOSIS] = np.log(max(kurtosis(standard) + 3, 1.0))
+        row[VARIATION] = np.log(spread + QUIET * unit)
+        row[OSCILLATION] = oscillation(short)
+        row[ENTROPY] = sample_entropy(short, 0.2)
+        row[SQUARE_WAVE] = square_wave(standard)
+        row[TREND] = np.log(trend(standard) * divisor + QUIET * unit)
+        row[LEVEL] = mean
+    return features, counts
