@@ -5,7 +5,9 @@ python -m benchmarks.peers NAME BROKERS TOPIC EVENTS
 
 import json
 import sys
+import tempfile
 import uuid
+from datetime import datetime
 
 
 def bare(brokers, topic, events):
@@ -22,6 +24,27 @@ def bare(brokers, topic, events):
     consumer.close()
 
 
+def quix(brokers, topic, events):
+    """A Quix Streams app that only counts the records of each window."""
+    from quixstreams import Application
+    from quixstreams.dataframe.windows import Count
+
+    def event_time(value, *_):
+        return int(datetime.fromisoformat(value["time"]).timestamp() * 1000)
+
+    def count_down(_):
+        nonlocal events
+        if (events := events - 1) == 0:
+            app.stop()
+
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {"auto_offset_reset": "earliest", "state_dir": folder, "use_changelog_topics": False}
+        app = Application(brokers, consumer_group=uuid.uuid4().hex, loglevel="ERROR", **settings)
+        frame = app.dataframe(app.topic(topic, timestamp_extractor=event_time)).update(count_down)
+        frame.tumbling_window(60_000, grace_ms=6000).agg(events=Count()).final()
+        app.run()
+
+
 if __name__ == "__main__":
     name, brokers, topic, events = sys.argv[1:]
-    {"bare": bare}[name](brokers, topic, int(events))
+    {"bare": bare, "quix": quix}[name](brokers, topic, int(events))

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import islice
 from pathlib import Path
 
 import msgspec
@@ -48,9 +49,8 @@ def records(events, per_window, per_record, keys=0, seed=0):
             yield msgspec.json.encode(rows[at] if per_record == 1 else rows[at : at + per_record])
 
 
-def measure(start):
+def measure(process, began):
     """Wall seconds, CPU seconds and peak megabytes of a process."""
-    began, process = time.perf_counter(), start()
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
@@ -64,7 +64,8 @@ def main():
     parser.add_argument("--per-window", type=int, default=10_000)
     parser.add_argument("--per-record", type=int, default=1, help="events in each Kafka record")
     parser.add_argument("--keys", type=int, default=0, help="0 for one model for the stream")
-    parser.add_argument("--peers", nargs="*", default=["bare"])
+    parser.add_argument("--quix", metavar="PYTHON", help="also run Quix Streams, with an interpreter that has it")
+    parser.add_argument("--workers", type=int, default=1)
     options = parser.parse_args()
     config = CONFIG + ('key = "cab"' if options.keys else "")
 
@@ -74,20 +75,19 @@ def main():
         warm.drain()  # so that the kernels are compiled, as they are after any first run
 
         live = Pipeline(services.brokers, services.database_url, config, Path(folder))
-        live.produce(records(options.events, options.per_window, options.per_record, options.keys))
+        made = records(options.events, options.per_window, options.per_record, options.keys)
+        if options.quix:  # its windows drop records without a Kafka key
+            for number, some in enumerate(iter(lambda: list(islice(made, 1000)), [])):
+                live.produce(some, key=str(number % 6), partition=number % 6)
+        else:
+            live.produce(made)
         figures = {}
-        for peer in options.peers:
-            command = [
-                sys.executable,
-                "-m",
-                "benchmarks.peers",
-                peer,
-                services.brokers,
-                live.topic(),
-                str(options.events),
-            ]
-            figures[peer] = measure(lambda command=command: subprocess.Popen(command))
-        figures["regimewatch"] = measure(lambda: live.start("--drain"))
+        for peer, python in {"bare": sys.executable, "quix": options.quix}.items():
+            command = [python, "-m", "benchmarks.peers", peer, services.brokers, live.topic(), str(options.events)]
+            if python:
+                figures[peer] = measure(subprocess.Popen(command), time.perf_counter())
+        began, workers = time.perf_counter(), [live.start("--drain") for _ in range(options.workers)]
+        figures |= {f"worker {number}": measure(worker, began) for number, worker in enumerate(workers, 1)}
         (stored,) = live.query("SELECT sum(records) AS records FROM shards")
         print(f"{stored['records']:,} records, {len(live.shifts())} shifts, {len(live.dead_letters())} dead letters")
 

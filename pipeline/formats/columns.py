@@ -1,15 +1,15 @@
 """Fields as they were read, to a batch. Every format ends here, so all of them agree on what a value means."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.batch import Batch, Labels, Reject
 from regimewatch.pipeline.formats.numbers import LARGEST, parse_numbers
+from regimewatch.pipeline.formats.spans import Column, Spans
 from regimewatch.pipeline.formats.times import NO_TIME, parse_times
 from regimewatch.pipeline.tensors import MISSING
 from regimewatch.schemas.streams import Stream
@@ -35,7 +35,7 @@ def wanted_fields(stream: Stream) -> list[str]:
 
 def to_batch(
     stream: Stream,
-    columns: Mapping[str, Sequence[Any]],
+    columns: Mapping[str, Column],
     origin: NDArray[np.int64],
     rejects: list[Reject],
     stamps: NDArray[np.int64] | None = None,
@@ -91,7 +91,7 @@ class _Sieve:
 
 
 def _times(
-    stream: Stream, columns: Mapping[str, Sequence[Any]], stamps: NDArray[np.int64] | None, sieve: _Sieve
+    stream: Stream, columns: Mapping[str, Column], stamps: NDArray[np.int64] | None, sieve: _Sieve
 ) -> NDArray[np.int64]:
     if stream.time is None:
         assert stamps is not None
@@ -100,13 +100,14 @@ def _times(
     column = columns[stream.time]
     time = parse_times(column, stream.timezone)
     if (unread := time == NO_TIME).any():
-        absent = np.array([value is None or value == "" for value in column])
+        absent = unread.copy()
+        absent[unread] = [column[row] in (None, "") for row in np.flatnonzero(unread).tolist()]
         sieve.drop(absent, "missing_time", lambda _: f"{stream.time!r} has no value")
         sieve.drop(unread, "bad_time", partial(_complaint, stream.time, column, "a time"))
     return time
 
 
-def _numbers(stream: Stream, columns: Mapping[str, Sequence[Any]], sieve: _Sieve) -> NDArray[np.float64]:
+def _numbers(stream: Stream, columns: Mapping[str, Column], sieve: _Sieve) -> NDArray[np.float64]:
     """A bad value costs only itself: the row's other channels are kept."""
     numbers = np.empty((len(sieve.keep), len(stream.channels)))
     for position, name in enumerate(stream.channels):
@@ -118,32 +119,25 @@ def _numbers(stream: Stream, columns: Mapping[str, Sequence[Any]], sieve: _Sieve
     return numbers
 
 
-def _complaint(name: str, column: Sequence[Any], wanted: str, row: int) -> str:
+def _complaint(name: str, column: Column, wanted: str, row: int) -> str:
     return f"{name!r} is {column[row]!r:.80}, which is not {wanted}"
 
 
-def _labels(column: Sequence[Any]) -> Labels:
-    try:
-        raw = Labels.of(column)
-        distinct: list[Any] = raw.values
-        types = set(map(type, distinct))
-    except TypeError:  # a list or an object
-        types = {list}
-    if types <= {str}:
-        joined = "".join(distinct)
-        if joined.isascii() and "\0" not in joined and list(map(str.strip, distinct)) == distinct:
-            return raw
-    # 1, 1.0 and true are one dictionary key, so a column that mixes them is spelt value by value.
-    elif list in types or (types - {str, type(None)} and len(set(map(type, column)) - {str, type(None)}) > 1):
+def _labels(column: Column) -> Labels:
+    if isinstance(column, Spans):
+        codes, distinct = column.distinct()
+    elif set(map(type, column)) <= {str, type(None)}:
+        codes, distinct = (raw := Labels.of(column)).codes, raw.values
+    else:  # 1, 1.0 and true would be one dictionary key
         return Labels.of(list(map(_spell, column)))
     spelt = Labels.of(list(map(_spell, distinct)))
-    return Labels(spelt.codes[raw.codes], spelt.values)
+    return Labels(spelt.codes[codes], spelt.values)
 
 
 def _spell(value: object) -> str:
     """A value as a category: the text that a CSV file would hold."""
     if isinstance(value, str):
-        return value.strip().translate(_UNSTORABLE)
+        return value.strip() if value.isascii() and "\0" not in value else value.strip().translate(_UNSTORABLE)
     if value is None:
         return MISSING
     if isinstance(value, bool):

@@ -1,15 +1,16 @@
 """CSV text to columns, a chunk at a time. A broken row never costs the rows after it."""
 
 import csv
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, repeat
+from itertools import chain
 from typing import TextIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.batch import Reject
+from regimewatch.pipeline.formats.spans import TEXT, Column, Spans
 
 CHUNK = 2**21
 _LONGEST_QUOTE = 1000  # lines; a quote still open after so many is taken for a mistake
@@ -17,13 +18,15 @@ _LONGEST_QUOTE = 1000  # lines; a quote still open after so many is taken for a 
 
 @dataclass(frozen=True, slots=True)
 class Table:
-    cells: Sequence[str]
+    cells: Column
     """Row after row."""
     width: int
     lines: NDArray[np.int64]
     rejects: list[Reject]
 
-    def column(self, position: int) -> Sequence[str]:
+    def column(self, position: int) -> Column:
+        if isinstance(self.cells, Spans):
+            return self.cells.take(np.arange(position, len(self.cells), self.width))
         return self.cells[position :: self.width]
 
 
@@ -42,14 +45,23 @@ def read_tables(file: TextIO, separator: str, width: int, first_line: int) -> It
         lines = held + fresh
         if not lines:
             return
-        text = "".join(lines)
-        if '"' not in text and set(map(str.count, lines, repeat(separator))) == {width - 1}:
-            cells = text.removesuffix("\n").replace("\n", separator).split(separator)
+        if (cells := _split("".join(lines), separator, width)) is not None:
             table, used = Table(cells, width, first_line + np.arange(len(lines)), []), len(lines)
         else:
             table, used = _read_quoted(lines, separator, width, first_line, more=bool(fresh))
         yield table
         held, first_line = lines[used:], first_line + used
+
+
+def _split(text: str, separator: str, width: int) -> Spans | None:
+    """The cells, if there is no quote and every row has the right number of them."""
+    data = (text if text.endswith("\n") else text + "\n").encode()
+    marks = np.frombuffer(data, np.uint8)
+    ends = np.flatnonzero((marks == ord(separator)) | (marks == ord("\n"))).astype(np.int32)
+    last = marks[ends] == ord("\n")
+    if b'"' in data or len(ends) != width * last.sum() or not last[width - 1 :: width].all():
+        return None
+    return Spans(data, np.append(np.int32(0), ends[:-1] + 1), ends, np.full(len(ends), TEXT, np.uint8))
 
 
 def _read_quoted(lines: list[str], separator: str, width: int, first_line: int, more: bool) -> tuple[Table, int]:

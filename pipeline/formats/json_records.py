@@ -2,22 +2,22 @@
 
 import json
 from collections.abc import Sequence
-from itertools import chain
-from operator import attrgetter
-from types import GenericAlias
+from contextlib import suppress
 from typing import Any
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.batch import Reject
+from regimewatch.pipeline.batch import Batch, Reject
 from regimewatch.pipeline.formats.columns import Decoded, to_batch, wanted_fields
+from regimewatch.pipeline.formats.json_scanner import Scanner
+from regimewatch.pipeline.formats.spans import NULL, Spans
 from regimewatch.schemas.streams import Stream
 
 MAX_RECORD_BYTES = 16 * 2**20
 
-_FAILURES = (msgspec.DecodeError, ValueError, TypeError, RecursionError)
+Integers = NDArray[np.int64]
 
 
 class JsonRecords:
@@ -25,68 +25,81 @@ class JsonRecords:
         self._stream = stream
         self._fields = wanted_fields(stream)
         # "a.b" is a field of that name if there is one, and otherwise b inside a.
-        names = dict.fromkeys(chain(self._fields, (name.split(".")[0] for name in self._fields)))
-        self._members = {name: f"f{position}" for position, name in enumerate(names)}
-        # msgspec cannot look for a name that needs escaping; the plain route then reads every record.
-        self._plain_only = any(json.dumps(name, ensure_ascii=False)[1:-1] != name for name in names)
-        self._row: Any = msgspec.defstruct(
-            "Row",
-            [(member, Any, None) for member in self._members.values()],
-            rename=None if self._plain_only else {member: name for name, member in self._members.items()},
-            gc=False,
+        self._scanner = Scanner([path for name in self._fields for path in ((name,), tuple(name.split(".")))])
+
+    def decode(self, values: Sequence[bytes | None], origin: Integers, stamps: Integers | None = None) -> Decoded:
+        records, found = self._scanner.scan(*_joined(values))
+        columns = {name: _either(found[name,], found[tuple(name.split("."))]) for name in self._fields}
+        quick = to_batch(self._stream, columns, origin[records], [], None if stamps is None else stamps[records])
+        declined = np.flatnonzero(np.bincount(records, minlength=len(values)) == 0)
+        if not len(declined):
+            return quick
+        rest = self.decode_plainly(
+            [values[at] for at in declined.tolist()], origin[declined], None if stamps is None else stamps[declined]
         )
-        self._decode = msgspec.json.Decoder(self._row | GenericAlias(list, self._row)).decode
+        rows = Batch.concat([quick.batch, rest.batch])
+        rejects = sorted(quick.rejects + rest.rejects, key=lambda reject: reject.origin)
+        return Decoded(rows.take(np.argsort(rows.origin, kind="stable")), rejects)
 
-    def decode(
-        self, values: Sequence[bytes | None], origin: NDArray[np.int64], stamps: NDArray[np.int64] | None = None
-    ) -> Decoded:
+    def decode_plainly(self, values: Sequence[bytes | None], origin: Integers, stamps: Integers | None) -> Decoded:
         rejects: list[Reject] = []
-        rows = self._read_all(values, origin, rejects)
-        if list in set(map(type, rows)):
-            records = [row if type(row) is list else [row] for row in rows]
-            sizes = np.fromiter(map(len, records), np.int64, len(records))
-            rejects += [Reject(at, "empty", "the record holds no event") for at in origin[sizes == 0].tolist()]
-            origin, stamps = origin.repeat(sizes), None if stamps is None else stamps.repeat(sizes)
-            rows = list(chain.from_iterable(records))
-        columns = {name: self._column(rows, name) for name in self._fields}
-        return to_batch(self._stream, columns, origin, rejects, stamps)
+        records = [_events(value, at, rejects) for value, at in zip(values, origin.tolist(), strict=True)]
+        sizes, events = list(map(len, records)), [event for record in records for event in record]
+        columns = {name: [_lookup(event, name) for event in events] for name in self._fields}
+        return to_batch(
+            self._stream, columns, origin.repeat(sizes), rejects, None if stamps is None else stamps.repeat(sizes)
+        )
 
-    def _read_all(self, values: Sequence[Any], origin: NDArray[np.int64], rejects: list[Reject]) -> list[Any]:
-        rows: list[Any] = []
-        if self._plain_only or max(map(len, filter(None, values)), default=0) > MAX_RECORD_BYTES:
-            return [self._read_plainly(value, at, rejects) for value, at in zip(values, origin.tolist(), strict=True)]
-        decoded = map(self._decode, values)
-        while len(rows) < len(values):
-            try:
-                rows.extend(decoded)  # keeps what came before a failure, and resumes after it
-            except _FAILURES:
-                rows.append(self._read_plainly(values[len(rows)], int(origin[len(rows)]), rejects))
-        return rows
 
-    def _read_plainly(self, value: bytes | None, origin: int, rejects: list[Reject]) -> list[Any]:
-        """The slow route. It also takes what devices send although JSON forbids it: NaN, and lone surrogates."""
-        if value is None:
-            rejects.append(Reject(origin, "tombstone", "the record has no value"))
-            return []
-        if len(value) > MAX_RECORD_BYTES:
-            rejects.append(Reject(origin, "too_large", f"the record is larger than {MAX_RECORD_BYTES >> 20} MiB"))
-            return []
-        documents, problems = _documents(value)
-        events = [item for document in documents for item in (document if isinstance(document, list) else [document])]
-        if not all(isinstance(event, dict) for event in events):
-            problems.append(("not_an_object", "an event must be a JSON object"))
-        rejects += [Reject(origin, *problem) for problem in problems[:1]]
-        return [self._row(*map(event.get, self._members)) for event in events if isinstance(event, dict)]
+def _joined(values: Sequence[Any]) -> tuple[bytes, Integers]:
+    """The records for the scanner, with nothing in place of those that it must not see."""
+    try:
+        data, lengths = b"\0".join([*values, b""]), np.fromiter(map(len, values), np.int64, len(values))
+        if lengths.max(initial=0) <= MAX_RECORD_BYTES and _is_text(data):
+            return data, np.cumsum(lengths + 1) - 1
+    except TypeError:  # a tombstone
+        pass
+    return _joined([value if value and len(value) <= MAX_RECORD_BYTES and _is_text(value) else b"" for value in values])
 
-    def _column(self, rows: list[Any], name: str) -> list[Any]:
-        column = list(map(attrgetter(self._members[name]), rows))
-        root, *path = name.split(".")
-        if not path:
-            return column
-        nested = list(map(attrgetter(self._members[root]), rows))
-        for step in path:
-            nested = [value.get(step) if type(value) is dict else None for value in nested]
-        return [inner if value is None else value for value, inner in zip(column, nested, strict=True)]
+
+def _is_text(data: bytes) -> bool:
+    try:
+        return data.isascii() or bool(data.decode())
+    except UnicodeDecodeError:
+        return False
+
+
+def _either(first: Spans, second: Spans) -> Spans:
+    if first is second:
+        return first
+    given = first.kinds > NULL
+    starts, ends = np.where(given, first.starts, second.starts), np.where(given, first.ends, second.ends)
+    return Spans(first.data, starts, ends, np.where(given, first.kinds, second.kinds))
+
+
+def _lookup(event: dict[str, Any], name: str) -> Any:
+    if (value := event.get(name)) is None and "." in name:
+        value = event
+        for step in name.split("."):
+            value = value.get(step) if type(value) is dict else None
+    return value
+
+
+def _events(value: bytes | None, origin: int, rejects: list[Reject]) -> list[dict[str, Any]]:
+    if value is None:
+        rejects.append(Reject(origin, "tombstone", "the record has no value"))
+        return []
+    if len(value) > MAX_RECORD_BYTES:
+        rejects.append(Reject(origin, "too_large", f"the record is larger than {MAX_RECORD_BYTES >> 20} MiB"))
+        return []
+    documents, problems = _documents(value)
+    events = [item for document in documents for item in (document if isinstance(document, list) else [document])]
+    if not all(isinstance(event, dict) for event in events):
+        problems.append(("not_an_object", "an event must be a JSON object"))
+    if not events:
+        problems.append(("empty", "the record holds no event"))
+    rejects += [Reject(origin, *problem) for problem in problems[:1]]
+    return [event for event in events if isinstance(event, dict)]
 
 
 def _documents(value: bytes) -> tuple[list[Any], list[tuple[str, str]]]:
@@ -108,7 +121,9 @@ def _documents(value: bytes) -> tuple[list[Any], list[tuple[str, str]]]:
 
 
 def _document(value: bytes) -> tuple[Any, tuple[str, str] | None]:
-    try:
+    with suppress(msgspec.DecodeError, ValueError, RecursionError):
+        return msgspec.json.decode(value), None
+    try:  # slower, but it takes what devices send although JSON forbids it: NaN, and lone surrogates
         return json.loads(value.decode("utf-8-sig")), None
     except UnicodeDecodeError as error:
         return None, ("bad_encoding", f"byte {error.start} is not UTF-8")

@@ -1,10 +1,12 @@
 """A column of readings, as numbers or text, to floats."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from regimewatch.pipeline.formats.decimals import parse_decimals
+from regimewatch.pipeline.formats.spans import NESTED, NULL, Column, Spans
 
 LARGEST = 1e100  # squares and sums of these stay finite
 
@@ -12,8 +14,15 @@ _ABSENT = {"", "na", "n/a", "null", "none", "-"}
 _WORDS = {"true": 1.0, "false": 0.0}
 
 
-def parse_numbers(column: Sequence[Any]) -> tuple[NDArray[np.float64], list[int], list[int]]:
+def parse_numbers(column: Column) -> tuple[NDArray[np.float64], list[int], list[int]]:
     """The values, with NaN for none; the rows that hold no number; and those whose number is not finite."""
+    if isinstance(column, Spans):
+        values = parse_decimals(*column.arrays)
+        rest = np.flatnonzero(
+            np.isnan(values) & (column.kinds > NULL) & ((column.ends > column.starts) | (column.kinds == NESTED))
+        )
+        values[rest], unread, infinite = parse_numbers(list(column.take(rest)))
+        return values + 0.0, rest[unread].tolist(), rest[infinite].tolist()
     try:
         values, unread = np.fromiter(map(float, column), np.float64, len(column)), []
         absent = []

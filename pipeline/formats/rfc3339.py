@@ -1,12 +1,13 @@
-"""A compiled reader for the usual spelling of a time: YYYY-MM-DD[T ]hh:mm:ss[.f][Z|±hh:mm]."""
+"""A compiled reader for usual times: YYYY-MM-DD[T ]hh:mm:ss[.f][Z|±hh:mm], or a whole number."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.formats.spans import LITERAL, TEXT, Bytes, Places
 from regimewatch.pipeline.jit import kernel
 
-UNREAD, NAIVE, ZONED = 0, 1, 2
-_NEWLINE, _SPACE, _PLUS, _DASH, _DOT, _ZERO, _NINE, _COLON, _T, _Z = b"\n +-.09:TZ"
+UNREAD, NAIVE, ZONED, WHOLE = range(4)
+_SPACE, _PLUS, _DASH, _DOT, _ZERO, _NINE, _COLON, _T, _Z = b" +-.09:TZ"
 
 
 @kernel
@@ -57,14 +58,15 @@ def _parse(text: NDArray[np.uint8], at: int, end: int) -> tuple[int, int]:
 
 
 @kernel
-def parse_lines(text: NDArray[np.uint8], lines: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The microseconds and the status of each line. Every line ends with a newline."""
-    times, status = np.empty(lines, np.int64), np.empty(lines, np.int64)
-    at = np.int64(0)
-    for line in range(lines):
-        end = at
-        while text[end] != _NEWLINE:
-            end += 1
-        times[line], status[line] = _parse(text, at, end)  # type: ignore[arg-type]
-        at = end + 1
+def parse_spans(text: Bytes, starts: Places, ends: Places, kinds: Bytes) -> tuple[NDArray[np.int64], Bytes]:
+    """The microseconds, or the whole number, that each value holds, and which it is."""
+    times, status = np.zeros(len(starts), np.int64), np.zeros(len(starts), np.uint8)
+    for row in range(len(starts)):
+        at, end, number = int(starts[row]), int(ends[row]), 0
+        if kinds[row] == TEXT:
+            times[row], status[row] = _parse(text, np.int64(at), np.int64(end))  # type: ignore[arg-type]
+        if status[row] == UNREAD and (kinds[row] == TEXT or kinds[row] == LITERAL) and at < end:
+            while at < end and _ZERO <= text[at] <= _NINE and number < 4 * 10**17:
+                number, at = 10 * number + int(text[at]) - _ZERO, at + 1
+            times[row], status[row] = number, WHOLE if at == end else UNREAD
     return times, status

@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Sequence
 from datetime import UTC, datetime
 from fractions import Fraction
 from typing import Any
@@ -10,7 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.formats.rfc3339 import NAIVE, UNREAD, parse_lines
+from regimewatch.pipeline.formats.decimals import parse_decimals
+from regimewatch.pipeline.formats.rfc3339 import NAIVE, UNREAD, WHOLE, parse_spans
+from regimewatch.pipeline.formats.spans import Column, Spans
 from regimewatch.pipeline.moments import from_datetime, from_local
 
 NO_TIME = np.iinfo(np.int64).min
@@ -22,11 +23,11 @@ _UNITS = ((10**11, 10**6), (10**14, 10**3), (10**17, 1))
 _NUMBER = re.compile(r"[+-]?\d{1,30}(\.\d{0,30})?([eE][+-]?\d{1,2})?", re.ASCII)
 
 
-def parse_times(column: Sequence[Any], timezone: str | None) -> NDArray[np.int64]:
+def parse_times(column: Column, timezone: str | None) -> NDArray[np.int64]:
     """NO_TIME stands where a value is not a time."""
-    types = set(map(type, column))
-    if types == {str}:
-        times = _from_text(column, timezone)
+    types = {Spans} if isinstance(column, Spans) else set(map(type, column))
+    if types in ({Spans}, {str}):
+        times = _from_spans(column if isinstance(column, Spans) else Spans.of(column), timezone)
     elif types == {int} or types == {float}:
         times = _from_numbers(np.array(column))
     else:
@@ -61,35 +62,24 @@ def _zulu(text: str) -> str:
     return "Z" if text.upper().endswith(" UTC") else ""
 
 
-def _from_text(column: Sequence[str], timezone: str | None) -> NDArray[np.int64]:
-    text = "\n".join(column)
-    if text.count("\n") != len(column) - 1:
-        return np.full(len(column), NO_TIME)
-    times, status = parse_lines(np.frombuffer((text + "\n").encode(errors="replace"), np.uint8), len(column))
-    if (status == UNREAD).all():
-        return _from_numerals(column, text)
-    naive = (status == NAIVE) & (times >= _EARLIEST) & (times < _LATEST)
-    if timezone and naive.any():
+def _from_spans(column: Spans, timezone: str | None) -> NDArray[np.int64]:
+    times, status = parse_spans(*column.arrays)
+    if timezone and (naive := (status == NAIVE) & (times >= _EARLIEST) & (times < _LATEST)).any():
         times[naive] = from_local(times[naive], timezone)
-    times[status == UNREAD] = NO_TIME
+    if (whole := status == WHOLE).any():
+        times[whole] = _from_numbers(times[whole])
+    if (unread := status == UNREAD).any():
+        times[unread] = _from_numbers(parse_decimals(*column.take(unread).arrays))
     return times
-
-
-def _from_numerals(column: Sequence[str], text: str) -> NDArray[np.int64]:
-    if re.fullmatch(r"(?:\d{1,19}\n)*+\d{1,19}", text, re.ASCII):
-        return _from_numbers(np.array(list(map(int, column))))
-    if re.fullmatch(r"(?:\d{1,19}\.\d{1,30}\n)*+\d{1,19}\.\d{1,30}", text, re.ASCII):
-        return _from_numbers(np.array(list(map(float, column))))
-    return np.full(len(column), NO_TIME)
 
 
 def _from_numbers(numbers: NDArray[Any]) -> NDArray[np.int64]:
     times = np.full(len(numbers), NO_TIME)
-    if numbers.dtype not in (np.int64, np.float64) or not ((numbers >= 0) & (numbers < 2**62)).all():
+    if numbers.dtype not in (np.int64, np.float64):
         return times
     if numbers.dtype == np.int64:
-        times = numbers // 1000
+        times = np.where(numbers >= 0, numbers // 1000, NO_TIME)
     for bound, scale in reversed(_UNITS):
-        if (rows := numbers < bound).any():
+        if (rows := (numbers >= 0) & (numbers < bound)).any():
             times[rows] = np.round(numbers[rows] * scale)
     return times
