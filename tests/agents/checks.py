@@ -1,6 +1,7 @@
 """What must hold of any live run."""
 
 from datetime import datetime
+from itertools import pairwise
 
 from tests.support import by_key, of_type
 
@@ -15,7 +16,7 @@ def assert_equals_scan(live, expected):
 
     shifts = by_key(of_type(expected, "regime_shift"))
     stays = []
-    for shift, following in zip(shifts, [*shifts[1:], None], strict=True):
+    for shift, following in pairwise([*shifts, None]):
         ended = following["at"] if following and following["from_regime"] is not None else None
         stay = {"stream": shift["stream"], "key": shift["key"], "regime": shift["to_regime"]}
         stays.append(stay | {"started_at": _time(shift["at"]), "ended_at": _time(ended), "reasons": shift["reasons"]})
