@@ -6,6 +6,7 @@ import math
 import pytest
 
 from regimewatch.pipeline.backtest import Backtest
+from regimewatch.pipeline.detectors.compblast.vocabulary import warn_of_identifier
 from tests.support import SHOP, as_json, decode, of_type, plan_of, scan, shop_events
 
 YEAR = 365 * 86400
@@ -35,6 +36,7 @@ def test_a_gap_of_a_year_is_one_silence():
 
 
 def test_a_field_that_never_repeats_costs_bounded_memory(caplog):
+    warn_of_identifier.cache_clear()
     plan, sizes = plan_of(SHOP), []
     for minutes in (100, 200):
         events = [event | {"page": f"id-{n}"} for n, event in enumerate(shop_events("a" * minutes, rate=500))]
@@ -46,7 +48,7 @@ def test_a_field_that_never_repeats_costs_bounded_memory(caplog):
         assert [each["type"] for each in messages] == ["regime_shift"]
         sizes.append(len(backtest.engine.monitors["north"].dump()))
     assert sizes[1] < 1.2 * sizes[0]
-    assert ["page" in message for message in caplog.messages] == [True, True]
+    assert ["page" in message for message in caplog.messages] == [True]
 
 
 def test_a_burst_of_new_values_in_a_stable_field_is_an_alert():

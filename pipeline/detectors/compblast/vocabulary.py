@@ -7,6 +7,7 @@ identifier is one constant value to the model, and a burst of new values is a ri
 import logging
 import math
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import islice
 
 import numpy as np
@@ -81,7 +82,6 @@ class Vocabulary:
         self.waiting: list[dict[str, None]] = [{} for _ in range(count)]
         self.novelty = np.zeros(count)
         self.arrivals = [0] * count
-        self.warned = [False] * count
         self.windows = 0
 
     def encode(self, window: EventWindow, labels: Labels) -> tuple[Cells, Changes]:
@@ -181,14 +181,8 @@ class Vocabulary:
                 self.arrivals[m] += not returns
         for name in list(islice(waiting, max(0, len(waiting) - self.cap))):
             del waiting[name]
-        if churning and self.arrivals[m] >= WARN_AFTER and not self.warned[m]:
-            self.warned[m] = True
-            logging.getLogger("regimewatch").warning(
-                "Stream %r: the values of %r hardly ever repeat, so they say nothing about regimes. "
-                "If it is an identifier, remove it from `attributes`.",
-                self.context.stream,
-                self.context.fields[m],
-            )
+        if churning and self.arrivals[m] >= WARN_AFTER:
+            warn_of_identifier(self.context.stream, self.context.fields[m])
 
     def _new_row(self, m: int, name: str) -> int:
         if not self.free:
@@ -221,7 +215,6 @@ class Vocabulary:
             "waiting": [list(waiting) for waiting in self.waiting],
             "novelty": self.novelty.copy(),
             "arrivals": list(self.arrivals),
-            "warned": list(self.warned),
             "windows": self.windows,
         }
 
@@ -230,11 +223,22 @@ class Vocabulary:
         self.fields, self.last_seen = state["fields"].astype(np.int64), state["last_seen"].copy()
         self.waiting = [dict.fromkeys(waiting) for waiting in state["waiting"]]
         self.novelty, self.windows = state["novelty"].copy(), state["windows"]
-        self.arrivals, self.warned = list(state["arrivals"]), list(state["warned"])
+        self.arrivals = list(state["arrivals"])
         self.known = [{} for _ in self.waiting]
         for row, (name, m) in enumerate(zip(self.names, self.fields.tolist(), strict=True)):
             if name is not None:
                 self.known[m][name] = row
+
+
+@cache
+def warn_of_identifier(stream: str, attribute: str) -> None:
+    """Cached, so that a process says it once however many keys the stream has."""
+    logging.getLogger("regimewatch").warning(
+        "Stream %r: the values of %r hardly ever repeat, so they say nothing about regimes. "
+        "If it is an identifier, remove it from `attributes`.",
+        stream,
+        attribute,
+    )
 
 
 def _merge(rows: Rows, tallies: Rows, pools: int) -> tuple[Rows, Index, Floats]:

@@ -10,6 +10,7 @@ import pytest
 
 from benchmarks.event_generators import Shape, context_for, cut, independent, names, regimes_of, stack, swinging
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options, vocabulary
+from regimewatch.pipeline.detectors.compblast.vocabulary import warn_of_identifier
 from regimewatch.pipeline.detectors.protocol import TracksRegimes
 from regimewatch.pipeline.state import pack, unpack
 from regimewatch.pipeline.tensors import MISSING, OVERFLOW
@@ -99,6 +100,7 @@ def test_degenerate_streams_are_quiet(case, rule):
 
 @pytest.mark.parametrize(("events", "repeats"), [(20, 1), (600, 1), (600, 3)])
 def test_an_identifier_is_bounded_quiet_and_named_once(events, repeats, caplog):
+    warn_of_identifier.cache_clear()
     rng, count = np.random.default_rng(4), 80
     rows = [stable(rng, events) for _ in range(count)]
     for at, window in enumerate(rows):
@@ -106,6 +108,7 @@ def test_an_identifier_is_bounded_quiet_and_named_once(events, repeats, caplog):
     windows, detector = stack(rows, names([5, 3, count * events])), CompBlast(CONTEXT, Options(max_values=500))
     with caplog.at_level(logging.WARNING, "regimewatch"):
         findings = detector.update(windows)
+        CompBlast(replace(CONTEXT, key="another"), Options(max_values=500)).update(windows)
     assert len(findings.shifts) == 1
     assert not findings.notable.any()
     (message,) = caplog.messages
@@ -115,6 +118,7 @@ def test_an_identifier_is_bounded_quiet_and_named_once(events, repeats, caplog):
 
 
 def test_an_attribute_that_always_overflows_is_named_too(caplog):
+    warn_of_identifier.cache_clear()
     rng = np.random.default_rng(5)
     windows = stack([stable(rng, 400) * [1, 1, 1, 0] for _ in range(10)], [*names([5, 3]), [OVERFLOW]])
     findings = CompBlast(CONTEXT, Options()).update(windows)
