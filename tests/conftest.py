@@ -1,4 +1,5 @@
 import os
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
@@ -7,29 +8,38 @@ from regimewatch.deploy.local import LocalServices
 from regimewatch.schemas.errors import ServiceError
 
 
-@pytest.fixture(scope="session")
-def services(tmp_path_factory):
-    """Real Kafka and Postgres, shared by the whole run: use names of your own, and restart whatever you stop."""
-    local = LocalServices(tmp_path_factory.mktemp("services"))
+@contextmanager
+def _required_in_ci():
     try:
-        local.start()
+        yield
     except ServiceError as error:
         if os.environ.get("CI"):
             pytest.fail(str(error), pytrace=False)
         pytest.skip(str(error))
-    yield local
-    local.stop()
+
+
+@pytest.fixture(scope="session")
+def services(request):
+    """The plugin's Kafka and Postgres, shared by the whole run: use names of your own."""
+    with _required_in_ci():
+        return request.getfixturevalue("regimewatch_services")
+
+
+@pytest.fixture(scope="session")
+def local_services(services, tmp_path_factory):
+    """Services that a test may stop, if it starts them again."""
+    if isinstance(services, LocalServices):
+        yield services
+    else:
+        with _required_in_ci(), LocalServices(tmp_path_factory.mktemp("services")) as local:
+            yield local
 
 
 @pytest.fixture
-def pipeline(services, tmp_path):
-    """Makes a pipeline from TOML text, with no worker yet."""
-    made = []
-
-    def make(config, **options):
-        made.append(Pipeline(services.brokers, services.database_url, config, tmp_path, **options))
-        return made[-1]
-
-    yield make
-    for each in made:
-        each.stop()
+def pipeline(request, tmp_path):
+    """Makes a pipeline from TOML text, with no worker yet; on `local_services` if the test asks for those."""
+    used = request.getfixturevalue("local_services" if "local_services" in request.fixturenames else "services")
+    with ExitStack() as made:
+        yield lambda config, **options: made.enter_context(
+            Pipeline(used.brokers, used.database_url, config, tmp_path, **options)
+        )

@@ -94,21 +94,21 @@ def test_sensors_and_cycles_equal_scan_across_a_kill(pipeline):
     assert_equals_scan(live, expected)
 
 
-def test_a_worker_waits_out_outages(pipeline, services):
+def test_a_worker_waits_out_outages(pipeline, local_services):
     live, events = pipeline(SHOP), shop_events(seed=3)
     third = len(events) // 3
     worker = live.start()
     live.produce(events[:third])
     live.wait_until(live.shifts, "the first regime")
 
-    services.postgres.kill()
+    local_services.postgres.kill()
     try:
         live.produce(events[third : 2 * third])
         live.wait_until(lambda: "Postgres" in live.log(), "the outage to be noticed")
     finally:
-        services.postgres.start()
-    services.kafka.stop()
-    services.kafka.start()
+        local_services.postgres.start()
+    local_services.kafka.stop()
+    local_services.kafka.start()
     live.produce(events[2 * third :])
     live.wait_until(lambda: has_shift_after(live, minute(72)), "the last shift", 90)
 
@@ -116,4 +116,4 @@ def test_a_worker_waits_out_outages(pipeline, services):
     assert worker.wait(30) == 0
     live.drain()
     assert_equals_scan(live, scan(SHOP, events))
-    assert services.database_url.split(":")[2].split("@")[0] not in live.log()
+    assert local_services.database_url.split(":")[2].split("@")[0] not in live.log()
