@@ -65,7 +65,9 @@ def main():
         sets = [atsf(papers, channels, seed) for seed in range(arguments.seeds)]
         same, small, large = (np.mean([auprc(each * unit) for each in sets]) for unit in (1, 0.01, 1000))
         others = [auprc(atsf(base, channels, 100 + seed)) for seed, base in enumerate([*stretches] * 2)]
-        print(f"{channels:8}  {target}  {same:11.3f}  {small:.3f}  {large:.3f}  {np.mean(others):.3f} {min(others):.3f}")
+        print(
+            f"{channels:8}  {target}  {same:11.3f}  {small:.3f}  {large:.3f}  {np.mean(others):.3f} {min(others):.3f}"
+        )
     for name, options in VARIANTS.items() if arguments.variants else ():
         means = [np.mean([auprc(atsf(papers, channels, seed), options) for seed in range(3)]) for channels in PAPER]
         print(f"{name:22}", *(f"{mean:.3f}" for mean in means))

@@ -6,9 +6,10 @@ from regimewatch.pipeline.detectors.mfad.features import COUNT, LEVEL, Floats
 from regimewatch.pipeline.detectors.protocol import State
 from regimewatch.pipeline.jit import kernel
 
-SLIGHT = np.array([0.1, 0.05, 0.05, 0.05, 0.1, 0.05, 0.2])
+SLIGHT = np.array([0.1, 0.05, 0.05, 0.05, 0.05, 0.05, 0.2])
 """For each feature, a change too small to matter however steady the past; for the level, in the series' units."""
 _FEWEST = 2
+_WARY = 5
 _FARTHEST = 1e4
 _GRID = 2.0**16
 
@@ -23,8 +24,8 @@ class Boundary:
         """How many rows each SVM was fitted to."""
 
     def distances(self, features: Floats) -> Floats:
-        """For each series, the square of about how many spreads it lies outside; negative inside, NaN if unknown."""
-        return _outside(features, self._past, self._weights, self.spreads, self._gamma)
+        """For each series, about how many spreads it lies outside; negative inside, NaN if unknown."""
+        return _outside(features, self._past, self._weights, self.spreads, self.sizes, self._gamma)
 
     def usual(self, features: Floats, series: int) -> Floats:
         """The features of the most similar support vector."""
@@ -45,6 +46,7 @@ class Boundary:
         self._past = self._past[rows].copy()
 
     def fit(self, units: Floats, level: bool) -> None:
+        from sklearn import config_context
         from sklearn.svm import OneClassSVM
 
         self._weights, self.spreads = np.zeros((len(units), len(self._past))), np.ones_like(self.spreads)
@@ -59,7 +61,8 @@ class Boundary:
             self.spreads[series] = spreads = np.hypot(tame.std(axis=0), slight)
             # On a grid, so that the rounding errors of another unit do not send the solver another way.
             standard = np.rint(np.clip((rows - tame.mean(axis=0)) / spreads, -_FARTHEST, _FARTHEST) * _GRID) / _GRID
-            svm = OneClassSVM(gamma=self._gamma, nu=self._nu).fit(standard)
+            with config_context(assume_finite=True, skip_parameter_validation=True):
+                svm = OneClassSVM(gamma=self._gamma, nu=self._nu).fit(standard)
             self._weights[series, np.flatnonzero(known[:, series])[svm.support_]] = svm.dual_coef_[0] / svm.offset_[0]
 
     def dump(self) -> State:
@@ -71,7 +74,7 @@ class Boundary:
 
 
 @kernel
-def _outside(features: Floats, past: Floats, weights: Floats, spreads: Floats, gamma: float) -> Floats:
+def _outside(features: Floats, past: Floats, weights: Floats, spreads: Floats, sizes: Floats, gamma: float) -> Floats:
     """The decision function on a log scale, where it does not level off far from the data."""
     outside = np.full(len(features), np.nan)
     for series in range(len(features)):
@@ -86,5 +89,7 @@ def _outside(features: Floats, past: Floats, weights: Floats, spreads: Floats, g
                 if gamma * (square - least) < 20:
                     total += weights[series, row] * np.exp(gamma * (least - square))
         if total:
-            outside[series] = least - np.log(total) / gamma
+            square = least - np.log(total) / gamma
+            # A short past makes anything look strange.
+            outside[series] = np.sign(square) * np.sqrt(abs(square)) / (1 + _WARY / sizes[series])
     return outside

@@ -17,10 +17,10 @@ from regimewatch.schemas.messages import Reason
 SHORTEST = 16
 """A window with fewer readings is described together with those before it."""
 _LONGEST_TAIL = 4096
-_YOUNG, _PHASES = 32, 8
+_YOUNG, _PHASES = 24, 16
 _REFIT = 48
 _SPARSE, _GAPPY, _WHOLE = 0.5, 0.8, 0.9  # shares of the usual readings
-_CHANCE = 6.0  # spreads
+_CHANCE = 5.0  # spreads
 
 
 class Mfad:
@@ -66,13 +66,12 @@ class Mfad:
 
             outside = self._outside(features)
             if not np.isnan(worst := np.fmax.reduce(outside)):
-                scores[window] = np.arcsinh(worst) / 2
+                # What fills up a partial window was judged before.
+                scores[window] = worst * len(values) / len(stretch) if partial else worst
             elif self._learnt > 1 and not self._boundary.sizes.max() > 1:
                 scores[window] = 0  # nothing has been seen to vary
-            if worst > _CHANCE**2 and not partial:
-                sizes = np.maximum(np.minimum(self._boundary.sizes, self._fitted), 1)
-                if (strange := whole & (outside > (_CHANCE * (1 + 8 / sizes)) ** 2)).any():
-                    notable[window], found[window] = True, self._reasons(features, np.where(strange, outside, 0))
+            if worst > _CHANCE and not partial and (strange := whole & (outside > _CHANCE)).any():
+                notable[window], found[window] = True, self._reasons(features, np.where(strange, outside, 0))
 
             if not partial:
                 self._learn(values, features, bool(notable[window]), joined if start == self._end else None)
@@ -158,7 +157,7 @@ class Mfad:
         if outside[:-1].any():
             outside[-1] = 0  # a channel is the plainer reason
         for series in np.argsort(-outside, kind="stable")[:3].tolist():
-            if outside[series] > outside.max() / 4:
+            if outside[series] > outside.max() / 2:
                 names = [fields[at] for at in (self._reduction.leaders() if series == len(fields) else [series])]
                 usual, spreads = self._boundary.usual(features, series), self._boundary.spreads[series]
                 found += reasons.reasons(names, self._reduction.units[series], features[series], usual, spreads)

@@ -1,6 +1,7 @@
 """Clusters of UFEKT's features (section IV), reported as regimes."""
 
 import warnings
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ RANK = 8
 """The paper's rank for clustering."""
 _REFIT = 32
 _EVIDENCE = 16
+_APART = 4.0  # standard deviations; the halves of a normal cloud are 2.7 apart, and those of an even one 3.5
 _GONE, _BACK = 0.1, 0.25
 
 Numbers = NDArray[np.int64]
@@ -22,22 +24,34 @@ Numbers = NDArray[np.int64]
 
 def cluster(features: Floats, options: Options) -> Numbers:
     """A label from 0 for each row; -1 for what DBSCAN calls noise."""
-    from sklearn.cluster import DBSCAN, AgglomerativeClustering, KMeans
-    from sklearn.exceptions import ConvergenceWarning
+    from scipy.cluster.vq import kmeans2
+    from sklearn.cluster import DBSCAN, AgglomerativeClustering
     from sklearn.mixture import GaussianMixture
 
-    count = min(options.clusters, len(features))
-    if options.clustering == "dbscan":
-        # In place of the paper's elbow, which moves from one fit to the next: a share of the features' spread.
-        model = DBSCAN(eps=max(0.4 * float(np.sqrt(features.var(axis=0).sum())), 1e-9), min_samples=5)
-    elif options.clustering == "agglomerative":
-        model = AgglomerativeClustering(count)
-    elif options.clustering == "mixture":
-        model = GaussianMixture(count, random_state=0)
-    else:
-        model = KMeans(count, n_init=3, random_state=0)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # fewer distinct rows than clusters
-        return np.asarray(model.fit_predict(features), np.int64)
+    count = min(options.clusters, len(np.unique(features.round(6), axis=0)))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # a cluster may come out empty
+        if options.clustering == "dbscan":
+            # In place of the paper's elbow, which moves from one fit to the next: a share of the features' spread.
+            reach = max(0.4 * float(np.sqrt(features.var(axis=0).sum())), 1e-9)
+            return np.asarray(DBSCAN(eps=reach, min_samples=5).fit_predict(features), np.int64)
+        if options.clustering == "agglomerative":
+            labels = AgglomerativeClustering(count).fit_predict(features)
+        elif options.clustering == "mixture":
+            labels = GaussianMixture(count, init_params="k-means++", n_init=2, random_state=0).fit_predict(features)
+        else:  # scikit-learn's k-means adds up in the order that its threads finish
+            tries = [kmeans2(features, count, minit="++", seed=seed) for seed in range(3)]
+            _, labels = min(tries, key=lambda each: ((features - each[0][each[1]]) ** 2).sum())
+    return _merge(features, np.asarray(labels, np.int64))
+
+
+def _merge(features: Floats, labels: Numbers) -> Numbers:
+    """Joins clusters with no gap between them: a stream has seldom shown as many modes as were asked for."""
+    groups, joined = {int(label): features[labels == label] for label in np.unique(labels)}, labels.copy()
+    for (one, these), (other, those) in combinations(groups.items(), 2):
+        line = these.mean(axis=0) - those.mean(axis=0)
+        if line @ line < _APART * np.sqrt(((these @ line).var() + (those @ line).var()) / 2):
+            joined[joined == joined[labels == other][0]] = joined[labels == one][0]
+    return np.unique(joined, return_inverse=True)[1]
 
 
 class Clusters:
@@ -60,14 +74,15 @@ class Clusters:
             self._regime, self._count = 0, 1
             return Shift(window, start, 0, True, [])
         if len(self._rows) - self._fitted >= _REFIT:
-            self._thin()
-            self._fitted, self._fit = len(self._rows), None
-        votes, labels = self._votes(rows)
-        names = self._names(labels)
-        home = [label for label, regime in names.items() if regime == self._regime]
-        if not home or not votes.any() or votes[home[0]] > _GONE * len(rows):
+            self._refit()
+        elsewhere = self._elsewhere(rows)
+        if elsewhere and self._fitted < len(self._rows):
+            self._refit()  # until a new mode is in the sample, it passes for the nearest old one
+            elsewhere = self._elsewhere(rows)
+        if not elsewhere:
             self._away = []
             return None
+        votes, labels, names = elsewhere
         at, earlier, seen = self._away or (start, 0, 0)
         self._away = [at, earlier + 1, seen + len(rows)]
         if seen + len(rows) < _EVIDENCE:
@@ -96,13 +111,21 @@ class Clusters:
         self._rows, self._regimes, self._fit = state["rows"], state["regimes"], None
         self._fitted, self._regime, self._count, self._away = state["figures"]
 
-    def _thin(self) -> None:
+    def _elsewhere(self, rows: Floats) -> tuple[Numbers, Numbers, dict[int, int]] | None:
+        """Votes, labels and names, if the rows have left the regime's cluster."""
+        votes, labels = self._votes(rows)
+        names = self._names(labels)
+        home = [label for label, regime in names.items() if regime == self._regime]
+        return (votes, labels, names) if home and votes.any() and votes[home[0]] <= _GONE * len(rows) else None
+
+    def _refit(self) -> None:
         """The largest regime gives up rows, from all through its past, so that a rare one is remembered."""
         while (excess := len(self._rows) - self._options.context) > 0:
             largest = np.flatnonzero(self._regimes == np.bincount(self._regimes).argmax())
             older = largest[: len(largest) // 2 + 1]
             dropped = older[spread_out(len(older), excess)]
             self._rows, self._regimes = np.delete(self._rows, dropped, axis=0), np.delete(self._regimes, dropped)
+        self._fitted, self._fit = len(self._rows), None
 
     def _votes(self, rows: Floats) -> tuple[Numbers, Numbers]:
         """How many of the rows lie nearest to each cluster, and the sample's labels."""

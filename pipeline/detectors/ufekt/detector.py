@@ -15,7 +15,8 @@ from regimewatch.schemas.messages import Reason
 _YOUNG = 16  # with fewer past subsequences, a window is scored against itself and them
 _SPAN = 16  # the context covers at least so many windows
 _LONG_GAP = 16  # windows; no subsequence reaches across a longer one
-_CHANCE = 3.0
+_WARY = 96
+_CHANCE = 5.0
 
 
 class Ufekt:
@@ -49,9 +50,9 @@ class Ufekt:
             by_row = combine(levels, self._options)
             slot_scores[-1][filled] = by_slot = _by_slot(by_row, self._options.length)
             # The peak sees a spike in a long window, and the sum a slight fault that lasts.
-            strangeness = max(by_slot.max(), 0) + 2 * np.maximum(by_row - 1, 0).sum() / np.sqrt(len(rows) + 8)
-            scores[window] = np.log1p(strangeness)
-            if self._fitted and strangeness > _CHANCE * (1 + 32 / self._fitted):
+            strangeness = max(by_slot.max(), 0) + 2 * np.maximum(by_row - 2, 0).sum() / np.sqrt(len(rows) + 8)
+            scores[window] = strangeness / (1 + _WARY / len(model.rows))  # a small sample makes anything look strange
+            if self._fitted and scores[window] > _CHANCE:
                 notable[window], reasons[window] = True, self._reasons(model, rows, levels, by_row)
 
             self._learn(rows, bool(notable[window]))

@@ -22,4 +22,4 @@ class Options(Struct, frozen=True):
     exact: Annotated[bool, Meta(description="Decompose the dense tensor with tensorly. Slow.")] = False
     context: Annotated[int, Meta(ge=64, le=2048, description="Past subsequences to compare a window with.")] = 512
     clustering: Annotated[Clustering | None, Meta(description="Report clusters of the features as regimes.")] = None
-    clusters: Annotated[int, Meta(ge=2, le=16, description="How many; dbscan finds its own number.")] = 3
+    clusters: Annotated[int, Meta(ge=2, le=16, description="The most; dbscan finds its own number.")] = 6
