@@ -112,7 +112,7 @@ def _set_history_aside(connection: Connection, stream: str) -> str:
     names = select(regimes.c.stream).union(select(alerts.c.stream), select(tables.window_scores.c.stream))
     taken = set(connection.scalars(names))
     archive = next(name for number in range(1, len(taken) + 2) if (name := f"{stream}@{number}") not in taken)
-    for table in (regime_history, regimes, tables.regime_components, alerts, tables.window_scores):
+    for table in (regime_history, regimes, tables.regime_components, alerts, tables.window_scores, tables.kept_windows):
         connection.execute(update(table).where(table.c.stream == stream).values(stream=archive))
     return archive
 

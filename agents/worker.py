@@ -13,6 +13,7 @@ from regimewatch.agents.publish import Publish
 from regimewatch.agents.setup import prepare
 from regimewatch.agents.stage import Shared, Stage
 from regimewatch.agents.store.database import Database
+from regimewatch.agents.teaching import Teaching
 from regimewatch.agents.upkeep import Upkeep
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import RegimewatchError
@@ -25,7 +26,8 @@ def run_worker(config: Config, *, drain: bool = False, listen: str | None = None
     try:
         shared = Shared(config, cluster, database, prepare(config, cluster, database))
         stages: list[Stage] = [*(Ingest(shared, layout) for layout in shared.layouts), Detect(shared), Publish(shared)]
-        stages.append(Upkeep(shared))
+        with database.reporting():
+            stages += [Upkeep(shared), Teaching(shared)]
         draining = Drain(shared)
         log.info("Watching %s", ", ".join(f"{layout.stream} (topic {layout.source})" for layout in shared.layouts))
         with database.reporting(), endpoints(shared, listen) if listen else nullcontext():

@@ -163,6 +163,64 @@ def reset(
     print(f"Reset {name} (keys: {outcome.keys:,}). Its history {kept}. Restart the workers.")
 
 
+@app.command()
+def train(
+    context: typer.Context,
+    detector: Annotated[str, typer.Argument(metavar="DETECTOR", help="itime or shapelets.")],
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="Without it, stored windows and verdicts.")
+    ] = None,
+    config: ConfigFile = None,
+    stream: StreamName = None,
+    label: Annotated[str | None, typer.Option(metavar="FIELD", help="1 for anomalous, 0 for normal.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="PATH", help="The model file to write.")] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**31, help="The same seed gives the same model.")] = 0,
+) -> None:
+    """Fit a detector: from a file to a model file, or from stored windows to a new version in Postgres."""
+    settings = _load(context, config)
+    from regimewatch.console.learning import run_train
+
+    run_train(settings, settings.pick(stream), detector, file, label, out, seed)
+
+
+@app.command()
+def models(
+    context: typer.Context,
+    detector: Annotated[str | None, typer.Argument(metavar="[DETECTOR]")] = None,
+    config: ConfigFile = None,
+    stream: StreamName = None,
+    use: Annotated[int | None, typer.Option(metavar="VERSION", max=2**30, help="Put this version in service.")] = None,
+    rollback: Annotated[bool, typer.Option("--rollback", help="Put the version before in service.")] = False,
+    export: Annotated[Path | None, typer.Option(metavar="PATH", help="Write the version to a file instead.")] = None,
+) -> None:
+    """List the model versions in Postgres, or choose the one in service."""
+    settings = _load(context, config)
+    from regimewatch.console.learning import run_models
+
+    run_models(settings, settings.pick(stream), detector, use, rollback, export)
+
+
+@app.command()
+def label(
+    context: typer.Context,
+    words: Annotated[list[str], typer.Argument(metavar="[ALERT_ID] VERDICT", help="real, false, or none.")],
+    config: ConfigFile = None,
+    stream: StreamName = None,
+    key: Annotated[str | None, typer.Option(help="The key of a span.")] = None,
+    start: Annotated[str | None, typer.Option("--from", metavar="TIME", help="The start of a span.")] = None,
+    end: Annotated[str | None, typer.Option("--until", metavar="TIME", help="Its end.")] = None,
+    note: Annotated[str | None, typer.Option(help="Kept with the verdict.")] = None,
+) -> None:
+    """Mark an alert or a span of time as real or false."""
+    if len(words) > 2:
+        raise UsageError("Give one alert's id and one verdict: regimewatch label ALERT_ID real")
+    settings = _load(context, config)
+    from regimewatch.console.learning import run_label
+
+    alert = words[0] if words[1:] else None
+    run_label(settings, stream, words[-1], alert, {"key": key, "start": start, "end": end, "note": note})
+
+
 def main() -> None:
     # Threads would make sums depend on the core count, and the matrices here are too small to gain from them.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):

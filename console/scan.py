@@ -34,7 +34,7 @@ def run_scan(name: str, stream: Stream, path: Path, *, jsonl: bool = False, scor
 
     monitors = backtest.engine.monitors.values()
     if not monitors:
-        causes = "".join(f"\n{line}" for line in _rejected(backtest.rejections))
+        causes = "".join(f"\n{line}" for line in rejection_lines(backtest.rejections))
         raise InputError(f"{path} has no record that can be used. Check it against the configuration.{causes}")
     if not jsonl:
         windows = sum(monitor.warmup.windows for monitor in monitors)
@@ -42,7 +42,7 @@ def run_scan(name: str, stream: Stream, path: Path, *, jsonl: bool = False, scor
         zone = stream.timezone or "UTC"
         print(f"{name}: {count(backtest.records, 'record')}{keys}, {count(windows, 'window')}. Times are in {zone}.")
         print(*summary.lines(), sep="\n")
-    remarks = list(_rejected(backtest.rejections))
+    remarks = list(rejection_lines(backtest.rejections))
     if cold := sum(not monitor.warmup.over for monitor in monitors):
         who = count(cold, "key") if stream.key else "The stream"
         length = f"{WARMUP_WINDOWS} windows" if stream.warmup is None else spell(stream.warmup)
@@ -65,7 +65,7 @@ def _when(message: Message) -> datetime:
     return message.at if isinstance(message, RegimeShift) else message.start
 
 
-def _rejected(rejections: Rejections) -> Iterator[str]:
+def rejection_lines(rejections: Rejections) -> Iterator[str]:
     if rejections.counts:
         yield f"{count(rejections.counts.total(), 'record')} could not be used"
     for cause, number in rejections.counts.most_common():

@@ -8,14 +8,13 @@ from pathlib import Path
 from regimewatch.pipeline.batch import Batch, Reject
 from regimewatch.pipeline.engine import Engine
 from regimewatch.pipeline.formats.files import read_file
+from regimewatch.pipeline.learning.protocol import Progress
 from regimewatch.pipeline.ordering import TimeOrder
 from regimewatch.pipeline.plan import Plan
 from regimewatch.pipeline.results import Results
+from regimewatch.pipeline.windows.windower import Closed, Windower
 
 _EXAMPLES = 5
-
-Progress = Callable[[str, int, int], None]
-"""Is told the stage, how much of it is done, and of how much."""
 
 
 @dataclass(slots=True)
@@ -32,8 +31,24 @@ class Rejections:
                 examples.append(reject)
 
 
+def closings(
+    windower: Windower,
+    batches: Iterable[Batch],
+    reject: Callable[[list[Reject]], None],
+    progress: Progress = lambda *_: None,
+) -> Iterator[Closed]:
+    """Every window of rows that come in any order, a part at a time."""
+    order, done = TimeOrder(batches), 0
+    for rows, bound in order:
+        reject(windower.add(rows, 0))
+        yield windower.flush() if bound is None else windower.close(windower.clocks(bound), caught_up=False)
+        done += len(rows)
+        progress("Detecting", done, order.rows)
+
+
 class Backtest:
     def __init__(self, plan: Plan, progress: Progress = lambda *_: None) -> None:
+        plan.load_model_files()
         self.engine = Engine(plan)
         self.rejections = Rejections()
         self.records = 0
@@ -43,16 +58,8 @@ class Backtest:
         return self.of_batches(self._read(path))
 
     def of_batches(self, batches: Iterable[Batch]) -> Iterator[Results]:
-        """The rows may come in any order."""
-        order, done, windower = TimeOrder(batches), 0, self.engine.windower
-        for rows, bound in order:
-            self.engine.add(rows)
-            last = bound is None
-            self.engine.process(
-                windower.flush() if last else windower.close(windower.clocks(bound or 0), caught_up=False)
-            )
-            done += len(rows)
-            self._progress("Detecting", done, order.rows)
+        for closed in closings(self.engine.windower, batches, self.rejections.add, self._progress):
+            self.engine.process(closed)
             results = self.engine.take_results()
             self.rejections.add(results.rejects)
             yield results

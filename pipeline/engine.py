@@ -1,16 +1,19 @@
 """Rows in, results out, for the keys of one stream. `scan` and the Kafka pipeline both run this."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from regimewatch.pipeline.batch import Batch
+from regimewatch.pipeline.detectors.protocol import Findings
 from regimewatch.pipeline.monitor import Monitor
 from regimewatch.pipeline.plan import Plan
 from regimewatch.pipeline.results import Results
+from regimewatch.pipeline.tensors import Windows
 from regimewatch.pipeline.windows.windower import Closed, Windower
 
 _LOAD_AT_ONCE = 500
+_BATCH_KEYS = 256
 _MONITOR_BYTES = 16_000  # what a key's objects take beyond their state
 
 Loader = Callable[[Sequence[str]], Mapping[str, bytes]]
@@ -33,6 +36,9 @@ class Engine:
         self.monitors: dict[str, Monitor] = {}
         """Those in memory, least recently used first."""
         self._plan, self._load, self._forgiving = plan, load, forgiving
+        self._batched: dict[str, Any] = {
+            choice.name: choice.detector for choice in plan.choices if hasattr(choice.detector, "update_many")
+        }
         self._results = Results()
         self._changed: set[str] = set()
         self._typical_bytes = 0.0
@@ -55,8 +61,17 @@ class Engine:
         self._results.rejects += closed.strays
         self._changed.update(closed.keys)
         self._bring_in(closed.keys)
-        for key, windows in closed.runs:
-            self.monitors[key].update(windows, self._results, forgiving=self._forgiving)
+        models = self._plan.lessons.models  # read once, so that a new version starts at a window boundary
+        for group in _groups(closed.runs, _BATCH_KEYS if self._batched else 1):
+            monitors, runs = [self.monitors[key] for key in group], list(group.values())
+            found: list[dict[str, Findings]] = [{} for _ in runs]
+            for name, kind in self._batched.items():
+                detectors = [monitor.detector(name, models) for monitor in monitors]
+                for own, findings in zip(found, kind.update_many(detectors, runs), strict=True):
+                    own[name] = findings
+            for key, monitor, windows, own in zip(group, monitors, runs, found, strict=True):
+                monitor.update(windows, self._results, models, own, forgiving=self._forgiving)
+                self._results.windows.append((key, windows.as_readings()))
         self._bring_in([key for key, _, _ in closed.silences])
         for key, since, until in closed.silences:
             if alerts := self.monitors[key].fall_silent(since, until):
@@ -92,3 +107,15 @@ class Engine:
                 if key in stored:
                     monitor.load(stored[key])
                 self.monitors[key] = monitor
+
+
+def _groups(runs: Iterable[tuple[str, Windows]], size: int) -> Iterator[dict[str, Windows]]:
+    """Runs of distinct keys, in their order."""
+    group: dict[str, Windows] = {}
+    for key, windows in runs:
+        if key in group or len(group) == size:
+            yield group
+            group = {}
+        group[key] = windows
+    if group:
+        yield group

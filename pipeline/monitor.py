@@ -1,6 +1,9 @@
 """Everything that is known of one key: its detectors, its alert policy and its history."""
 
 import logging
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +15,8 @@ from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS, Warmup
 from regimewatch.pipeline.detectors.protocol import Findings, TracksRegimes
 from regimewatch.pipeline.detectors.registry import Choice
 from regimewatch.pipeline.history import History
+from regimewatch.pipeline.learning.models import InService
+from regimewatch.pipeline.learning.review import Review
 from regimewatch.pipeline.plan import Plan
 from regimewatch.pipeline.results import Results, Scores
 from regimewatch.pipeline.tensors import Windows
@@ -24,6 +29,9 @@ log = logging.getLogger("regimewatch")
 STATE_VERSION = 1
 FALSE_ALARMS = 1 / 2500
 """The share of ordinary windows that may raise an alert at sensitivity 1, over all detectors."""
+
+Models = Mapping[str, InService]
+_NONE: Mapping[str, Any] = MappingProxyType({})
 
 
 class _Seat:
@@ -43,26 +51,45 @@ class Monitor:
         self._episodes = Episodes(plan.name, key)
         self._history = History(plan.name, key, regimes_used)
         self._silence = Silence()
+        self._review = Review(plan.lessons)
         self.warmup = Warmup(plan.stream)
 
-    def update(self, windows: Windows, results: Results, *, forgiving: bool = False) -> None:
+    def detector(self, name: str, models: Models) -> Any:
+        """Ready to score, with its model if it has one."""
+        detector: Any = self._seats[name].detector
+        if name in models:
+            detector.use(models[name].prepared, models[name].version)
+        return detector
+
+    def update(
+        self,
+        windows: Windows,
+        results: Results,
+        models: Models = _NONE,
+        found_already: Mapping[str, Findings] = _NONE,
+        *,
+        forgiving: bool = False,
+    ) -> None:
         """If `forgiving`, a detector that fails on this key starts afresh, so that it cannot stall the others."""
         seen, key_warm = self.warmup.windows, self.warmup.count(windows)
-        opinions, filled, muted = [], windows.filled(), self._plan.mutes.cover(self._key, windows)
+        opinions, cleared, filled, muted = [], [], windows.filled(), self._plan.mutes.cover(self._key, windows)
         self._silence.observe(windows, filled)
         for name, seat in self._seats.items():
             try:
-                found = seat.detector.update(windows)
+                found = found_already.get(name) or self.detector(name, models).update(windows)
             except Exception as error:
                 if not forgiving or isinstance(error, RegimewatchError | MemoryError):
                     raise
-                log.exception(
-                    "%s failed on stream %r, key %r, and starts afresh there", name, self._plan.name, self._key
-                )
+                log.exception("%s failed on stream %r, key %r, and starts afresh", name, self._plan.name, self._key)
                 self._start_afresh(seat.choice)
                 found, results.failures = Findings(np.full(len(windows), np.nan), lambda _: []), results.failures + 1
-            warm = min(max(key_warm, seat.ready_at - seen), len(windows))
-            levels = seat.calibration.levels(found.scores, found.notable, warm, muted, filled)
+            if model := models.get(name):  # its threshold was set in training, so it needs no warm-up
+                warm, levels = 0, model.levels(found, muted)
+                if getattr(seat.detector, "supervised", False):
+                    cleared.append(found.scores < model.threshold)
+            else:
+                warm = min(max(key_warm, seat.ready_at - seen), len(windows))
+                levels = seat.calibration.levels(found.scores, found.notable, warm, muted, filled)
             opinions.append(Opinion(name, levels, found.explain))
             results.scores.append(_scores(self._key, name, windows, found, warm))
             if name == self._plan.tracker:
@@ -71,7 +98,8 @@ class Monitor:
                 self._history.describe(tallies, tracker, bool(shifts))
                 results.messages += shifts
                 results.tallies += tallies
-        results.messages += self._episodes.update(windows, opinions)
+        self._review.overrule(opinions, cleared)
+        results.messages += [self._review.annotate(alert, models) for alert in self._episodes.update(windows, opinions)]
 
     def fall_silent(self, since: int, until: int) -> list[Alert]:
         """Opens an episode if such a silence is strange. No model learns it, since the data may yet be delivered."""
@@ -99,6 +127,7 @@ class Monitor:
             "tracker": self._plan.tracker,
             "episode": self._episodes.dump(),
             "silence": self._silence.dump(),
+            "review": self._review.dump(),
             "history": self._history.dump(),
         }
         return state.pack(saved, STATE_VERSION)
@@ -109,6 +138,7 @@ class Monitor:
         self.warmup.load(saved["warmup"])
         self._episodes.load(saved["episode"])
         self._silence.load(saved["silence"])
+        self._review.load(saved["review"])
         self._history.load(saved["history"])
         for name, seat in self._seats.items():
             if name not in saved["detectors"] or name == self._plan.tracker != saved["tracker"]:

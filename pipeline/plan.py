@@ -1,6 +1,6 @@
 """What the keys of a stream have in common."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
@@ -8,7 +8,10 @@ import msgspec
 from regimewatch.pipeline.alerts.mutes import Mutes
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.registry import Choice, choose
+from regimewatch.pipeline.learning.lessons import Lessons
+from regimewatch.pipeline.learning.models import InService, read_model_file
 from regimewatch.schemas.durations import spell
+from regimewatch.schemas.errors import ModelError
 from regimewatch.schemas.streams import Stream
 
 _SHAPING = ("kind", "key", "attributes", "channels", "cycle", "window", "slot", "timezone")
@@ -24,12 +27,26 @@ class Plan:
     tracker: str | None
     """The detector whose regimes are the stream's."""
     mutes: Mutes
+    lessons: Lessons = field(default_factory=Lessons)
 
     @classmethod
     def of(cls, name: str, stream: Stream) -> "Plan":
         choices = choose(name, stream)
         tracker = next((choice.name for choice in choices if hasattr(choice.detector, "describe")), None)
         return cls(name, stream, choices, tracker, Mutes(name, stream))
+
+    def load_model_files(self) -> None:
+        """For a backtest, which has no Postgres to take a model from."""
+        for choice in self.choices:
+            if choice.trained and choice.name not in self.lessons.models:
+                if not (path := choice.options.model):
+                    raise ModelError(
+                        f"streams.{self.name}.detectors.{choice.name} has no `model`, and a file is scanned without "
+                        f"Postgres. Make a model file with `regimewatch train {choice.name} FILE` or "
+                        "`regimewatch models --export`, and name it there."
+                    )
+                model = InService.of(read_model_file(path), None, f"The model {path}", self.stream, choice)
+                self.lessons.models = {**self.lessons.models, choice.name: model}
 
     def context(self, key: str) -> Context:
         stream = self.stream
@@ -40,7 +57,7 @@ class Plan:
     def shape(self) -> dict[str, Any]:
         """The settings that stored models depend on, by their dotted names, as JSON holds them."""
         shape = {setting: getattr(self.stream, setting) for setting in _SHAPING}
-        for choice in self.choices:
+        for choice in (choice for choice in self.choices if not choice.trained):
             for option, value in msgspec.structs.asdict(choice.options).items():
                 if option not in getattr(choice.detector, "adjustable", ()):
                     shape[f"detectors.{choice.name}.{option}"] = value

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.batch import Reject
 from regimewatch.pipeline.history import Tally
 from regimewatch.pipeline.moments import to_datetime
+from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Alert, RegimeShift, Score
 
 
@@ -49,5 +50,7 @@ class Results:
     scores: list[Scores] = field(default_factory=list)
     tallies: list[Tally] = field(default_factory=list)
     rejects: list[Reject] = field(default_factory=list)
+    windows: list[tuple[str, SensorWindows]] = field(default_factory=list)
+    """What is kept of the runs that were scored, by key."""
     failures: int = 0
     """Runs on which a detector failed."""

@@ -30,6 +30,10 @@ class Windows:
         """Which windows hold any data."""
         return np.ones(len(self), np.bool_)
 
+    def as_readings(self) -> "SensorWindows":
+        """What is kept of it, for training and for showing."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True, slots=True)
 class EventWindow:
@@ -68,6 +72,12 @@ class EventWindows(Windows):
     def filled(self) -> NDArray[np.bool_]:
         return self.bounds[1:] > self.bounds[:-1]
 
+    def as_readings(self) -> "SensorWindows":
+        """The number of events in each window, as one channel."""
+        return SensorWindows(
+            self.starts, self.ends, np.arange(len(self) + 1), self.totals()[:, None].astype(np.float64)
+        )
+
     def totals(self) -> NDArray[np.int64]:
         """The number of events in each window."""
         return np.diff(np.concatenate(([0], np.cumsum(self.counts)))[self.bounds])
@@ -84,6 +94,9 @@ class SensorWindows(Windows):
     bounds: NDArray[np.int64]
     values: NDArray[np.float64]
     """Slot by channel: the mean of the slot's readings, or NaN. Never infinite, nor beyond 1e100."""
+
+    def as_readings(self) -> "SensorWindows":
+        return self
 
     def __iter__(self) -> Iterator[NDArray[np.float64]]:
         return (self.values[low:high] for low, high in pairwise(self.bounds.tolist()))

@@ -68,7 +68,7 @@ def parse(text: str) -> Config:
 def load(path: Path) -> Config:
     try:
         data = path.read_bytes()
-        return parse(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        config = parse(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
     except FileNotFoundError:
         raise ConfigError(f"There is no configuration at {path}. Write one, or name another with -c FILE.") from None
     except OSError as error:
@@ -77,3 +77,8 @@ def load(path: Path) -> Config:
         raise ConfigError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None
+    # A model file is looked for beside the configuration, and then in the current folder.
+    for options in (options for stream in config.streams.values() for options in stream.detectors.values()):
+        if isinstance(model := options.get("model"), str) and os.path.exists(beside := path.parent / model):  # noqa: PTH110
+            options["model"] = str(beside)
+    return config

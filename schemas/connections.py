@@ -95,6 +95,7 @@ class Kafka(Struct, kw_only=True):
 class Postgres(Struct, kw_only=True):
     url: Secret = "postgresql://localhost/regimewatch"
     keep_scores: Duration = Duration(30 * DAY)
+    keep_windows: Duration = Duration(7 * DAY)
 
     def __repr__(self) -> str:
         return "Postgres(...)"

@@ -20,6 +20,10 @@ class InputError(RegimewatchError):
     """A file cannot be read as a whole."""
 
 
+class ModelError(RegimewatchError):
+    """A model cannot be trained or used."""
+
+
 class ServiceError(RegimewatchError):
     """Kafka or Postgres cannot be started or reached."""
 

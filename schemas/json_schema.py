@@ -6,14 +6,14 @@ from typing import Any
 
 import msgspec
 
-from regimewatch.schemas.messages import Alert, DeadLetter, RegimeShift, Score
+from regimewatch.schemas.messages import Alert, DeadLetter, Label, RegimeShift, Score
 
 FILE = Path(__file__).with_name("messages.schema.json")
 
 
 def message_schema() -> dict[str, Any]:
-    schema = msgspec.json.schema(RegimeShift | Alert | Score | DeadLetter)
-    for definition in schema["$defs"].values():
+    schema = msgspec.json.schema(RegimeShift | Alert | Score | DeadLetter | Label)
+    for definition in (each for name, each in schema["$defs"].items() if name != "Label"):
         definition["required"] = list(definition["properties"])  # a default is always written out
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "Regimewatch messages", **schema}
 

@@ -49,6 +49,7 @@ class Alert(Struct, frozen=True, kw_only=True, tag_field="type", tag="alert"):
     score: Annotated[float, Meta(description="The worst window so far, as a multiple of the alert threshold.")]
     detectors: list[str]
     reasons: list[Reason]
+    models: Annotated[dict[str, str], Meta(description="The version of each trained detector's model.")] = {}
 
 
 class Score(Struct, frozen=True, kw_only=True, tag_field="type", tag="score"):
@@ -83,6 +84,27 @@ class DeadLetter(Struct, frozen=True, kw_only=True, tag_field="type", tag="dead_
     origin: Origin
     bytes: Annotated[bytes | None, Meta(description="The record's value, in base64; null where it had none.")]
     truncated: Annotated[bool, Meta(description="Whether `bytes` is only the start of the value.")] = False
+
+
+_Text = Annotated[str, Meta(max_length=2000, pattern="^[^\\x00]*$")]
+_Time = Annotated[datetime, Meta(tz=True)]
+
+
+class Label(Struct, frozen=True, kw_only=True, tag_field="type", tag="label"):
+    """A verdict on an alert, or on a span of one key's time. Users produce these."""
+
+    version: Annotated[int, Meta(le=VERSION)] = VERSION
+    verdict: Annotated[Literal["real", "false"] | None, Meta(description="Null takes a verdict back.")]
+    alert_id: _Text | None = None
+    stream: Annotated[_Text | None, Meta(description="Needed for a span, where there are several streams.")] = None
+    key: Annotated[str, Meta(max_length=512, pattern="^[^\\x00]*$")] = ""
+    start: _Time | None = None
+    end: _Time | None = None
+    note: _Text | None = None
+
+    def __post_init__(self) -> None:
+        if self.alert_id is None and not (self.start and self.end and self.start < self.end):
+            raise ValueError("A verdict needs an alert's id, or a start and a later end")
 
 
 Message = RegimeShift | Alert | Score

@@ -18,7 +18,7 @@ from sqlalchemy import (
     func,
     text,
 )
-from sqlalchemy.dialects.postgresql import ARRAY, JSONB
+from sqlalchemy.dialects.postgresql import ARRAY, JSON, JSONB
 
 REVISION = "0001"
 
@@ -32,6 +32,10 @@ def _key(name: str, kind: Any = Text) -> Column[Any]:
 
 def _required(name: str, kind: Any = Text) -> Column[Any]:
     return Column(name, kind, nullable=False)
+
+
+def _stored_at() -> Column[Any]:
+    return Column("stored_at", _TIME, nullable=False, server_default=func.now())
 
 
 # Public: users query these.
@@ -88,6 +92,7 @@ alerts = Table(
     _required("score", Double),
     _required("detectors", ARRAY(Text)),
     _required("reasons", JSONB),
+    _required("models", JSONB),
     Index("alerts_key", "stream", "key", "started_at"),
 )
 
@@ -100,9 +105,23 @@ window_scores = Table(
     _required("window_start", _TIME),
     _required("window_end", _TIME),
     Column("score", Double),
-    Column("stored_at", _TIME, nullable=False, server_default=func.now()),
+    _stored_at(),
     Index("window_scores_key", "stream", "key", "window_start"),
     Index("window_scores_age", "stored_at"),
+)
+
+labels = Table(
+    "labels",
+    metadata,
+    _key("stream"),
+    _key("key"),
+    _key("subject"),  # the alert's id, or the span
+    Column("alert_id", Text),
+    _required("started_at", _TIME),
+    _required("ended_at", _TIME),
+    _required("verdict"),
+    Column("note", Text),
+    _stored_at(),
 )
 
 # Internal: these may change with any migration.
@@ -165,4 +184,37 @@ outbox = Table(
     _required("topic"),
     _required("key", LargeBinary),
     _required("value", LargeBinary),
+)
+
+kept_windows = Table(
+    "kept_windows",
+    metadata,
+    _required("stream"),
+    _required("key"),
+    _required("started_at", _TIME),
+    _required("ended_at", _TIME),
+    _required("data", LargeBinary),
+    _stored_at(),
+    Index("kept_windows_key", "stream", "key", "ended_at"),
+    Index("kept_windows_age", "stored_at"),
+)
+
+models = Table(
+    "models",
+    metadata,
+    _key("stream"),
+    _key("detector"),
+    _key("version", Integer),
+    _required("in_service", Boolean),
+    _required("report", JSON),  # not JSONB, which would lose its order
+    _required("data", LargeBinary),
+    _stored_at(),
+)
+
+topic_offsets = Table(
+    "topic_offsets",
+    metadata,
+    _key("topic_id"),
+    _key("partition", Integer),
+    _required("next", BigInteger),
 )

@@ -17,6 +17,9 @@ from regimewatch.schemas.connections import DATABASE_VARIABLE, reveal
 from regimewatch.schemas.errors import ConfigError, ServiceError, StateError
 from regimewatch.schemas.tables import REVISION
 
+POSTGRES_EPOCH = 946_684_800_000_000
+"""On the wire, a timestamp is an int8 of microseconds since 2000."""
+
 OUTAGES = (
     exc.OperationalError,
     exc.InterfaceError,
@@ -47,7 +50,7 @@ def first_line(error: BaseException) -> str:
 
 class Database:
     def __init__(self, config: Config) -> None:
-        self.schema = config.name
+        self.schema, self.settings = config.name, config.postgres
         try:
             settings: dict[str, Any] = _DEFAULTS | conninfo_to_dict(reveal(config.postgres.url, "The database URL"))
         except psycopg.ProgrammingError:  # its message may quote the password

@@ -10,14 +10,13 @@ import msgspec
 from sqlalchemy import Connection, bindparam, delete, update
 from sqlalchemy.dialects.postgresql import insert
 
-from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.database import POSTGRES_EPOCH, Database
 from regimewatch.pipeline.history import Tally
 from regimewatch.pipeline.moments import to_datetime
 from regimewatch.pipeline.results import Results, Scores
 from regimewatch.schemas.messages import Alert, RegimeShift
 from regimewatch.schemas.tables import alerts, regime_components, regime_history, regimes, window_scores
 
-_POSTGRES_EPOCH = 946_684_800_000_000  # on the wire, a timestamp is an int8 of microseconds since 2000
 _SCORE_TYPES = {
     **dict.fromkeys(("stream", "key", "detector"), "text"),
     **{"window_start": "int8", "window_end": "int8", "score": "float8"},
@@ -104,4 +103,4 @@ def _score_rows(stream: str, runs: Sequence[Scores]) -> Iterator[tuple[Any, ...]
     for run in runs:
         for start, end, score in zip(run.starts.tolist(), run.ends.tolist(), run.scores.tolist(), strict=True):
             finite = score if isfinite(score) else None
-            yield stream, run.key, run.detector, start - _POSTGRES_EPOCH, end - _POSTGRES_EPOCH, finite
+            yield stream, run.key, run.detector, start - POSTGRES_EPOCH, end - POSTGRES_EPOCH, finite

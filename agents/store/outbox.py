@@ -11,6 +11,7 @@ from regimewatch.schemas.messages import Alert, DeadLetter, RegimeShift
 from regimewatch.schemas.tables import outbox
 
 SHIFTS, ALERTS, DEAD_LETTERS = "regime-shifts", "alerts", "dead-letters"
+LABELS = "labels"
 
 _TOPICS = {RegimeShift: SHIFTS, Alert: ALERTS, DeadLetter: DEAD_LETTERS}
 _BATCH_ROWS = 5000

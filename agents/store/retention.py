@@ -6,15 +6,17 @@ from typing import Any
 from sqlalchemy import Table, delete, func, literal_column, select
 
 from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.examples import has_verdict
 from regimewatch.schemas.connections import Postgres
-from regimewatch.schemas.tables import window_scores
+from regimewatch.schemas.tables import kept_windows, window_scores
 
 _BATCH = 50_000  # short transactions, so that a long backlog holds no locks for long
 
 
 def expire(database: Database, stream: str, settings: Postgres) -> bool:
     """Says whether more is left to delete."""
-    return _expire(database, window_scores, stream, settings.keep_scores)
+    scores = _expire(database, window_scores, stream, settings.keep_scores)
+    return _expire(database, kept_windows, stream, settings.keep_windows, ~has_verdict) or scores
 
 
 def _expire(database: Database, table: Table, stream: str, keep: int, *conditions: Any) -> bool:

@@ -13,6 +13,7 @@ from regimewatch.agents.layout import Layout
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.history import write_results
 from regimewatch.agents.store.outbox import Outgoing
+from regimewatch.agents.store.windows import write_windows
 from regimewatch.pipeline import state
 from regimewatch.pipeline.batch import Batch
 from regimewatch.pipeline.engine import Checkpoint
@@ -100,6 +101,9 @@ class ShardStore:
                     connection, checkpoints, [(self._stream, self._shard, *each) for each in some], _CHECKPOINT
                 )
             write_results(self._database, connection, self._stream, changes.results)
+            if changes.results.windows and self._database.settings.keep_windows:
+                channels = self._layout.plan.stream.channels or ["events"]
+                write_windows(self._database, connection, self._stream, channels, changes.results.windows)
             if changes.outgoing:
                 messages = ((self._stream, self._shard, *message) for message in changes.outgoing)
                 self._database.copy(connection, outbox, _OUTBOX_TYPES, messages)

@@ -17,14 +17,17 @@ BUILT_IN = {
         "rate": "rate:Rate",
     },
     "sensors": {
+        "compblast": "modes:Modes",
+        "itime": "itime:Itime",
         "mfad": "mfad:Mfad",
+        "shapelets": "shapelets:Shapelets",
         "signal": "signal:Signal",
         "ufekt": "ufekt:Ufekt",
     },
 }
 DEFAULTS = {
     "events": ("compblast", "rate"),
-    "sensors": ("signal",),
+    "sensors": ("compblast", "signal"),
 }
 
 
@@ -33,6 +36,10 @@ class Choice:
     name: str
     detector: type[Detector]
     options: Any
+
+    @property
+    def trained(self) -> bool:
+        return hasattr(self.detector, "prepare")
 
 
 def choose(name: str, stream: Stream) -> list[Choice]:

@@ -10,6 +10,7 @@ from tests.support import as_json, decode, plan_of
 
 def replay(toml, records, seed, largest=3000):
     plan, draw = plan_of(toml), random.Random(seed)
+    plan.load_model_files()
     stored, journal, messages = {}, [], []
 
     def restart():

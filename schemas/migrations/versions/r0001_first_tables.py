@@ -23,7 +23,7 @@ CREATE INDEX regime_components_regime ON regime_components (stream, key, regime)
 CREATE TABLE alerts (
     id text, stream text, key text NOT NULL, status text NOT NULL, started_at timestamptz NOT NULL,
     raised_at timestamptz NOT NULL, ended_at timestamptz, severity text NOT NULL, score double precision NOT NULL,
-    detectors text[] NOT NULL, reasons jsonb NOT NULL, PRIMARY KEY (id, stream));
+    detectors text[] NOT NULL, reasons jsonb NOT NULL, models jsonb NOT NULL, PRIMARY KEY (id, stream));
 CREATE INDEX alerts_key ON alerts (stream, key, started_at);
 
 CREATE TABLE window_scores (
@@ -31,6 +31,23 @@ CREATE TABLE window_scores (
     window_end timestamptz NOT NULL, score double precision, stored_at timestamptz NOT NULL DEFAULT now());
 CREATE INDEX window_scores_key ON window_scores (stream, key, window_start);
 CREATE INDEX window_scores_age ON window_scores (stored_at);
+
+CREATE TABLE labels (
+    stream text, key text, subject text, alert_id text, started_at timestamptz NOT NULL, ended_at timestamptz NOT NULL,
+    verdict text NOT NULL, note text, stored_at timestamptz NOT NULL DEFAULT now(), PRIMARY KEY (stream, key, subject));
+
+CREATE TABLE kept_windows (
+    stream text NOT NULL, key text NOT NULL, started_at timestamptz NOT NULL, ended_at timestamptz NOT NULL,
+    data bytea NOT NULL, stored_at timestamptz NOT NULL DEFAULT now());
+ALTER TABLE kept_windows ALTER data SET STORAGE EXTERNAL;
+CREATE INDEX kept_windows_key ON kept_windows (stream, key, ended_at);
+CREATE INDEX kept_windows_age ON kept_windows (stored_at);
+
+CREATE TABLE models (
+    stream text, detector text, version integer, in_service boolean NOT NULL, report json NOT NULL,
+    data bytea NOT NULL, stored_at timestamptz NOT NULL DEFAULT now(), PRIMARY KEY (stream, detector, version));
+
+CREATE TABLE topic_offsets (topic_id text, partition integer, next bigint NOT NULL, PRIMARY KEY (topic_id, partition));
 
 CREATE TABLE streams (
     stream text PRIMARY KEY, token text NOT NULL, shards integer NOT NULL, shape jsonb NOT NULL,

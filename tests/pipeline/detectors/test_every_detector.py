@@ -15,6 +15,7 @@ CASES = [
     pytest.param(f"{toml}\n[{toml.split('[')[1].split(']')[0]}.detectors.{name}]", id=f"{name}-{kind}-{number}")
     for kind, names in registry.BUILT_IN.items()
     for name in names
+    if name not in ("itime", "shapelets")  # they need a model, and have these tests in their own folders
     for number, toml in enumerate(STREAMS[kind])
 ]
 SENSOR_CASES = [case for case in CASES if "sensors" in case.values[0]]

@@ -1,0 +1,143 @@
+"""The teaching stage: stores the verdicts from the labels topic, and takes up new verdicts and models."""
+
+import logging
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
+from sqlalchemy import insert, select
+from sqlalchemy.dialects.postgresql import insert as upsert
+
+from regimewatch.agents.letters import MAX_VALUE_BYTES
+from regimewatch.agents.stage import Shared
+from regimewatch.agents.store import labels, models
+from regimewatch.agents.store.outbox import LABELS, Outgoing
+from regimewatch.pipeline.detectors.registry import Choice
+from regimewatch.pipeline.learning.models import InService, read_model_file
+from regimewatch.pipeline.plan import Plan
+from regimewatch.schemas.errors import InputError, ModelError
+from regimewatch.schemas.messages import DeadLetter, Label, Origin
+from regimewatch.schemas.tables import outbox, shards, streams, topic_offsets
+
+log = logging.getLogger("regimewatch")
+
+_EVERY_SECONDS = 1.0
+
+
+class Teaching:
+    name = "teaching"
+
+    def __init__(self, shared: Shared) -> None:
+        """Takes up what is there now, so that no window is scored without it. A model that is unfit is an error."""
+        self._shared = shared
+        self._topic = shared.config.topic(LABELS)
+        self._topic_id = shared.cluster.ensure_topic(self._topic, 1)
+        self._consumer: Consumer | None = None
+        self._offered: dict[tuple[str, str], object] = {}
+        self._due = 0.0
+        self._refresh(strict=True)
+
+    def fetch(self) -> Sequence[Any]:
+        if self._consumer is None:
+            # Every worker reads the topic. Postgres decides which of them stores each verdict.
+            self._consumer = self._shared.cluster.consumer(
+                self._topic, {"auto.offset.reset": "earliest", "fetch.wait.max.ms": 500}
+            )
+            stored = dict(
+                self._shared.database.read(
+                    select(*topic_offsets.c["partition", "next"]).where(topic_offsets.c.topic_id == self._topic_id)
+                )
+            )
+            partitions = self._shared.cluster.partitions(self._topic)
+            self._consumer.assign([TopicPartition(self._topic, n, stored.get(n, OFFSET_BEGINNING)) for n in partitions])
+        return [message for message in self._consumer.consume(100, 0.2) if message.error() is None]
+
+    def handle(self, batch: Sequence[Any]) -> None:
+        for message in batch:
+            self._store(message)
+        if batch or time.monotonic() >= self._due:
+            self._refresh(strict=False)
+
+    def recover(self) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if self._consumer is not None:
+            self._consumer.close()
+            self._consumer = None
+
+    def _store(self, message: Any) -> None:
+        place = {"topic_id": self._topic_id, "partition": message.partition(), "next": message.offset() + 1}
+        advance = upsert(topic_offsets).values(place)
+        advance = advance.on_conflict_do_update(
+            topic_offsets.primary_key, set_=place, where=topic_offsets.c.next < place["next"]
+        )
+        with self._shared.database.transaction() as connection:
+            if connection.execute(advance.returning(topic_offsets.c.next)).first() is None:
+                return
+            known = connection.scalars(select(streams.c.stream).order_by(streams.c.stream)).all()
+            value = message.value() or b""
+            try:
+                labels.record(connection, msgspec.json.decode(value, type=Label), known)
+            except (msgspec.DecodeError, UnicodeError, RecursionError, InputError) as error:
+                stream = self._shared.layouts[0].stream
+                letter = DeadLetter(
+                    stream=stream,
+                    key="",
+                    cause="bad_label",
+                    detail=f"{error!s:.300}",
+                    origin=Origin(self._topic, message.partition(), message.offset()),
+                    bytes=value[:MAX_VALUE_BYTES],
+                    truncated=len(value) > MAX_VALUE_BYTES,
+                )
+                # Taking the shard's turn keeps its outbox rows in the order of their commits.
+                connection.execute(
+                    select(shards.c.epoch).where(shards.c.stream == stream, shards.c.shard == 0).with_for_update()
+                )
+                connection.execute(insert(outbox).values(stream=stream, shard=0, **Outgoing.of(letter)._asdict()))
+
+    def _refresh(self, *, strict: bool) -> None:
+        self._due = time.monotonic() + _EVERY_SECONDS
+        for plan in (layout.plan for layout in self._shared.layouts):
+            plan.lessons.precedents = labels.read_precedents(self._shared.database, plan.name)
+            for choice in (choice for choice in plan.choices if choice.trained):
+                try:
+                    self._take_up(plan, choice)
+                except ModelError as error:
+                    if strict:
+                        raise
+                    log.error("The %s model in service for %r stays. %s", choice.name, plan.name, error)
+
+    def _take_up(self, plan: Plan, choice: Choice) -> None:
+        """Tries each new file or version once."""
+        database, path, own = self._shared.database, choice.options.model, (plan.name, choice.name)
+        version = None if path else models.version_in_service(database, *own)
+        offer = _stamp(path) if path else version
+        if own in self._offered and self._offered[own] == offer:
+            return
+        if not path and version is None:
+            log.warning(
+                "%s has no model for %r yet, and scores nothing. Run `regimewatch train`", choice.name, plan.name
+            )
+            self._offered[own] = offer
+            return
+        try:
+            data = read_model_file(path) if version is None else models.read_version(database, *own, version)
+            what = f"The model {path}" if version is None else f"Version {version} of {choice.name}"
+            model = InService.of(data, None if version is None else str(version), what, plan.stream, choice)
+        except ModelError:
+            self._offered[own] = offer
+            raise
+        self._offered[own], plan.lessons.models = offer, {**plan.lessons.models, choice.name: model}
+        log.info("Stream %r now uses version %s of %s", plan.name, model.version, choice.name)
+
+
+def _stamp(path: str) -> tuple[int, int] | None:
+    try:
+        status = Path(path).stat()
+    except OSError:
+        return None
+    return status.st_mtime_ns, status.st_size
