@@ -7,12 +7,13 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
-from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import KafkaError, KafkaException
 
 from regimewatch.agents import metrics
 from regimewatch.agents.blocks import Block
-from regimewatch.agents.kafka import is_lasting, restart_at
+from regimewatch.agents.kafka import is_lasting
 from regimewatch.agents.letters import Letters
+from regimewatch.agents.reader import Place, Reader
 from regimewatch.agents.shard import Shard
 from regimewatch.agents.stage import Shared
 from regimewatch.agents.store.shards import FencedError, ShardStore
@@ -22,8 +23,6 @@ from regimewatch.schemas.errors import StateError
 log = logging.getLogger("regimewatch")
 
 _MOST_UNSAVED = 5000  # keys; a model can only be evicted once it is stored
-
-_Place = tuple[str, int]  # a blocks topic and a partition
 
 
 def wall_clock() -> int:
@@ -37,20 +36,19 @@ class Detect:
         self._shared, self._clock = shared, clock
         self._layouts = {layout.blocks: layout for layout in shared.layouts}
         self._letters = Letters(shared.cluster, shared.config.topic("letters"))
-        self._consumer: Consumer | None = None
-        self._assigned: set[_Place] = set()
-        self._shards: dict[_Place, Shard] = {}
+        self._reader: Reader | None = None
+        self._shards: dict[Place, Shard] = {}
         self._committed_at = self._commit_took = self._all_committed_at = 0
         self._broken = False
 
     def fetch(self) -> Sequence[Any]:
-        if self._consumer is None:
-            self._consumer = self._shared.cluster.consumer(self._shared.config.topic("detect"))
-            self._consumer.subscribe(list(self._layouts), self._on_assign, self._on_revoke, self._on_lost)
-        for place in sorted(self._assigned - self._shards.keys()):
+        shared = self._shared
+        if self._reader is None:
+            self._reader = Reader(shared.cluster, shared.config.topic("detect"), list(self._layouts), self._on_revoke)
+        for place in sorted(self._reader.owned - self._shards.keys()):
             with self._guard(place):
-                self._load(self._consumer, place)
-        return self._consumer.consume(64, 0.025)
+                self._load(self._reader, place)
+        return self._reader.consume(64, 0.025)
 
     def handle(self, batch: Sequence[Any]) -> None:
         now = self._clock()
@@ -59,7 +57,7 @@ class Detect:
             with self._guard(place):
                 self._accept(place, message, now)
             self._relieve(place)
-        ends = cache(self._shared.cluster.ends)
+        ends = cache(self._shared.cluster.written)
         for place, shard in list(self._shards.items()):
             with self._guard(place):
                 shard.advance(lambda: ends(shard.layout.source), now)  # noqa: B023
@@ -84,19 +82,22 @@ class Detect:
             self.close()
 
     def close(self) -> None:
-        if self._consumer is not None:
-            self._consumer.close()  # revokes, and so commits
-        self._consumer, self._broken = None, False
+        if self._reader is not None:
+            self._reader.close()  # revokes, and so commits
+        self._reader, self._broken = None, False
         self._letters.close()
 
-    def _load(self, consumer: Consumer, place: _Place) -> None:
+    def _load(self, reader: Reader, place: Place) -> None:
         layout = self._layouts[place[0]]
+        reader.stop(place)
+        if place[1] == 0:
+            self._shared.led.add(layout.stream)
         if layout.stream not in self._shared.stopped and place[1] < layout.shards:
             shard = Shard(layout, ShardStore(self._shared.database, layout, place[1]), self._clock())
             self._shards[place] = shard
-            restart_at(consumer, *place, shard.progress.next_block)
+            reader.start(place, shard.progress.next_block)
 
-    def _accept(self, place: _Place, message: Any, now: int) -> None:
+    def _accept(self, place: Place, message: Any, now: int) -> None:
         shard, error = self._shards.get(place), message.error()
         if error is not None and (error.fatal() or is_lasting(KafkaException(error))):
             self._broken = True
@@ -117,11 +118,11 @@ class Detect:
             what = f"Block {message.offset()} of {place[0]}[{place[1]}]"
             shard.accept(Block.decode(message.value(), what) if ours else Block(), now)
 
-    def _relieve(self, place: _Place) -> None:
+    def _relieve(self, place: Place) -> None:
         if place in self._shards and self._shards[place].engine.unsaved > _MOST_UNSAVED:
             self._commit([place])
 
-    def _commit(self, places: Sequence[_Place]) -> None:
+    def _commit(self, places: Sequence[Place]) -> None:
         if not places:
             return
         started = self._clock()
@@ -135,7 +136,7 @@ class Detect:
         self._commit_took = self._committed_at - started
 
     @contextmanager
-    def _guard(self, place: _Place) -> Iterator[None]:
+    def _guard(self, place: Place) -> Iterator[None]:
         """Keeps one shard's trouble from the others. Whatever fails, the shard's state in memory is not kept."""
         try:
             yield
@@ -151,23 +152,11 @@ class Detect:
             self._shards.pop(place, None)
             raise
 
-    def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
-        # Nothing is fetched until the shard is loaded, since only then is its offset known.
-        consumer.incremental_assign([TopicPartition(each.topic, each.partition, OFFSET_END) for each in partitions])
-        consumer.pause(partitions)
-        self._assigned.update((each.topic, each.partition) for each in partitions)
-        self._shared.led.update(self._layouts[each.topic].stream for each in partitions if each.partition == 0)
-
-    def _on_revoke(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
-        for place in ((each.topic, each.partition) for each in partitions):
-            if place in self._shards and self._shards[place].changed:
+    def _on_revoke(self, places: Sequence[Place], still_ours: bool) -> None:
+        for place in places:
+            if still_ours and place in self._shards and self._shards[place].changed:
                 with suppress(Exception):  # it only saves the next owner some work
                     self._commit([place])
-        self._on_lost(consumer, partitions)
-
-    def _on_lost(self, _: Consumer, partitions: list[TopicPartition]) -> None:
-        for each in partitions:
-            self._assigned.discard((each.topic, each.partition))
-            self._shards.pop((each.topic, each.partition), None)
-            if each.partition == 0:
-                self._shared.led.discard(self._layouts[each.topic].stream)
+            self._shards.pop(place, None)
+            if place[1] == 0:
+                self._shared.led.discard(self._layouts[place[0]].stream)

@@ -43,7 +43,7 @@ class Drain:
     def _is_drained(self, layout: Layout) -> bool:
         stream, database = layout.stream, self._shared.database
         if stream not in self._ends:
-            self._ends[stream] = self._shared.cluster.ends(layout.source)
+            self._ends[stream] = self._shared.cluster.written(layout.source)
         shards = read_shards(database, stream)
         if stream not in self._flushes:
             stored = stored_offsets(shards)

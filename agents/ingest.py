@@ -3,19 +3,19 @@
 import logging
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import compress
 from typing import Any
 
 import numpy as np
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, Producer, TopicPartition
 from numpy.typing import NDArray
 
 from regimewatch.agents.blocks import OFFSET_BITS, Block, Span, split
-from regimewatch.agents.kafka import MAX_MESSAGE_BYTES, TIMEOUT, is_lasting, restart_at
+from regimewatch.agents.kafka import MAX_MESSAGE_BYTES, is_lasting
 from regimewatch.agents.layout import Layout
 from regimewatch.agents.letters import MAX_VALUE_BYTES
 from regimewatch.agents.pacing import Pacing
+from regimewatch.agents.reader import Place, Reader
 from regimewatch.agents.stage import Shared
 from regimewatch.agents.store.shards import read_shards, stored_offsets
 from regimewatch.pipeline.batch import Reject
@@ -35,13 +35,11 @@ class Ingest:
         self.name = f"ingest-{layout.stream}"
         self._shared, self._layout = shared, layout
         self._decoder = JsonRecords(layout.plan.stream)
-        self._clients: tuple[Consumer, Producer] | None = None
+        self._clients: tuple[Reader, Producer] | None = None
         self._positions: dict[int, int] = {}  # for each own partition: all before this is in acknowledged blocks
         self._uncommitted: set[int] = set()
         self._committed_at = 0.0
         self._fetch_size = 100
-        self._failure: Exception | None = None
-        self._reassigned = False
         self._pacing = Pacing()
 
     def fetch(self) -> Sequence[Message]:
@@ -49,14 +47,11 @@ class Ingest:
             self.close()
             self._shared.stopping.wait(1)
             return []
-        consumer, _ = self._connect()
-        messages = consumer.consume(self._fetch_size, _FETCH_SECONDS)
-        if self._failure is not None:
-            raise self._failure
-        if self._reassigned:  # a partition that left and came back during the fetch could repeat within it
-            self._reassigned = False
-            return list({(each.partition(), each.offset(), bool(each.error())): each for each in messages}.values())
-        return messages
+        reader, _ = self._connect()
+        if new := sorted(place for place in reader.owned if place[1] not in self._positions):
+            self._take_up(reader, new)
+        self._pace(reader)  # also after an empty fetch: the partition that the others wait for may have been revoked
+        return reader.consume(self._fetch_size, _FETCH_SECONDS)
 
     def handle(self, batch: Sequence[Message]) -> None:
         if batch:
@@ -72,45 +67,38 @@ class Ingest:
 
     def close(self) -> None:
         if self._clients is not None:
-            consumer, producer = self._clients
+            reader, producer = self._clients
             producer.purge()
-            consumer.close()  # revokes, and so commits
-        self._clients, self._failure = None, None
+            reader.close()  # revokes, and so commits
+        self._clients = None
         self._pacing = Pacing()
         self._positions.clear()
         self._uncommitted.clear()
 
-    def _connect(self) -> tuple[Consumer, Producer]:
+    def _connect(self) -> tuple[Reader, Producer]:
         if self._clients is None:
             cluster, group = self._shared.cluster, self._shared.config.topic(f"ingest.{self._layout.stream}")
-            consumer = cluster.consumer(group, {"enable.partition.eof": True})
-            consumer.subscribe([self._layout.source], self._on_assign, self._on_revoke, self._on_revoke)
-            self._clients = consumer, cluster.producer({"message.timeout.ms": 0})
+            reader = Reader(cluster, group, [self._layout.source], self._on_revoke, {"enable.partition.eof": True})
+            self._clients = reader, cluster.producer({"message.timeout.ms": 0})
         return self._clients
 
-    def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
-        try:
-            committed = consumer.committed(partitions, timeout=2 * TIMEOUT) if partitions else []
-            stored = stored_offsets(read_shards(self._shared.database, self._layout.stream))
-        except Exception as error:  # raised here, it would leave the rebalance unfinished
-            self._failure = error
-            return
-        starts, self._reassigned = [], True
-        for place in committed:
+    def _take_up(self, reader: Reader, places: Sequence[Place]) -> None:
+        committed = reader.committed(places)
+        stored = stored_offsets(read_shards(self._shared.database, self._layout.stream))
+        for each in committed:
             # The group's offset only saves work: the shards drop whatever they have already seen.
-            ours = place.offset if place.metadata == self._layout.token else OFFSET_BEGINNING
-            offset = max(ours, stored.get(place.partition, OFFSET_BEGINNING))
-            self._positions[place.partition] = offset
-            self._pacing.assigned(place.partition)
-            starts.append(TopicPartition(place.topic, place.partition, offset))
-        consumer.incremental_assign(starts)
-        consumer.resume(starts)  # a pause outlasts an assignment
+            ours = each.offset if each.metadata == self._layout.token else OFFSET_BEGINNING
+            offset = max(ours, stored.get(each.partition, OFFSET_BEGINNING))
+            self._positions[each.partition] = offset
+            self._pacing.assigned(each.partition)
+            reader.start((each.topic, each.partition), offset)
 
-    def _on_revoke(self, _: Consumer, partitions: list[TopicPartition]) -> None:
-        self._commit(wait=True)
-        for place in partitions:
-            self._positions.pop(place.partition, None)
-            self._pacing.revoked(place.partition)
+    def _on_revoke(self, places: Sequence[Place], still_ours: bool) -> None:
+        if still_ours:
+            self._commit(wait=True)
+        for _, partition in places:
+            self._positions.pop(partition, None)
+            self._pacing.revoked(partition)
 
     def _commit(self, *, wait: bool) -> None:
         source, token = self._layout.source, self._layout.token
@@ -119,8 +107,7 @@ class Ingest:
         ]
         self._uncommitted, self._committed_at = set(), time.monotonic()
         if offsets and self._clients is not None:
-            with suppress(KafkaException):  # a later commit makes up for it
-                self._clients[0].commit(offsets=offsets, asynchronous=not wait)  # type: ignore[call-overload]
+            self._clients[0].commit(offsets, wait=wait)
 
     def _forward(self, batch: Sequence[Any]) -> None:
         records, ends = batch, []
@@ -146,14 +133,13 @@ class Ingest:
             moved = {n: reached[n] for n, position in self._positions.items() if reached[n] > position}
             self._positions |= moved
             self._uncommitted |= moved.keys()
-            self._pace()
 
-    def _pace(self) -> None:
-        (consumer, _), (pause, resume) = self._connect(), self._pacing.review()
+    def _pace(self, reader: Reader) -> None:
+        pause, resume = self._pacing.review()
         for partition in pause:
-            consumer.pause([TopicPartition(self._layout.source, partition)])
+            reader.stop((self._layout.source, partition))
         for partition in resume:
-            restart_at(consumer, self._layout.source, partition, self._positions[partition])
+            reader.start((self._layout.source, partition), self._positions[partition])
 
     def _encode(
         self,
@@ -209,7 +195,7 @@ class Ingest:
                 f"Partition {partition} of {source} ends before offset {position}, which had been read. "
                 "If the topic was made again, restart the worker; if it lost records, give the stream a new topic."
             )
-        restart_at(self._connect()[0], source, partition, max(first, position))
+        self._connect()[0].start((source, partition), max(first, position))
         if not 0 <= position < first:
             return None
         log.warning(

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from confluent_kafka import (
@@ -35,6 +35,12 @@ _LASTING = {
     KafkaError.POLICY_VIOLATION,
 }
 
+_REMEDY = f"Start one with `regimewatch up`, or set {BROKERS_VARIABLE} or the settings under [kafka]."
+_REMEDIES = {
+    KafkaError._AUTHENTICATION: "Check `sasl_mechanism`, `sasl_username` and `sasl_password` under [kafka].",
+    KafkaError._SSL: "Check `ca_file`, `certificate_file` and `key_file` under [kafka], and the broker's host name.",
+}
+
 
 def is_lasting(error: KafkaException) -> bool:
     return isinstance(error.args[0], KafkaError) and error.args[0].code() in _LASTING
@@ -48,17 +54,10 @@ def refusal(error: KafkaException) -> ServiceError:
     return ServiceError(f"Kafka refused a request: {describe(error)}. Check the broker's ACLs and limits.")
 
 
-def restart_at(consumer: Consumer, topic: str, partition: int, offset: int) -> None:
-    """Unlike `seek`, this works in any state of an assigned partition: paused, failed, or not yet fetching."""
-    consumer.incremental_unassign([TopicPartition(topic, partition)])
-    consumer.incremental_assign([TopicPartition(topic, partition, offset)])
-    consumer.resume([TopicPartition(topic, partition)])
-
-
 class Cluster:
     def __init__(self, settings: Kafka) -> None:
         self._brokers = settings.brokers
-        self._trouble = ""
+        self._trouble, self._remedy = "", _REMEDY
         self._connected = False
         self._warned_at = -60.0
         self._common: dict[str, Any] = {
@@ -70,7 +69,7 @@ class Cluster:
             **settings.client_settings(),
         }
         try:
-            self.admin = AdminClient(self._common)
+            self.admin = AdminClient(self._common | {"allow.auto.create.topics": False})
         except KafkaException as error:
             raise ConfigError(f"The settings under [kafka] cannot be used: {describe(error)}. Correct them.") from None
 
@@ -80,10 +79,8 @@ class Cluster:
             self.admin.list_topics(timeout=TIMEOUT)
         except KafkaException as error:
             self.admin.poll(0)
-            raise ServiceError(
-                f"Cannot reach Kafka at {self._brokers}: {self._trouble or describe(error)}. "
-                f"Start one with `regimewatch up`, or set {BROKERS_VARIABLE} or the settings under [kafka]."
-            ) from None
+            cause = self._trouble or describe(error)
+            raise ServiceError(f"Cannot reach Kafka at {self._brokers}: {cause}. {self._remedy}") from None
         self._connected = True
         return self
 
@@ -134,21 +131,28 @@ class Cluster:
                     time.sleep(0.05)
 
     def partitions(self, topic: str) -> list[int]:
-        # Unlike list_topics, this never makes the topic.
         found = self.admin.describe_topics(TopicCollection([topic]), request_timeout=TIMEOUT)[topic].result()
         return sorted(partition.id for partition in found.partitions)
 
     def ends(self, topic: str) -> dict[int, int]:
         """For each partition, the offset after the last record that a read_committed consumer can be given."""
-        return self._offsets(topic, self.partitions(topic), OffsetSpec.latest())  # type: ignore[no-untyped-call]
+        return self._offsets(topic, OffsetSpec.latest())  # type: ignore[no-untyped-call]
+
+    def written(self, topic: str) -> dict[int, int]:
+        """Like `ends`, but past open transactions, whose records and those behind them are still to come."""
+        return self._offsets(topic, OffsetSpec.latest(), IsolationLevel.READ_UNCOMMITTED)  # type: ignore[no-untyped-call]
 
     def beginnings(self, topic: str) -> dict[int, int]:
-        return self._offsets(topic, self.partitions(topic), OffsetSpec.earliest())  # type: ignore[no-untyped-call]
+        return self._offsets(topic, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
 
-    def _offsets(self, topic: str, partitions: Iterable[int], which: Any) -> dict[int, int]:
-        asked = {TopicPartition(topic, partition): which for partition in partitions}
-        answers = self.admin.list_offsets(asked, isolation_level=IsolationLevel.READ_COMMITTED, request_timeout=TIMEOUT)
-        return {place.partition: answer.result().offset for place, answer in answers.items()}
+    def _offsets(self, topic: str, which: Any, level: IsolationLevel = IsolationLevel.READ_COMMITTED) -> dict[int, int]:
+        asked = {TopicPartition(topic, partition): which for partition in self.partitions(topic)}
+        answers = self.admin.list_offsets(asked, isolation_level=level, request_timeout=TIMEOUT)
+        try:
+            return {place.partition: answer.result().offset for place, answer in answers.items()}
+        except KafkaException:
+            self.admin.list_topics(topic, TIMEOUT)  # or the client goes on believing in the leaders that it has cached
+            raise
 
     def _create(self, topic: NewTopic) -> None:
         try:
@@ -159,7 +163,7 @@ class Cluster:
 
     def _on_error(self, error: KafkaError) -> None:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:
-            self._trouble = error.str()
+            self._trouble, self._remedy = error.str(), _REMEDIES.get(error.code(), _REMEDY)
         elif self._connected and time.monotonic() - self._warned_at > 30:
             self._warned_at = time.monotonic()
-            log.warning("Kafka is unreachable, and will be tried again: %s", self._trouble)
+            log.warning("Kafka is unreachable, and will be tried again: %s", self._trouble or error.str())

@@ -1,0 +1,81 @@
+"""A place in a consumer group, and the fetching of its partitions, on separate clients.
+
+In librdkafka, pause and resume race with the start of a fetch, which can leave a partition stalled or at another
+offset, and every rebalance pauses a member's partitions. So the member fetches nothing, and the client that fetches is
+only ever told to start and to stop.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from confluent_kafka import KafkaException, Message, TopicPartition
+
+from regimewatch.agents.kafka import TIMEOUT, Cluster
+
+Place = tuple[str, int]
+"""A topic and a partition."""
+
+OnRevoke = Callable[[Sequence[Place], bool], None]
+"""Is told which partitions are going, and whether they are still ours for the moment. It must not raise."""
+
+
+class Reader:
+    def __init__(
+        self,
+        cluster: Cluster,
+        group: str,
+        topics: list[str],
+        on_revoke: OnRevoke,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.owned: set[Place] = set()
+        """Nothing is fetched from one until `start` is called."""
+        self._fetching: set[Place] = set()
+        self._on_revoke = on_revoke
+        self._member, self._fetcher = cluster.consumer(group), cluster.consumer(group, settings)
+        self._member.subscribe(
+            topics,
+            lambda _, partitions: self._take(partitions),
+            lambda _, partitions: self._give_up(partitions, True),
+            lambda _, partitions: self._give_up(partitions, False),
+        )
+
+    def consume(self, count: int, seconds: float) -> list[Message]:
+        """Records and notices, after any rebalance that is due."""
+        notice = self._member.poll(0)
+        messages = self._fetcher.consume(count, seconds)
+        return messages if notice is None else [*messages, notice]
+
+    def start(self, place: Place, offset: int) -> None:
+        self.stop(place)
+        self._fetcher.incremental_assign([TopicPartition(*place, offset)])
+        self._fetching.add(place)
+
+    def stop(self, place: Place) -> None:
+        if place in self._fetching:
+            self._fetching.remove(place)
+            self._fetcher.incremental_unassign([TopicPartition(*place)])
+
+    def committed(self, places: Sequence[Place]) -> list[TopicPartition]:
+        return self._member.committed([TopicPartition(*place) for place in places], timeout=2 * TIMEOUT)
+
+    def commit(self, offsets: list[TopicPartition], *, wait: bool) -> None:
+        with suppress(KafkaException):  # a later commit makes up for it
+            self._member.commit(offsets=offsets, asynchronous=not wait)  # type: ignore[call-overload]
+
+    def close(self) -> None:
+        self._member.close()  # revokes
+        self._fetcher.close()
+
+    def _take(self, partitions: list[TopicPartition]) -> None:
+        self._member.incremental_assign([])
+        self.owned.update((each.topic, each.partition) for each in partitions)
+
+    def _give_up(self, partitions: list[TopicPartition], still_ours: bool) -> None:
+        places = [(each.topic, each.partition) for each in partitions]
+        self._on_revoke(places, still_ours)
+        for place in places:
+            self.owned.discard(place)
+            self.stop(place)
+        self._member.incremental_unassign([])
