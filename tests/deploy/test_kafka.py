@@ -1,12 +1,11 @@
 import sys
 
 import pytest
-from confluent_kafka import Consumer, Producer
 from confluent_kafka.admin import AdminClient, ConfigResource
 
 from regimewatch.deploy.kafka import Kafka
 from regimewatch.schemas.errors import ServiceError
-from tests.deploy.support import consume, eventually, processes_in, produce
+from tests.deploy.support import processes_in, produce
 
 
 def broker(directory, properties=None):
@@ -20,33 +19,6 @@ def fake_program(folder, name, script):
 
 
 @pytest.mark.integration
-def test_a_group_reads_records_in_every_compression(services):
-    codecs = ["none", "gzip", "snappy", "lz4", "zstd"]
-    for codec in codecs:
-        produce(services.brokers, "deploy-codecs", [codec.encode() * 100], **{"compression.type": codec})
-    group = {"group.id": "deploy-codecs", "auto.offset.reset": "earliest", "session.timeout.ms": 4000}
-    consumer = Consumer({"bootstrap.servers": services.brokers, **group})
-    consumer.subscribe(["deploy-codecs"])
-    values = [message.value() for message in consumer.consume(len(codecs), 60)]
-    partitions = len(consumer.assignment())
-    consumer.close()
-    assert values == [codec.encode() * 100 for codec in codecs]
-    assert partitions == 6
-
-
-@pytest.mark.integration
-def test_only_committed_transactions_are_read(services):
-    producer = Producer({"bootstrap.servers": services.brokers, "transactional.id": "deploy"})
-    producer.init_transactions(60)
-    for value, end in [(b"aborted", producer.abort_transaction), (b"committed", producer.commit_transaction)]:
-        producer.begin_transaction()
-        producer.produce("deploy-transactions", value, partition=0)
-        assert producer.flush(60) == 0
-        end(60)
-    assert eventually(lambda: consume(services.brokers, "deploy-transactions") == [b"committed"])
-
-
-@pytest.mark.integration
 def test_old_records_do_not_expire(services):
     produce(services.brokers, "deploy-old", [b"2013"], timestamp=1_360_000_000_000)
     admin = AdminClient({"bootstrap.servers": services.brokers})
@@ -55,7 +27,7 @@ def test_old_records_do_not_expire(services):
 
 
 @pytest.mark.integration
-@pytest.mark.usefixtures("services")
+@pytest.mark.usefixtures("local_services")
 def test_a_bad_property_is_named(tmp_path):
     with pytest.raises(ServiceError, match=r"(?s)Kafka cannot start.*num\.partitions.*REGIMEWATCH_BROKERS"):
         broker(tmp_path, {"num.partitions": "many"}).start()

@@ -1,3 +1,4 @@
+import subprocess
 import sys
 
 import psutil
@@ -27,4 +28,15 @@ def test_a_killed_guard_takes_its_command_along(tmp_path):
     assert eventually(process.output)
     psutil.Process(int(process.output())).kill()
     process.wait()
+    assert eventually(lambda: not processes_in(tmp_path))
+
+
+def test_a_command_does_not_outlive_a_killed_owner(tmp_path):
+    script = "import pathlib, sys; from regimewatch.deploy.process import Process; "
+    script += "Process(['sh', '-c', 'echo up; exec sleep 600'], pathlib.Path(sys.argv[1])); input()"
+    (log := tmp_path / "log").touch()
+    with subprocess.Popen([sys.executable, "-c", script, log], stdin=subprocess.PIPE) as owner:
+        assert eventually(log.read_text) == "up\n"
+        assert processes_in(tmp_path)
+        owner.kill()
     assert eventually(lambda: not processes_in(tmp_path))
