@@ -12,7 +12,7 @@ _WORDS = (
     ("oscillates more than usual", "oscillates less than usual", "oscillation"),
     ("is less regular than usual", "is more regular than usual", "sample entropy"),
     ("is low in the first half, where it is usually high", "is high in the first half, unusually", "square wave"),
-    ("drifts more than usual", "drifts less than usual", "variation of trend"),
+    ("has larger slow swings than usual", "has smaller slow swings than usual", "variation of trend"),
     ("is higher than usual", "is lower than usual", "mean"),
 )
 

@@ -75,6 +75,7 @@ class Reduction:
         axis, energy = first_axis(table)
         if np.array_equal(used, np.flatnonzero(self._weights)):
             old = self._weights[used] * self.units[used]
+            old /= np.abs(old).max()
             if ((table @ old) ** 2).sum() >= _STILL_GOOD * energy * (old @ old):
                 return False
         self._weights = 0 * self._weights

@@ -28,7 +28,8 @@ def cluster(features: Floats, options: Options) -> Numbers:
     from sklearn.cluster import DBSCAN, AgglomerativeClustering
     from sklearn.mixture import GaussianMixture
 
-    count = min(options.clusters, len(np.unique(features.round(6), axis=0)))
+    # Chance alone opens gaps between clusters of a few rows.
+    count = min(options.clusters, max(len(features) // _REFIT, 2), len(np.unique(features.round(6), axis=0)))
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # a cluster may come out empty
         if options.clustering == "dbscan":
             # In place of the paper's elbow, which moves from one fit to the next: a share of the features' spread.

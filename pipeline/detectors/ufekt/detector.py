@@ -16,7 +16,7 @@ _YOUNG = 16  # with fewer past subsequences, a window is scored against itself a
 _SPAN = 16  # the context covers at least so many windows
 _LONG_GAP = 16  # windows; no subsequence reaches across a longer one
 _WARY = 96
-_CHANCE = 5.0
+_CHANCE = 7.0
 
 
 class Ufekt:

@@ -58,7 +58,7 @@ class Model:
         if options.rank == "select":
             space.tucker = space.tucker.leading(scorers.select_rank(space.features(rows), options.neighbours))
         self._ranks = [rank for rank in _LADDER if rank <= len(space.tucker.strengths)]
-        features, misfits = self._measure(rows)
+        features, misfits = map(np.concatenate, zip(*map(self._measure, space.chunks(rows)), strict=True))
         outlying, self._scorer = scorers.fit(options.scorer, features, options.neighbours)
 
         norm = space.tucker.strengths[0] / np.sqrt(len(rows) * misfits.shape[2])
@@ -71,8 +71,8 @@ class Model:
     def levels(self, rows: Floats) -> Floats:
         if self._space.empty:
             return np.zeros((len(rows), rows.shape[1] + 1))
-        features, misfits = self._measure(rows)
-        return self._levels(misfits, self._scorer(features))
+        parts = map(self._measure, self._space.chunks(rows))
+        return np.concatenate([self._levels(misfits, self._scorer(features)) for features, misfits in parts])
 
     def expected(self, row: Floats, channel: int) -> float:
         """What a channel read in the past when the other channels were most as they are in `row`."""
@@ -84,14 +84,12 @@ class Model:
 
     def _measure(self, rows: Floats) -> tuple[Floats, Floats]:
         """Features; and misfits, as row by measure by channel."""
-        space, features, misfits = self._space, [], []
-        for part in space.chunks(rows):
-            kernel_rows, nearest = space.kernel_rows(part)
-            features.append(space.tucker.features(kernel_rows))
-            # Kernels vanish far from the data, so only the distance itself tells a gross fault from a large one.
-            misfit = np.concatenate((space.tucker.residuals(kernel_rows, self._ranks), nearest[:, None]), axis=1)
-            misfits.append(np.where(np.isnan(part[:, None, space.scale.channels, 0]), np.nan, misfit))
-        return np.concatenate(features), np.concatenate(misfits)
+        space = self._space
+        kernel_rows, nearest = space.kernel_rows(rows)
+        # Kernels vanish far from the data, so only the distance itself tells a gross fault from a large one.
+        misfits = np.concatenate((space.tucker.residuals(kernel_rows, self._ranks), nearest[:, None]), axis=1)
+        absent = np.isnan(rows[:, None, space.scale.channels, 0])
+        return space.tucker.features(kernel_rows), np.where(absent, np.nan, misfits)
 
     def _levels(self, misfits: Floats, outlying: Floats) -> Floats:
         levels = np.zeros((len(misfits), self.rows.shape[1] + 1))
