@@ -1,39 +1,18 @@
-"""Readings far from their channel's usual level."""
+"""Spikes, changes of level and of noise, flat lines, broken correlations and missed rhythms, with no tuning."""
 
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
-from msgspec import Struct
-from numpy.typing import NDArray
+from msgspec import Meta, Struct
 
 from regimewatch.pipeline.detectors.protocol import Context, Findings, State
-from regimewatch.pipeline.jit import kernel
+from regimewatch.pipeline.detectors.signal.judge import FAULTS, FIELDS, RATIO, judge
+from regimewatch.pipeline.detectors.signal.reasons import reason
+from regimewatch.pipeline.detectors.signal.track import SUMMARY, TRACK
+from regimewatch.pipeline.detectors.signal.views import CHANNEL, VIEWS
+from regimewatch.pipeline.moments import to_local
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Reason
-
-Floats = NDArray[np.float64]
-
-
-@kernel
-def _judge(values: Floats, bounds: NDArray[np.int64], model: Floats) -> Floats:
-    found = np.zeros((len(bounds) - 1, 4))
-    for window in range(len(bounds) - 1):
-        for channel in range(values.shape[1]):
-            count, mean, variance = model[channel, 0], model[channel, 1], model[channel, 2]
-            usual, spread = mean, np.sqrt(variance) if count >= 20 else 0.0
-            for slot in range(bounds[window], bounds[window + 1]):
-                value = values[slot, channel]
-                if value != value:
-                    continue
-                if spread > 1e-5 * abs(usual) and abs(value - usual) > found[window, 0] * spread:
-                    found[window, 0], found[window, 1] = abs(value - usual) / spread, channel
-                    found[window, 2], found[window, 3] = value, usual
-                count = min(count + 1, 2000.0)
-                step = value - mean
-                mean += step / count
-                variance += (step * (value - mean) - variance) / count
-            model[channel, 0], model[channel, 1], model[channel, 2] = count, mean, variance
-    return found
 
 
 class Signal:
@@ -41,25 +20,38 @@ class Signal:
     state_version: ClassVar[int] = 1
 
     class Options(Struct, frozen=True):
-        pass
+        deviations: Annotated[
+            float, Meta(ge=1, le=100, description="A change of fewer standard deviations than this is no alert.")
+        ] = 5.0
 
     def __init__(self, context: Context, options: Options) -> None:
-        self._fields = context.fields
-        self._model = np.zeros((len(context.fields), 3))
+        self._context, self._deviations = context, float(options.deviations)
+        columns = len(context.fields)
+        self._rows = 0
+        self._channels = np.zeros(columns + 1, CHANNEL)
+        self._tracks = np.zeros((columns + 1, VIEWS), TRACK)
+        self._products = np.zeros((columns, columns), np.float32)
+        self._summaries, self._standard = np.zeros(1, SUMMARY), np.zeros(columns)
 
     def update(self, windows: SensorWindows) -> Findings:
-        found = _judge(windows.values, windows.bounds, self._model)
+        context, count = self._context, len(windows)
+        scores, notable, faults = np.empty(count), np.zeros(count, np.bool_), np.zeros((count, FAULTS + 1, FIELDS))
+        series = np.empty((VIEWS, len(windows.values) if count < 2 else np.diff(windows.bounds).max()))
+        run = windows.values, windows.bounds, to_local(windows.starts, context.timezone), context.slot
+        model = self._deviations, self._rows, self._channels, self._tracks, self._products
+        judge(*run, *model, self._summaries, series, self._standard, scores, notable, faults)
+        self._rows += len(windows.values)
 
         def explain(window: int) -> list[Reason]:
-            _, channel, observed, expected = found[window].tolist()
-            name = self._fields[int(channel)]
-            return [Reason(name, None, observed, expected, f"{name} was {observed:.4g}, usually {expected:.4g}")]
+            return [reason(fault, context.fields) for fault in faults[window, :FAULTS].tolist() if fault[RATIO]]
 
-        scores = found[:, 0].copy()
-        return Findings(scores, explain, notable=scores > 5)
+        return Findings(scores, explain, notable)
 
     def dump(self) -> State:
-        return {"model": self._model}
+        channels, tracks = self._channels[:-1].view(np.uint8), self._tracks[:-1].view(np.uint8)
+        return {"rows": self._rows, "channels": channels, "tracks": tracks, "products": self._products}
 
     def load(self, state: State, version: int) -> None:
-        self._model = state["model"]
+        self._rows, self._products = state["rows"], state["products"]
+        self._channels[:-1].view(np.uint8)[:] = state["channels"]
+        self._tracks[:-1].view(np.uint8)[:] = state["tracks"]
