@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.detectors.signal.inner import inner
 from regimewatch.pipeline.detectors.signal.partners import REVIEW, choose, observe
 from regimewatch.pipeline.detectors.signal.track import (
     CLIP,
@@ -74,7 +75,10 @@ def judge(
         for column in range(columns):
             channel, level = channels[column], tracks[column, VALUE]
             calm = not (level.strange or tracks[column, DAILY].strange or tracks[column, WEEKLY].strange)
-            drawn = draw(channel, level, calm, values, column, low, slots, starts[window], width, series)
+            # A fault's first window is learnt before it is judged, so a proven profile moves only so far at once.
+            daily = tracks[column, DAILY]
+            pull = 0.0 if not calm else np.inf if is_young(daily) else 3.0 * daily.deviation[0] + 1e-30
+            drawn = draw(channel, level, pull, values, column, low, slots, starts[window], width, series)
             noise, worst, distance, named = least_noise(channel, level), 0.0, 0.0, False
             for view in range(VIEWS):
                 if not drawn >> view & 1:
@@ -98,10 +102,11 @@ def judge(
                 if view == JUMP:  # what jumps one way jumps back
                     track.envelope[0, 0] = track.envelope[1, 0] = max(track.envelope[0, 0], track.envelope[1, 0])
                 if advance(track, seen, deviations, floor):
-                    worst = max(worst, min(max(seen.ratio / HOLD, 1.0), HIGHEST) if held else seen.ratio)
-                    if not named or (view == ROUGHNESS and not faults[window, FAULTS, SUSTAINED]):
+                    ratio = min(max(seen.ratio / HOLD, 1.0), HIGHEST) if held else seen.ratio
+                    # Noise throws up spikes and moves short averages, but is the better account of them.
+                    if not named or (view == ROUGHNESS and (ratio > worst or not faults[window, FAULTS, SUSTAINED])):
                         _describe(track, centre, seen, series, view, slots, faults, window)
-                        named = True
+                    worst, named = max(worst, ratio), True
             if named:
                 faults[window, FAULTS, RATIO], faults[window, FAULTS, COLUMN] = worst, column
                 faults[window, FAULTS, OTHER] = channel.partner - 1
@@ -124,7 +129,7 @@ def judge(
                     choose(products, channels, tracks, tracks[columns, VALUE])
 
 
-@kernel
+@inner
 def _is_spoilt(channel: Record, level: Record, distance: float) -> bool:
     """Whether a channel's past would blind it. `distance` is how far its values were from their centre."""
     if level.windows > 1000:
@@ -138,7 +143,7 @@ def _is_spoilt(channel: Record, level: Record, distance: float) -> bool:
     return bool(not level.count and 0 < vast * max(level.limit[0, 0], level.limit[1, 0]) < abs(distance))
 
 
-@kernel
+@inner
 def _describe(
     track: Record,
     centre: float,
@@ -171,7 +176,7 @@ def _describe(
     faults[window, FAULTS, READING] = reading
 
 
-@kernel
+@inner
 def _rank(faults: NDArray[np.float64], window: int) -> None:
     for place in range(FAULTS, 0, -1):
         if faults[window, place, RATIO] > faults[window, place - 1, RATIO]:

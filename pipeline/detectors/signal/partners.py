@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.detectors.signal.inner import inner
 from regimewatch.pipeline.detectors.signal.track import FIRST, Record, wandering
 from regimewatch.pipeline.detectors.signal.views import PARTNER, VALUE
-from regimewatch.pipeline.jit import kernel
 
 ADOPT, KEEP = 0.8, 0.6
 """Correlations."""
@@ -17,7 +17,7 @@ SWINGS = 24
 """Independent readings that both channels must have had: any two that drift seem related for a while."""
 
 
-@kernel
+@inner
 def observe(
     products: NDArray[np.float32],
     sample: int,
@@ -39,7 +39,7 @@ def observe(
             products[one, other] += rate * change if change == change else 0.0
 
 
-@kernel
+@inner
 def choose(products: NDArray[np.float32], channels: Record, tracks: Record, blank: Record) -> None:
     for one in range(len(products)):
         channel, level = channels[one], tracks[one, VALUE]
@@ -62,6 +62,6 @@ def choose(products: NDArray[np.float32], channels: Record, tracks: Record, blan
             channel.slope = units * products[one, partner - 1] / products[partner - 1, partner - 1]
 
 
-@kernel
+@inner
 def _is_known(level: Record) -> bool:
     return bool(level.count >= SWINGS * wandering(level))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.jit import kernel
+from regimewatch.pipeline.detectors.signal.inner import inner
 
 SPANS = (1.0, 4.0, 12.0, 32.0)
 """Readings in the moving average at each scale."""
@@ -94,7 +94,7 @@ Record = Any
 """An element of a structured array, whose fields kernels read as attributes."""
 
 
-@kernel
+@inner
 def begin(track: Record, value: float) -> None:
     """Centres a new track, or one that learns afresh and keeps only its envelope."""
     shift = min(max(value - track.centre, -LARGEST), LARGEST) if track.windows else 0.0
@@ -105,7 +105,7 @@ def begin(track: Record, value: float) -> None:
         track.envelope[1, scale] = max(track.envelope[1, scale] + shift, 0.0)
 
 
-@kernel
+@inner
 def summarise(track: Record, series: NDArray[np.float64], view: int, slots: int, clip: float, seen: Record) -> None:
     """Moves the averages through a window. The scales are spelt out so that they stay in registers."""
     high, low = LARGEST, -LARGEST
@@ -148,18 +148,18 @@ def summarise(track: Record, series: NDArray[np.float64], view: int, slots: int,
     seen.reach[1, 0], seen.reach[1, 1], seen.reach[1, 2], seen.reach[1, 3] = -down0, -down1, -down2, -down3
 
 
-@kernel
+@inner
 def is_young(track: Record) -> bool:
     return bool(track.windows < YOUTH and track.count < 10 * YOUTH)
 
 
-@kernel
+@inner
 def wandering(track: Record) -> float:
     """The variance over half the mean square step (von Neumann's ratio, inverted): 1 for white noise."""
     return float(max(2 * (np.float64(track.deviation[0]) / track.step) ** 2, 1.0)) if track.step > 0 else 1.0
 
 
-@kernel
+@inner
 def compare(track: Record, first_scale: int, end_scale: int, seen: Record) -> None:
     seen.ratio, seen.scale, seen.side = 0.0, first_scale, 0
     for scale in range(first_scale, end_scale):
@@ -170,7 +170,7 @@ def compare(track: Record, first_scale: int, end_scale: int, seen: Record) -> No
                     seen.scale, seen.side = scale, side
 
 
-@kernel
+@inner
 def advance(track: Record, seen: Record, deviations: float, noise: float) -> bool:
     """Learns a compared window or sets it aside, and tells whether it is part of an incident.
 
@@ -203,10 +203,11 @@ def advance(track: Record, seen: Record, deviations: float, noise: float) -> boo
     return False
 
 
-@kernel
+@inner
 def _has_come_back(track: Record, seen: Record) -> bool:
     track.height = max(track.height, abs(track.quick))
-    if abs(track.quick) < BACK * track.height and seen.ratio < PLAIN:
+    moved = track.height > PLAIN * track.limit[seen.side, 1]
+    if moved and abs(track.quick) < BACK * track.height and seen.ratio < PLAIN:
         track.back_count += seen.count
         track.back_sum += seen.count * seen.clipped
     else:
@@ -214,7 +215,7 @@ def _has_come_back(track: Record, seen: Record) -> bool:
     return bool(track.back_count >= FIRST)
 
 
-@kernel
+@inner
 def _close_incident(track: Record) -> None:
     """One wild reading must not blunt a track, but what keeps happening is its habit."""
     for scale in range(SCALES):
@@ -227,7 +228,7 @@ def _close_incident(track: Record) -> None:
     track.average[2] = track.average[3] = track.quick = 0
 
 
-@kernel
+@inner
 def _learn(track: Record, seen: Record) -> None:
     track.count += seen.count
     track.windows += 1
@@ -244,7 +245,7 @@ def _learn(track: Record, seen: Record) -> None:
         track.envelope[1, scale] = max(max(track.envelope[1, scale] * (1 - FADE), seen.reach[1, scale]) + shift, 0.0)
 
 
-@kernel
+@inner
 def _set_limits(track: Record, deviations: float, noise: float, pace: float) -> None:
     # The past of a wandering series understates where its level may go.
     wander = min(math.sqrt(1 + (wandering(track) - 1) / (1 + track.count / AGE)), WANDER)

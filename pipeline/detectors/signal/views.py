@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.detectors.signal.inner import inner
 from regimewatch.pipeline.detectors.signal.track import CLIP, FIRST, LARGEST, Record, wandering
-from regimewatch.pipeline.jit import kernel
 from regimewatch.schemas.durations import DAY, HOUR, WEEK
 
 # In the order in which they are preferred as a reason.
@@ -52,11 +52,11 @@ CHANNEL = np.dtype(
 )
 
 
-@kernel
+@inner
 def draw(
     channel: Record,
     level: Record,
-    calm: bool,
+    pull: float,
     values: NDArray[np.float64],
     column: int,
     low: int,
@@ -67,7 +67,8 @@ def draw(
 ) -> int:
     """Fills `series`, view by slot, for the window at row `low`, and gives a bit for each view that has a number.
 
-    `level` is the track of the channel's values, `calm` lets its profiles learn, and `start` is on the local clock.
+    `level` is the track of the channel's values, and `start` is on the local clock. Profiles learn a reading as if
+    it were at most `pull` from them, and not at all if that is 0.
     """
     ceiling, floor = np.inf, -np.inf
     if level.count >= FIRST:
@@ -109,7 +110,7 @@ def draw(
 
         distance = min(max(value - channel.origin, -LARGEST), LARGEST)
         for rhythm in range(2 if value == clipped else 0):  # a wild reading would echo in the next period
-            usual = _follow(channel, rhythm, time, distance, calm)
+            usual = _follow(channel, rhythm, time, distance, pull)
             if usual == usual:
                 series[DAILY + rhythm, slot] = distance - usual
                 drawn |= 1 << DAILY + rhythm
@@ -119,8 +120,8 @@ def draw(
     return drawn
 
 
-@kernel
-def _follow(channel: Record, rhythm: int, time: int, distance: float, learn: bool) -> float:
+@inner
+def _follow(channel: Record, rhythm: int, time: int, distance: float, pull: float) -> float:
     """What earlier periods had at this time, or NaN. A bin enters the profile when it has been left."""
     at = 48 + time // _HOUR % 168 if rhythm else time // (_HOUR // 2) % 48
     if at != channel.bin[rhythm]:
@@ -129,13 +130,14 @@ def _follow(channel: Record, rhythm: int, time: int, distance: float, learn: boo
             usual, repeats = channel.profile[left], min(max(time - channel.born, 0) // PERIODS[rhythm] + 1, REPEATS)
             channel.profile[left] = usual + (mean - usual) / repeats if usual == usual else mean
         channel.bin[rhythm], channel.bin_sum[rhythm], channel.bin_count[rhythm] = at, 0, 0
-    if learn:
-        channel.bin_sum[rhythm] += distance
+    known = np.float64(channel.profile[at])
+    if pull:
+        channel.bin_sum[rhythm] += min(max(distance, known - pull), known + pull) if known == known else distance
         channel.bin_count[rhythm] += 1
-    return np.float64(channel.profile[at])
+    return float(known)
 
 
-@kernel
+@inner
 def least_noise(channel: Record, level: Record) -> float:
     """The standard deviation that a channel is credited with, however still it has been."""
     if channel.moves < MOVES:
