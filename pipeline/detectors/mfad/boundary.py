@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regimewatch.pipeline.detectors.mfad.features import COUNT, LEVEL, Floats
+from regimewatch.pipeline.detectors.mfad.features import COUNT, LEVEL, QUIET, TREND, VARIATION, Floats
 from regimewatch.pipeline.detectors.protocol import State
 from regimewatch.pipeline.jit import kernel
 
@@ -40,6 +40,13 @@ class Boundary:
     def forget(self, series: int) -> None:
         self._past = self._past.copy()
         self._past[:, series] = np.nan
+
+    def change_units(self, old: Floats, new: Floats) -> None:
+        """Two features hold a share of the unit. Without this, a flat stretch would look new after each change."""
+        self._past = self._past.copy()
+        for feature in (VARIATION, TREND):
+            deviations = np.maximum(np.exp(self._past[:, :, feature]) - QUIET * old, 0)
+            self._past[:, :, feature] = np.log(np.maximum(deviations + QUIET * new, 1e-300))
 
     def keep(self, rows: slice | np.typing.NDArray[np.intp]) -> None:
         """To be followed by `fit`."""

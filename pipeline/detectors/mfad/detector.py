@@ -146,9 +146,11 @@ class Mfad:
             self._places = []
         elif self._learnt > _YOUNG:
             self._boundary.keep(slice(-self._options.history, None))
+        units = self._reduction.units.copy()
         # The first few windows give too little to choose a new component by, and too little past to lose.
         if (self._learnt > 4 or not self._reduction.units.all()) and self._reduction.fit():
             self._boundary.forget(-1)
+        self._boundary.change_units(units, self._reduction.units)
         self._boundary.fit(self._reduction.units, self._options.level)
         self._fitted = self._learnt
 
