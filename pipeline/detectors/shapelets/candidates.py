@@ -1,0 +1,60 @@
+"""The shapelets that learning starts from: pieces of real windows, chosen for telling the classes apart."""
+
+import numpy as np
+from numpy.random import Generator
+
+from regimewatch.pipeline.detectors.shapelets.classifiers import Standard
+from regimewatch.pipeline.detectors.shapelets.distances import Bank
+from regimewatch.pipeline.detectors.shapelets.options import MAX_LENGTH, Options
+from regimewatch.pipeline.detectors.shapelets.sample import Sample
+from regimewatch.pipeline.detectors.shapelets.series import Ints
+
+FRACTIONS = (0.1, 0.2, 0.35, 0.6)
+"""Default lengths, as shares of a typical window."""
+_POOL, _POOL_A_CHANNEL, _LARGEST_POOL = 320, 64, 4096
+_WINDOWS = 128
+_SHRINKAGE = 0.3
+
+
+def lengths_for(sample: Sample, options: Options) -> Ints:
+    typical = np.median(sample.series.sizes[sample.rows].max(1))
+    wanted = np.array(options.lengths) / sample.scaling.stride if options.lengths else typical * np.array(FRACTIONS)
+    return np.clip(wanted.round(), 1 if options.lengths else 3, MAX_LENGTH).astype(np.int64)
+
+
+def pieces(sample: Sample, lengths: Ints, count: int, random: Generator) -> Bank:
+    """Cut at random, from both classes alike. Half of them float."""
+    series, (rows, weights) = sample.series, sample.draw(_WINDOWS, random)
+    anomalous = sample.anomalous[rows]
+    weights = weights / np.where(anomalous, weights[anomalous].sum(), weights[~anomalous].sum())
+    chances = (series.sizes[rows] > 0) * weights[:, None]
+    places, channels = np.unravel_index(
+        random.choice(chances.size, count, p=chances.ravel() / chances.sum()), chances.shape
+    )
+    sizes = series.sizes[rows[places], channels]
+    own = np.minimum(lengths[np.arange(count) % len(lengths)], sizes)
+    shapes, offsets = np.zeros((count, own.max()), np.float32), random.integers(sizes - own + 1)
+    for k in range(count):
+        shapes[k, : own[k]] = series.of(rows[places[k]], channels[k])[offsets[k] :][: own[k]]
+    bank = Bank(shapes, own, channels.astype(np.int64), (random.random(count) < 0.5) & (own >= 3))
+    return bank.take(np.argsort(channels, kind="stable"))
+
+
+def first_shapelets(sample: Sample, options: Options, random: Generator) -> Bank:
+    """Each is the piece that best explains what those before it left of the labels."""
+    size = min(max(_POOL, 4 * options.count) + _POOL_A_CHANNEL * sample.series.sizes.shape[1], _LARGEST_POOL)
+    pool = pieces(sample, lengths_for(sample, options), size, random)
+    rows, weights = sample.draw(_WINDOWS, random)
+    anomalous, distances = sample.anomalous[rows], pool.match(sample.series, rows)[0]
+    shares = weights / np.where(anomalous, weights[anomalous].sum(), weights[~anomalous].sum()) / 2
+    features = Standard.of(distances, anomalous).features(distances)
+    features = (features - shares @ features) * np.sqrt(shares)[:, None]
+    features /= np.maximum(np.linalg.norm(features, axis=0), 1e-3)
+    left, chosen = np.where(anomalous, 1, -1) * np.sqrt(shares), list[int]()
+    for _ in range(options.count):
+        fits = left @ features
+        merits = np.abs(fits)
+        merits[chosen] = -1
+        chosen.append(best := int(merits.argmax()))
+        left = left - _SHRINKAGE * fits[best] * features[:, best]
+    return pool.take(np.sort(chosen))

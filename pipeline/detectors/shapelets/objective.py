@@ -1,0 +1,59 @@
+"""Partial AUC, and the loss that stands in for it. Higher scores are more anomalous here: the patent's -Y."""
+
+import numpy as np
+
+from regimewatch.pipeline.detectors.shapelets.options import ErrorRange
+from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats
+
+
+def roc(scores: Floats, anomalous: Flags) -> tuple[Floats, Floats, Floats]:
+    """Each distinct score, falling, with the shares of false alarms and of missed anomalies if it is the threshold."""
+    order = np.argsort(-scores, kind="stable")
+    last = np.flatnonzero(np.append(np.diff(scores[order]) != 0, True))
+    caught = np.cumsum(anomalous[order])[last]
+    return scores[order][last], (last + 1 - caught) / (~anomalous).sum(), (caught[-1] - caught) / caught[-1]
+
+
+def partial_auc(scores: Floats, anomalous: Flags, within: ErrorRange) -> float:
+    """The area under the ROC curve within the range, as a share of the most that it can be."""
+    if within.of_anomalies:
+        scores, anomalous = -scores, ~anomalous
+    _, across, below = roc(scores, anomalous)
+    across, heights = np.append(0, across), np.append(0, 1 - below)
+    widths = np.diff(np.minimum(across, within.share))
+    rises = np.diff(heights) * widths / np.maximum(np.diff(across), 1e-300)
+    return float(widths @ (heights[:-1] + rises / 2) / within.share)
+
+
+def worst_share(badness: Floats, weights: Floats, share: float) -> Floats:
+    """Eq. 5 and 6: weights that sum to 1 over the worst `share`. The last one counts in part, so none is too few."""
+    order, tail = np.argsort(-badness, kind="stable"), np.empty(len(badness))
+    tail[order] = np.diff(np.minimum(np.cumsum(weights[order]) / (share * weights.sum()), 1), prepend=0)
+    return tail
+
+
+def ranking_loss(scores: Floats, anomalous: Flags, weights: Floats, within: ErrorRange) -> tuple[float, Floats]:
+    """Eq. 3 and 7 to 9, with the gradient in the scores.
+
+    The maximum over orderings splits into a hinge for each pair of a window among the worst of one class and any window
+    of the other.
+    """
+    high, low = scores[anomalous], scores[~anomalous]
+    of_high = worst_share(-high, weights[anomalous], within.share if within.of_anomalies else 1)
+    of_low = worst_share(low, weights[~anomalous], 1 if within.of_anomalies else within.share)
+    shortfall = np.maximum(1 - (high[:, None] - low), 0)
+    pairs, gradient = np.outer(of_high, of_low) * (shortfall > 0), np.empty(len(scores))
+    gradient[anomalous], gradient[~anomalous] = -pairs.sum(1), pairs.sum(0)
+    return float((pairs * shortfall).sum()), gradient
+
+
+def onto_l2_ball(weights: Floats, radius: float) -> Floats:
+    """Eq. 4 with p = 2 (paragraph 83)."""
+    return weights * (radius / max(float(np.linalg.norm(weights)), radius))
+
+
+def onto_l1_ball(weights: Floats, radius: float) -> Floats:
+    """Eq. 4 with p = 1 (paragraph 165): all sizes shrink alike, and the small ones reach zero."""
+    sizes = np.sort(np.abs(weights))[::-1]
+    cut = max(float(((np.cumsum(sizes) - radius) / np.arange(1, len(sizes) + 1)).max()), 0.0)
+    return np.asarray(np.sign(weights) * np.maximum(np.abs(weights) - cut, 0))

@@ -1,0 +1,87 @@
+"""Labelled windows for training, and how they are drawn and held out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats, Ints, Scaling, Series
+from regimewatch.pipeline.learning.protocol import ANOMALOUS, NORMAL, Example
+from regimewatch.schemas.errors import ModelError
+
+FEWEST_ANOMALOUS, FEWEST_NORMAL = 3, 6
+MOST = 4000
+"""Windows of each class. Beyond that they are drawn at random, the judged ones first."""
+_RUNS = 20
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """The arrays cover all of `series`, and `rows` says which windows belong to this part of it."""
+
+    examples: Sequence[Example]
+    scaling: Scaling
+    series: Series
+    anomalous: Flags
+    judged: Flags
+    rows: Ints
+
+    @classmethod
+    def of(cls, examples: Sequence[Example], random: Generator) -> "Sample":
+        usable = [each for each in examples if not np.isnan(each.values).all()]
+        normal, odd = ([each for each in usable if each.label == label] for label in (NORMAL, ANOMALOUS))
+        _check(len(normal), len(odd))
+        chosen = [*_at_most(normal, random), *_at_most(odd, random)]
+        windows = [each.values for each in chosen]
+        scaling = Scaling.of(windows)
+        anomalous = np.array([each.label == ANOMALOUS for each in chosen])
+        judged = np.array([each.judged for each in chosen])
+        return cls(chosen, scaling, scaling.apply_to_each(windows), anomalous, judged, np.arange(len(chosen)))
+
+    def classes(self) -> tuple[Ints, Ints]:
+        return self.rows[~self.anomalous[self.rows]], self.rows[self.anomalous[self.rows]]
+
+    def draw(self, size: int, random: Generator) -> tuple[Ints, Floats]:
+        """Up to `size` windows of each class, and their weights. Judged windows weigh at least half of their class."""
+        rows, weights = [], []
+        for members in self.classes():
+            judged, others = members[self.judged[members]], members[~self.judged[members]]
+            judged_count = min(len(judged), max(size // 2, size - len(others)))
+            parts = (judged, judged_count, max(len(judged), len(others))), (others, size - judged_count, len(others))
+            for part, most, weight in parts:
+                if count := min(len(part), most):
+                    rows.append(part if count == len(part) else random.choice(part, count, replace=False))
+                    weights.append(np.full(count, weight / count))
+        return np.concatenate(rows), np.concatenate(weights)
+
+    def folds(self, most: int, random: Generator) -> list[tuple["Sample", Ints]]:
+        """What to train on, and what to hold out. Neighbours in time are alike, so they are held out in runs."""
+        count, fold = min(most, *map(len, self.classes())), np.full(len(self.series), -1)
+        for members in self.classes():
+            runs = np.array_split(members, min(_RUNS, len(members)))
+            for number, run in zip(random.permutation(len(runs)).tolist(), runs, strict=True):
+                fold[run] = number % count
+        own = fold[self.rows]
+        return [(replace(self, rows=self.rows[own != each]), self.rows[own == each]) for each in range(count)]
+
+
+def _check(normal: int, anomalous: int) -> None:
+    mark = "With a file, name the field that is 1 for anomalous with --label; otherwise mark alerts real with `label`."
+    if not anomalous:
+        raise ModelError(f"No window is labelled anomalous, and shapelets learn from both classes. {mark}")
+    if not normal:
+        raise ModelError(
+            "No window is labelled normal, and shapelets learn from both classes. Add normal windows, labelled 0: one "
+            "reading labelled 1 makes its whole window anomalous."
+        )
+    if anomalous < FEWEST_ANOMALOUS or normal < FEWEST_NORMAL:
+        raise ModelError(
+            f"Too few windows: {anomalous} anomalous and {normal} normal, and shapelets need {FEWEST_ANOMALOUS} and "
+            f"{FEWEST_NORMAL}. Label more, or shorten `window`."
+        )
+
+
+def _at_most(examples: list[Example], random: Generator) -> list[Example]:
+    ranks = random.random(len(examples)) - np.array([each.judged for each in examples])
+    return [examples[at] for at in np.sort(np.argsort(ranks)[:MOST]).tolist()]
