@@ -19,7 +19,7 @@ from regimewatch.agents.reader import Place, Reader
 from regimewatch.agents.stage import Shared
 from regimewatch.agents.store.shards import read_shards, stored_offsets
 from regimewatch.pipeline.batch import Reject
-from regimewatch.pipeline.formats.json_records import JsonRecords
+from regimewatch.pipeline.formats.records import Records
 from regimewatch.schemas.errors import StateError
 
 log = logging.getLogger("regimewatch")
@@ -34,7 +34,7 @@ class Ingest:
     def __init__(self, shared: Shared, layout: Layout) -> None:
         self.name = f"ingest-{layout.stream}"
         self._shared, self._layout = shared, layout
-        self._decoder = JsonRecords(layout.plan.stream)
+        self._decoder = Records(layout.plan.stream)
         self._clients: tuple[Reader, Producer] | None = None
         self._positions: dict[int, int] = {}  # for each own partition: all before this is in acknowledged blocks
         self._uncommitted: set[int] = set()
@@ -118,15 +118,12 @@ class Ingest:
         values = list(map(Message.value, records))
         partitions = np.fromiter(map(Message.partition, records), np.int64, len(records))
         offsets = np.fromiter(map(Message.offset, records), np.int64, len(records))
-        stamps = None
-        if self._layout.plan.stream.time is None:
-            stamps = np.array([message.timestamp()[1] for message in records], np.int64) * 1000
         if records:
             size = sum(map(len, filter(None, values[:: len(values) // 50 + 1]))) / min(len(values), 50)
             self._fetch_size = int(np.clip(_FETCH_BYTES // (size + 1), 8, _FETCH_RECORDS))
 
         reached = dict(self._positions)
-        blocks = list(self._encode(values, partitions << OFFSET_BITS | offsets, stamps, reached)) if records else []
+        blocks = list(self._encode(values, partitions << OFFSET_BITS | offsets, records, reached)) if records else []
         if spans := [span for message in ends if (span := self._on_notice(message, reached))]:
             blocks += [(shard, Block(spans).encode()) for shard in range(self._layout.shards)]
         if self._send(blocks):
@@ -145,11 +142,11 @@ class Ingest:
         self,
         values: list[bytes | None],
         origin: NDArray[np.int64],
-        stamps: NDArray[np.int64] | None,
+        messages: Sequence[Any],
         reached: dict[int, int],
     ) -> Iterator[tuple[int, bytes]]:
         """Each shard's blocks, in order. A fetch is halved until its blocks fit in a Kafka message."""
-        decoded = self._decoder.decode(values, origin, stamps)
+        decoded = self._decoder.decode(values, origin, messages)
         if decoded.rejects:
             rejected = np.isin(origin, [reject.origin for reject in decoded.rejects])
             bodies = dict(zip(origin[rejected].tolist(), compress(values, rejected.tolist()), strict=True))
@@ -160,9 +157,7 @@ class Ingest:
         if max(map(len, blocks)) > MAX_MESSAGE_BYTES - 4096:
             if len(values) > 1:
                 for half in (slice(len(values) // 2), slice(len(values) // 2, None)):
-                    yield from self._encode(
-                        values[half], origin[half], None if stamps is None else stamps[half], reached
-                    )
+                    yield from self._encode(values[half], origin[half], messages[half], reached)
                 return
             detail = f"its events take more than {MAX_MESSAGE_BYTES >> 20} MiB; send fewer in a record"
             reject = Reject(int(origin[0]), "too_large", detail, value=(values[0] or b"")[: MAX_VALUE_BYTES + 1])

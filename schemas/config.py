@@ -60,6 +60,7 @@ def parse(text: str) -> Config:
         if not re.fullmatch(_NAME, name):
             raise ConfigError(f"{name!r} cannot name a topic or a schema. {_NAME_RULE}.")
     config.kafka.brokers = os.environ.get(BROKERS_VARIABLE) or config.kafka.brokers
+    config.kafka.schema_registry = from_environment("REGIMEWATCH_SCHEMA_REGISTRY") or config.kafka.schema_registry
     config.postgres.url = from_environment(DATABASE_VARIABLE) or config.postgres.url
     config.streams = {name: convert(table, Stream, f"streams.{name}") for name, table in streams.items()}
     return config

@@ -60,6 +60,8 @@ class Kafka(Struct, kw_only=True):
     sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
     sasl_username: Secret | None = None
     sasl_password: Secret | None = None
+    schema_registry: Secret | None = None
+    """Its URL, which may hold a user and a password."""
     properties: dict[str, Secret | int | bool] = {}
 
     def __post_init__(self) -> None:

@@ -1,10 +1,11 @@
 """The configuration of one stream."""
 
+import codecs
 from datetime import date, datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, field, structs
 
 from regimewatch.schemas.durations import MILLISECOND, MINUTE, SECOND, Duration, spell
 from regimewatch.schemas.errors import suggest
@@ -12,6 +13,8 @@ from regimewatch.schemas.errors import suggest
 MAX_SLOTS = 100_000
 MAX_CYCLE_SLOTS = 10_000
 KINDS = ("events", "sensors")
+FORMATS = ("auto", "json", "telegraf", "line-protocol", "senml", "connect", "cloudevents", "registry")
+TIME_FORMATS = ("day-first", "month-first", "s", "ms", "us", "ns", "spreadsheet")
 
 Field = Annotated[str, Meta(min_length=1)]
 Topic = Annotated[str, Meta(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
@@ -40,10 +43,16 @@ class Mute(Struct, frozen=True, kw_only=True):
 class Stream(Struct, kw_only=True):
     kind: str
     topic: Topic | None = None
-    time: Field | None = None
+    format: str = "auto"
+    time: Field | Annotated[list[Field], Meta(min_length=2, max_length=2)] | None = None
+    time_format: str | None = None
     key: Field | None = None
     attributes: Annotated[list[Field], Meta(max_length=32)] = []
     channels: Annotated[list[Field], Meta(max_length=1024)] = []
+    pivot: list[Field] = []
+    missing: list[int | float | str] = []
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
     cycle: Field | None = None
     window: Duration = UNSET
     """With `cycle` there is none, and this becomes a nominal length for timeouts."""
@@ -60,6 +69,7 @@ class Stream(Struct, kw_only=True):
         if self.kind not in KINDS:
             raise ValueError(f"there is no kind {self.kind!r}. {suggest(self.kind, KINDS)}".rstrip("."))
         self._check_fields()
+        self._check_formats()
         self._settle_times()
         if self.timezone is not None:
             try:
@@ -72,6 +82,15 @@ class Stream(Struct, kw_only=True):
     def fields(self) -> list[str]:
         """The fields that detectors see."""
         return self.attributes or self.channels
+
+    @property
+    def times(self) -> list[str]:
+        """The fields with the event time: none, one, or a date and a time of day."""
+        return [self.time] if isinstance(self.time, str) else self.time or []
+
+    def replace(self, **settings: Any) -> Self:
+        """A changed copy, which is checked again."""
+        return structs.replace(self, **({"window": UNSET} if self.cycle else {}) | settings)
 
     @property
     def slots(self) -> int:
@@ -90,6 +109,20 @@ class Stream(Struct, kw_only=True):
             raise ValueError('`attributes` is missing. List the categorical fields, such as attributes = ["status"]')
         if twice := [name for name in self.fields if self.fields.count(name) > 1]:
             raise ValueError(f"{twice[0]!r} is listed twice. Remove one")
+
+    def _check_formats(self) -> None:
+        if self.format not in FORMATS:
+            raise ValueError(f"there is no format {self.format!r}. {suggest(self.format, FORMATS)}".rstrip("."))
+        if self.time_format is not None and self.time_format not in TIME_FORMATS and "%" not in self.time_format:
+            raise ValueError(f'`time_format` is one of {", ".join(TIME_FORMATS)}, or a pattern such as "%Y%m%d"')
+        if self.pivot and (len(self.pivot) != 2 or not self.channels):
+            raise ValueError(
+                '`pivot` names the two fields of a reading, such as ["sensor", "value"], and needs `channels`'
+            )
+        try:
+            b"".decode(codecs.lookup(self.encoding or "utf-8").name)
+        except LookupError:
+            raise ValueError(f'there is no encoding {self.encoding!r}. Write one such as "cp1250"') from None
 
     def _settle_times(self) -> None:
         if self.cycle:

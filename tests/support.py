@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from regimewatch.pipeline.backtest import Backtest
-from regimewatch.pipeline.formats.json_records import JsonRecords
+from regimewatch.pipeline.formats.records import Records
 from regimewatch.pipeline.plan import Plan
 from regimewatch.schemas import config
 
@@ -89,7 +89,7 @@ def encode(records):
 
 
 def decode(plan, records):
-    return JsonRecords(plan.stream).decode(encode(records), np.arange(len(records)))
+    return Records(plan.stream).decode(encode(records), np.arange(len(records)))
 
 
 def as_json(plan, results, scores=False):

@@ -1,6 +1,7 @@
 """Fields as they were read, to a batch. Every format ends here, so all of them agree on what a value means."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,18 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.batch import Batch, Labels, Reject
+from regimewatch.pipeline.formats import limits
+from regimewatch.pipeline.formats.dates import order_shown
+from regimewatch.pipeline.formats.envelopes import TIME
 from regimewatch.pipeline.formats.numbers import LARGEST, parse_numbers
-from regimewatch.pipeline.formats.spans import Column, Spans
+from regimewatch.pipeline.formats.spans import NULL, Column, Spans
 from regimewatch.pipeline.formats.times import NO_TIME, parse_times
 from regimewatch.pipeline.tensors import MISSING
 from regimewatch.schemas.streams import Stream
 
-MAX_KEY_LENGTH = 512  # Postgres indexes up to about 2,700 bytes
-MAX_VALUE_LENGTH = 4096
-
 # Postgres takes neither a NUL nor a lone surrogate.
 _UNSTORABLE = {0: "\u2400", **dict.fromkeys(range(0xD800, 0xE000), "\ufffd")}
 _NESTED = "\x00nested"
+_MIDNIGHT = re.compile(r"[T ]0?0:00(:00)?$")
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,10 +29,16 @@ class Decoded:
     batch: Batch
     rejects: list[Reject]
     """At most one for each record, in the order of the records."""
+    seen: set[str]
+    """The configured fields that some record had."""
 
 
 def wanted_fields(stream: Stream) -> list[str]:
-    return list(dict.fromkeys(name for name in (stream.time, stream.key, stream.cycle, *stream.fields) if name))
+    return list(
+        dict.fromkeys(
+            name for name in (*stream.times, stream.key, stream.cycle, *(stream.pivot or stream.fields)) if name
+        )
+    )
 
 
 def to_batch(
@@ -40,23 +48,24 @@ def to_batch(
     rejects: list[Reject],
     stamps: NDArray[np.int64] | None = None,
 ) -> Decoded:
-    """`rejects` are the records that could not be read at all. `stamps` serve when the stream names no time."""
+    """`rejects` are the records that could not be read. `stamps` are Kafka's, for a stream that names no time."""
     rows = len(origin)
     key = _labels(columns[stream.key]) if stream.key else Labels(np.zeros(rows, np.int32), [""])
     texts = [stream.cycle] if stream.cycle else stream.attributes
-    labels = [_labels(columns[name]) for name in texts]
+    labels = [_labels(columns[name], stream.missing) for name in texts]
     sieve = _Sieve(origin, key, rejects)
 
     if stream.key:
-        sieve.values(key, stream.key, MAX_KEY_LENGTH)
+        sieve.values(key, stream.key, limits.KEY_LENGTH)
         if MISSING in key.values:
             sieve.drop(key.codes == key.values.index(MISSING), "missing_key", lambda _: f"{stream.key!r} has no value")
     time = _times(stream, columns, stamps, sieve)
     for name, column in zip(texts, labels, strict=True):
-        sieve.values(column, name, MAX_VALUE_LENGTH)
+        sieve.values(column, name, limits.VALUE_LENGTH)
 
     batch = Batch(time, origin, np.ones(rows, np.int64), key, labels, _numbers(stream, columns, sieve))
-    return Decoded(batch if sieve.keep.all() else batch.take(sieve.keep), sieve.rejects())
+    seen = {name for name in wanted_fields(stream) if _has_any(columns[name])}
+    return Decoded(batch if sieve.keep.all() else batch.take(sieve.keep), sieve.rejects(), seen)
 
 
 class _Sieve:
@@ -75,7 +84,7 @@ class _Sieve:
         for row in rows:
             origin, key = int(self._origin[row]), self._key.values[self._key.codes[row]]
             if origin not in self._rejects:
-                usable = key != _NESTED and len(key) <= MAX_KEY_LENGTH
+                usable = key != _NESTED and len(key) <= limits.KEY_LENGTH
                 self._rejects[origin] = Reject(origin, cause, detail(row), key if usable else "")
 
     def values(self, column: Labels, name: str, limit: int) -> None:
@@ -90,31 +99,56 @@ class _Sieve:
         return [self._rejects[origin] for origin in sorted(self._rejects)]
 
 
+def _has_any(column: Column) -> bool:
+    return bool((column.kinds > NULL).any()) if isinstance(column, Spans) else any(each is not None for each in column)
+
+
 def _times(
     stream: Stream, columns: Mapping[str, Column], stamps: NDArray[np.int64] | None, sieve: _Sieve
 ) -> NDArray[np.int64]:
-    if stream.time is None:
-        assert stamps is not None
-        sieve.drop(stamps < 0, "missing_time", lambda _: "the record has no timestamp; set `time` to a field")
-        return stamps
-    column = columns[stream.time]
-    time = parse_times(column, stream.timezone)
-    if (unread := time == NO_TIME).any():
-        absent = unread.copy()
-        absent[unread] = [column[row] in (None, "") for row in np.flatnonzero(unread).tolist()]
-        sieve.drop(absent, "missing_time", lambda _: f"{stream.time!r} has no value")
-        sieve.drop(unread, "bad_time", partial(_complaint, stream.time, column, "a time"))
+    column = _time_column(stream, columns) if stream.time else [None] * len(sieve.keep)
+    time = parse_times(column, stream.timezone, stream.time_format) if stream.time else np.full(len(column), NO_TIME)
+    time = time if stamps is None else stamps
+    if not (unread := time == NO_TIME).any():
+        return time
+    absent, ambiguous, name = unread.copy(), unread.copy(), " and ".join(stream.times)
+    values = [column[row] for row in np.flatnonzero(unread).tolist()]
+    absent[unread] = [value in (None, "") for value in values]
+    ambiguous[unread] = [
+        not stream.time_format and isinstance(value, str) and order_shown(value) == "either" for value in values
+    ]
+    if TIME in columns:  # the envelope's own timestamp stands in
+        time[absent] = parse_times([columns[TIME][row] for row in np.flatnonzero(absent).tolist()], stream.timezone)
+        unread = time == NO_TIME
+    lack = f"{name!r} has no value" if name else "the record has no timestamp; set `time` to a field"
+    sieve.drop(absent & unread, "missing_time", lambda _: lack)
+    remedy = 'set time_format = "day-first" or "month-first"'
+    sieve.drop(ambiguous, "ambiguous_time", lambda row: f"{column[row]!r:.80} may be read two ways; {remedy}")
+    sieve.drop(unread, "bad_time", partial(_complaint, name, column, "a time; see `time_format`"))
     return time
+
+
+def _time_column(stream: Stream, columns: Mapping[str, Column]) -> Column:
+    if len(stream.times) == 1:
+        return columns[stream.times[0]]
+    # A spreadsheet may give a date column a time of midnight.
+    pairs = zip(*(columns[name] for name in stream.times), strict=True)
+    return [day and clock and f"{_MIDNIGHT.sub('', str(day).strip())} {str(clock).strip()}" for day, clock in pairs]
 
 
 def _numbers(stream: Stream, columns: Mapping[str, Column], sieve: _Sieve) -> NDArray[np.float64]:
     """A bad value costs only itself: the row's other channels are kept."""
-    numbers = np.empty((len(sieve.keep), len(stream.channels)))
-    for position, name in enumerate(stream.channels):
-        numbers[:, position], unread, wild = parse_numbers(columns[name])
-        sieve.report(unread, "bad_number", partial(_complaint, name, columns[name], "a number"))
+    names = stream.pivot[1:] or stream.channels
+    numbers = np.empty((len(sieve.keep), len(names)))
+    for position, name in enumerate(names):
+        numbers[:, position], unread, wild = parse_numbers(columns[name], stream.decimal, stream.missing)
+        sieve.report(unread, "bad_number", partial(_complaint, name, columns[name], "a number; see `missing`"))
         sieve.report(wild, "not_finite", partial(_complaint, name, columns[name], f"a number within ±{LARGEST:g}"))
-    if stream.channels and (absent := np.isnan(numbers)).any():
+    if stream.pivot:
+        sensor = _labels(columns[stream.pivot[0]])
+        chosen = np.array([[value == name for name in stream.channels] for value in sensor.values], np.bool_)
+        numbers = np.where(chosen.reshape(-1, len(stream.channels))[sensor.codes], numbers, np.nan)
+    if names and (absent := np.isnan(numbers)).any():
         sieve.drop(np.asarray(absent.all(axis=1)), "no_reading", lambda _: "none of the channels has a value")
     return numbers
 
@@ -123,14 +157,17 @@ def _complaint(name: str, column: Column, wanted: str, row: int) -> str:
     return f"{name!r} is {column[row]!r:.80}, which is not {wanted}"
 
 
-def _labels(column: Column) -> Labels:
+def _labels(column: Column, missing: Collection[float | str] = ()) -> Labels:
     if isinstance(column, Spans):
         codes, distinct = column.distinct()
     elif set(map(type, column)) <= {str, type(None)}:
         codes, distinct = (raw := Labels.of(column)).codes, raw.values
     else:  # 1, 1.0 and true would be one dictionary key
-        return Labels.of(list(map(_spell, column)))
-    spelt = Labels.of(list(map(_spell, distinct)))
+        codes, distinct = np.arange(len(column), dtype=np.int32), list(column)
+    texts = list(map(_spell, distinct))
+    if markers := set(map(_spell, missing)):
+        texts = [MISSING if text in markers else text for text in texts]
+    spelt = Labels.of(texts)
     return Labels(spelt.codes[codes], spelt.values)
 
 
@@ -142,4 +179,6 @@ def _spell(value: object) -> str:
         return MISSING
     if isinstance(value, bool):
         return "true" if value else "false"
-    return repr(value + 0) if isinstance(value, int | float) else _NESTED
+    if isinstance(value, int | float):
+        return repr(value + 0)
+    return _NESTED if isinstance(value, dict | list) else value.hex() if isinstance(value, bytes) else str(value)

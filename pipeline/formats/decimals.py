@@ -32,8 +32,11 @@ def _quotient(digits: int, power: float) -> float:
 
 
 @kernel
-def parse_decimals(data: Bytes, starts: Places, ends: Places, kinds: Bytes) -> NDArray[np.float64]:
-    """NaN where a value is not of the form [-]digits[.digits] with at most 18 significant digits."""
+def parse_decimals(data: Bytes, starts: Places, ends: Places, kinds: Bytes, mark: int) -> NDArray[np.float64]:
+    """NaN where a value is not of the form [-]digits[.digits] with at most 18 significant digits.
+
+    Text has the decimal `mark` in place of the dot.
+    """
     values = np.full(len(starts), np.nan)
     for row in range(len(starts)):
         if kinds[row] != TEXT and kinds[row] != LITERAL:
@@ -44,7 +47,7 @@ def parse_decimals(data: Bytes, starts: Places, ends: Places, kinds: Bytes) -> N
             digit = int(data[np.uint32(at)]) - _ZERO
             if 0 <= digit <= 9 and digits < 10**17:
                 digits = 10 * digits + digit
-            elif digit == _DOT - _ZERO and dot < 0 and first < at:
+            elif digit + _ZERO == (mark if kinds[row] == TEXT else _DOT) and dot < 0 and first < at:
                 dot = at
             else:
                 break

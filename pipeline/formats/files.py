@@ -1,13 +1,9 @@
-"""A CSV or JSON Lines file as batches, in the order of its lines."""
+"""A file of any kind as batches, in the order of its lines."""
 
-import gzip
-import io
-import json
-import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import compress
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +11,20 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.formats import conventions
 from regimewatch.pipeline.formats.columns import Decoded, to_batch, wanted_fields
-from regimewatch.pipeline.formats.csv_rows import CHUNK, Table, read_header, read_tables
-from regimewatch.pipeline.formats.json_records import JsonRecords
-from regimewatch.schemas.errors import InputError, suggest
+from regimewatch.pipeline.formats.envelopes import lookup
+from regimewatch.pipeline.formats.headers import missing_field, plain_name, positions_of
+from regimewatch.pipeline.formats.json_files import Numbered, layout_of, line_records, nested_records, parquet_records
+from regimewatch.pipeline.formats.records import EventReader, Records, field_names
+from regimewatch.pipeline.formats.sources import as_text, open_source, whole_lines
+from regimewatch.pipeline.formats.tables import Table, csv_tables, sheet_tables
+from regimewatch.pipeline.moments import to_datetime
+from regimewatch.schemas.errors import InputError
 from regimewatch.schemas.streams import Stream
 
-_BOM = b"\xef\xbb\xbf"
+Progress = Callable[[int], None]
+"""Is told how many bytes have been read."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,99 +36,137 @@ class Chunk:
     """The same records as a producer would send them."""
 
 
-def read_file(path: Path, stream: Stream, progress: Callable[[int], None] = lambda _: None) -> Iterator[Chunk]:
-    """`progress` is told how many bytes have been read."""
-    if stream.time is None:
-        raise InputError("A file has no Kafka timestamps. Set `time` to the field that holds the event time.")
-    with _opened(path) as (raw, file):
-        start = file.peek(4096).removeprefix(_BOM).lstrip()
-        if not start:
-            raise InputError(f"{path} is empty. Name a CSV or JSON Lines file with records in it.")
-        is_json = start[:1] in b"{[" or {".jsonl", ".ndjson"} & set(path.suffixes)
-        for chunk in _read_json(path, file, stream) if is_json else _read_csv(path, file, stream):
-            progress(raw.tell() if raw.seekable() else 0)
-            yield chunk
+def read_parts(
+    path: Path, wanted: Sequence[str] = (), encoding: str | None = None, progress: Progress = lambda _: None
+) -> Iterator[Table | Numbered]:
+    """A file's content before it has a meaning. `wanted` names help to find a header."""
+    with open_source(path) as source:
+        parts: Iterator[Table | Numbered]
+        if source.kind != "text":
+            parts = parquet_records(path) if source.kind == "parquet" else sheet_tables(path, wanted)
+        else:
+            rest = source.blocks(encoding)
+            if not (start := next(rest, b"")) or (len(start) < 4096 and start.isspace()):
+                raise InputError(f"{path} is empty. Name a file with records in it.")
+            layout, blocks = layout_of(start, path), chain([start], rest)
+            if layout == "table":
+                parts = csv_tables(as_text(whole_lines(blocks, path), path), wanted)
+            else:
+                parts = (
+                    line_records(blocks, path)
+                    if layout == "lines"
+                    else nested_records(blocks, path, array=layout == "array")
+                )
+        for part in parts:
+            progress(source.position)
+            yield part
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
-    try:
-        with path.open("rb") as raw:
-            yield raw, gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
-    except FileNotFoundError:
-        raise InputError(f"There is no file {path}. Check the path.") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError(f"{path} is a broken or truncated gzip file. Copy or compress it again.") from None
-    except UnicodeError:
-        raise InputError(f"{path} is not UTF-8 text. Save it as CSV or JSON Lines in UTF-8.") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Name a file that you can read.") from None
+def read_file(path: Path, stream: Stream, progress: Progress = lambda _: None) -> Iterator[Chunk]:
+    reading, seen = _Reading(path, stream), set[str]()
+    for part in reading.parts(progress):
+        chunk = reading.of_table(part) if isinstance(part, Table) else reading.of_records(*part)
+        seen |= chunk.decoded.seen
+        yield chunk
+    if reading.names and (unseen := [name for name in wanted_fields(stream) if name not in seen | reading.names]):
+        raise missing_field(path, unseen[0], sorted(reading.names))
 
 
-def _require(path: Path, wanted: Sequence[str], present: Sequence[str]) -> None:
-    for name in wanted:
-        if name not in present:
-            raise InputError(f"{path} has no field {name!r}, which the configuration names. {suggest(name, present)}")
+class _Reading:
+    """Settles a file's conventions when the first value comes that needs them, by looking through the file."""
 
+    def __init__(self, path: Path, stream: Stream) -> None:
+        self._path, self._stream = path, stream
+        self._records = Records(stream)
+        self._reader = EventReader(stream.format, stream.fields)
+        self.names = set[str]()
 
-def _read_json(path: Path, file: Any, stream: Stream) -> Iterator[Chunk]:
-    decoder, line = JsonRecords(stream), 1
-    unseen, names = wanted_fields(stream), set[str]()
-    while lines := file.readlines(CHUNK):
-        filled = np.fromiter(map(bool, map(bytes.strip, lines)), np.bool_, len(lines))
-        records, origin = list(compress(lines, filled.tolist())), line + np.flatnonzero(filled)
-        line += len(lines)
-        for record in records:
-            if not unseen:
-                break
-            if len(names) < 1000 or any(name.rpartition(".")[2].encode() in record for name in unseen):
-                names.update(_names(record))
-                unseen = [name for name in unseen if name not in names]
-        yield Chunk(decoder.decode(records, origin), origin, _stripper(records))
-    if names:
-        _require(path, unseen, sorted(names))
+    def parts(self, progress: Progress = lambda _: None) -> Iterator[Table | Numbered]:
+        return read_parts(self._path, wanted_fields(self._stream), self._stream.encoding, progress)
 
+    def of_records(self, records: list[bytes], lines: NDArray[np.int64]) -> Chunk:
+        decoded = self._records.decode(records, lines)
+        if self._settle_dates(decoded):
+            decoded = self._records.decode(records, lines)
+        if len(self.names) < 1000:
+            self.names.update(
+                name
+                for record in records[:20]
+                for event in self._reader.read(record)[0][:20]
+                for name in field_names(event)
+            )
+        return Chunk(decoded, lines, lambda: records)
 
-def _stripper(lines: list[bytes]) -> Callable[[], list[bytes]]:
-    return lambda: list(map(bytes.strip, lines))
-
-
-def _names(record: bytes) -> list[str]:
-    """The dotted names of a record's fields."""
-
-    def walk(value: Any, prefix: str) -> Iterator[str]:
-        for name, inner in value.items() if isinstance(value, dict) else ():
-            yield prefix + name
-            yield from walk(inner, f"{prefix}{name}.")
-
-    try:
-        document = json.loads(record)
-        return [name for event in (document if isinstance(document, list) else [document]) for name in walk(event, "")]
-    except (ValueError, RecursionError):
-        return []
-
-
-def _read_csv(path: Path, file: Any, stream: Stream) -> Iterator[Chunk]:
-    encoding = "utf-16" if file.peek(2)[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    text = io.TextIOWrapper(file, encoding)
-    line = 1
-    while (header := text.readline()).isspace():
-        line += 1
-    names, separator = read_header(header)
-    wanted = wanted_fields(stream)
-    _require(path, wanted, names)
-    for table in read_tables(text, separator, len(names), line + 1):
-        columns = {name: table.column(names.index(name)) for name in wanted}
+    def of_table(self, table: Table) -> Chunk:
+        if not self._stream.time:
+            raise InputError("A table has no timestamps of its own. Set `time` to the column with the event time.")
+        positions = self._positions(table)
+        columns = {name: table.column(position) for name, position in positions.items()}
+        numbers = self._stream.pivot[1:] or self._stream.channels
+        if self._stream.decimal is None and any(conventions.has_commas(columns[name]) for name in numbers):
+            self._change(decimal=conventions.decimal_mark(self._path, self._values(numbers), table.separator))
+        decoded = to_batch(self._stream, columns, table.lines, table.rejects)
+        if self._settle_dates(decoded):
+            decoded = to_batch(self._stream, columns, table.lines, table.rejects)
         lines = np.concatenate((table.lines, np.array([reject.origin for reject in table.rejects], np.int64)))
-        yield Chunk(to_batch(stream, columns, table.lines, table.rejects), lines, _encoder(names, table))
-    text.detach()
+        return Chunk(decoded, lines, partial(_as_json, self._stream, table, positions, decoded))
+
+    def _positions(self, table: Table) -> dict[str, int]:
+        stream = self._stream
+        positions = positions_of(self._path, table.names, wanted_fields(stream))
+        values = [name for name in table.names if plain_name(name) == "value"]
+        if stream.channels and values and not stream.pivot and not positions.keys() & set(stream.channels):
+            for at, name in enumerate(table.names):  # one reading a row
+                if set(stream.channels) & set(table.column(at).distinct()[1]):
+                    self._change(pivot=[name, values[0]])
+                    return self._positions(table)
+        if absent := [name for name in wanted_fields(stream) if name not in positions]:
+            raise missing_field(self._path, absent[0], table.names)
+        return positions
+
+    def _settle_dates(self, decoded: Decoded) -> bool:
+        if self._stream.time_format or not any(reject.cause == "ambiguous_time" for reject in decoded.rejects):
+            return False
+        self._change(time_format=conventions.date_order(self._path, self._values(self._stream.times[:1])))
+        return True
+
+    def _values(self, names: Sequence[str]) -> Iterator[Any]:
+        for part in self.parts():
+            if isinstance(part, Table):
+                for position in positions_of(self._path, part.names, names).values():
+                    yield from part.column(position).distinct()[1]
+            else:
+                yield from (
+                    lookup(event, name)
+                    for record in part[0]
+                    for event in self._reader.read(record)[0]
+                    for name in names
+                )
+
+    def _change(self, **settings: Any) -> None:
+        self._stream = self._stream.replace(**settings)
+        self._records = Records(self._stream)
 
 
-def _encoder(names: list[str], table: Table) -> Callable[[], list[bytes]]:
-    def encode() -> list[bytes]:
-        distinct = list(dict.fromkeys(names))
-        rows = zip(*(table.column(names.index(name)) for name in distinct), strict=True)
-        records = [msgspec.json.encode(dict(zip(distinct, row, strict=True))) for row in rows]
-        return records + [reject.value or b"" for reject in table.rejects]
-
-    return encode
+def _as_json(stream: Stream, table: Table, positions: dict[str, int], decoded: Decoded) -> list[bytes]:
+    """Rows with their configured names, and with plain times and numbers, since a worker sees no file to judge by."""
+    names = {at: name for at, name in enumerate(table.names) if name} | {at: name for name, at in positions.items()}
+    events = [dict(zip(names.values(), row, strict=True)) for row in zip(*map(table.column, names), strict=True)]
+    rows, flawed = decoded.batch, {reject.origin for reject in decoded.rejects}
+    if stream.time_format in ("day-first", "month-first") or stream.channels:
+        for at, time, numbers in zip(
+            np.searchsorted(table.lines, rows.origin).tolist(), rows.time.tolist(), rows.numbers.tolist(), strict=True
+        ):
+            event, whole = events[at], table.lines[at] not in flawed
+            if stream.time_format in ("day-first", "month-first"):
+                event |= dict(
+                    zip(stream.times, to_datetime(time).isoformat().split("T", len(stream.times) - 1), strict=True)
+                )
+            event |= {
+                name: value
+                for name, value in zip(stream.channels, numbers, strict=True)
+                if value == value or (whole and not stream.pivot)
+            }
+            if stream.pivot and whole:
+                event[stream.pivot[1]] = max(numbers, key=lambda value: value == value)
+    return [*map(msgspec.json.encode, events), *(reject.value or b"" for reject in table.rejects)]

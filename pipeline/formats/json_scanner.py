@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.formats.limits import FIELDS
 from regimewatch.pipeline.formats.spans import ESCAPED, LITERAL, NESTED, NULL, TEXT, Bytes, Places, Spans
 from regimewatch.pipeline.jit import kernel
 
@@ -68,7 +69,7 @@ def _scan(
     It is one function because calls that pass arrays cost more than the work between them. Unsigned positions spare
     the check for a negative index. The NUL after each record matches nothing, so no loop passes it.
     """
-    stack, rows, at, u = np.empty(_DEPTH, np.int64), 0, 0, np.uint32
+    stack, rows, at, named, u = np.empty(_DEPTH, np.int64), 0, 0, 0, np.uint32
     for record, record_end in enumerate(record_ends):
         first_row, depth, field, want_name, whole = rows, 0, _UNWANTED, False, False
         while True:
@@ -95,7 +96,7 @@ def _scan(
                     break
                 end, at = at, at + 1
                 if want_name:
-                    field = _UNWANTED
+                    field, named = _UNWANTED, named + 1
                     for node in range(len(parents)):
                         if lengths[node] == end - start and parents[node] == stack[depth - 1]:
                             same = 0
@@ -106,7 +107,12 @@ def _scan(
                                 break
                     while _SPACE[data[u(at)]]:
                         at += 1
-                    if data[u(at)] != _COLON or kind == ESCAPED or (field >= 0 and kinds[field, rows - 1]):
+                    if (
+                        data[u(at)] != _COLON
+                        or kind == ESCAPED
+                        or named > FIELDS
+                        or (field >= 0 and kinds[field, rows - 1])
+                    ):
                         break
                     at, want_name = at + 1, False
                     continue
@@ -118,7 +124,7 @@ def _scan(
                 if at_top and byte == _OPEN:
                     if rows == len(records):
                         return -1
-                    records[rows], rows, field = record, rows + 1, _EVENT
+                    records[rows], rows, field, named = record, rows + 1, _EVENT, 0
                 stack[depth], depth, at = field if byte == _OPEN else _ARRAY, depth + 1, at + 1
                 field, want_name, end = _UNWANTED, byte == _OPEN, at
                 while _SPACE[data[u(at)]]:

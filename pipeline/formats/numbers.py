@@ -1,5 +1,7 @@
 """A column of readings, as numbers or text, to floats."""
 
+import re
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,42 +11,72 @@ from regimewatch.pipeline.formats.decimals import parse_decimals
 from regimewatch.pipeline.formats.spans import NESTED, NULL, Column, Spans
 
 LARGEST = 1e100  # squares and sums of these stay finite
+ABSENT = frozenset({"", "na", "n/a", "#n/a", "#na", "n.a.", "<na>", "null", "nil", "none", "\\n", "-", "--", "?", "."})
 
-_ABSENT = {"", "na", "n/a", "null", "none", "-"}
 _WORDS = {"true": 1.0, "false": 0.0}
+_TIDY = str.maketrans({"\u2212": "-"} | dict.fromkeys("\u00a0\u202f\u2009'\u2019", " "))
+# With each decimal mark: digits that may be in groups of three, then perhaps a fraction and an exponent.
+_WRITTEN = {
+    mark: re.compile(rf"[-+]?(?:[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+|\d*)(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?", re.ASCII)
+    for mark, group in (".,", ",.")
+}
 
 
-def parse_numbers(column: Column) -> tuple[NDArray[np.float64], list[int], list[int]]:
+def parse_numbers(
+    column: Column, decimal: str | None = None, missing: Collection[float | str] = ()
+) -> tuple[NDArray[np.float64], list[int], list[int]]:
     """The values, with NaN for none; the rows that hold no number; and those whose number is not finite."""
     if isinstance(column, Spans):
-        values = parse_decimals(*column.arrays)
-        rest = np.flatnonzero(
-            np.isnan(values) & (column.kinds > NULL) & ((column.ends > column.starts) | (column.kinds == NESTED))
+        values = parse_decimals(*column.arrays, ord(decimal or "."))
+        given = (column.kinds > NULL) & ((column.ends > column.starts) | (column.kinds == NESTED))
+        rows = np.flatnonzero(np.isnan(values) & given)
+        rest: Iterable[Any] = column.take(rows) if len(rows) else ()
+    else:
+        values, rows, rest = np.full(len(column), np.nan), np.arange(len(column)), column
+    unread, wild = [], []
+    for row, value in zip(rows.tolist(), rest, strict=True):
+        number = (
+            value
+            if type(value) is float
+            else None
+            if isinstance(value, str) and value.strip() in missing
+            else _parse(value, decimal)
         )
-        values[rest], unread, infinite = parse_numbers(list(column.take(rest)))
-        return values + 0.0, rest[unread].tolist(), rest[infinite].tolist()
-    try:
-        values, unread = np.fromiter(map(float, column), np.float64, len(column)), []
-        absent = []
-    except (TypeError, ValueError, OverflowError):
-        parsed = list(map(_parse, column))
-        unread = [row for row, value in enumerate(parsed) if value is False]
-        absent = [row for row, value in enumerate(parsed) if value is None]
-        values = np.array(parsed, np.float64)
-    wild = ~(np.abs(values) <= LARGEST)
-    values[wild] = values[unread] = np.nan
-    wild[absent] = False
-    return values + 0.0, unread, np.flatnonzero(wild).tolist()  # adding zero makes -0.0 plain
+        if number is False:
+            unread.append(row)
+        elif number is not None and abs(number) <= LARGEST:
+            values[row] = number
+        elif number is not None:
+            wild.append(row)
+    for marker in missing:
+        if type(number := _parse(marker, None)) is float:
+            values[values == number] = np.nan
+    return values + 0.0, unread, wild  # adding zero makes -0.0 plain
 
 
-def _parse(value: Any) -> float | bool | None:
+def marks_that_fit(text: str) -> str:
+    """The decimal marks under which this is a number."""
+    text = text.translate(_TIDY).strip()
+    return "".join(mark for mark, pattern in _WRITTEN.items() if len(text) < 400 and pattern.fullmatch(text))
+
+
+def _parse(value: Any, decimal: str | None) -> float | bool | None:
     """None for no value, and False for one that is not a number."""
-    if value is None or value == "":
-        return None
+    if isinstance(value, str):
+        if (word := value.strip().lower()) in ABSENT or word in _WORDS:
+            return _WORDS.get(word)
+        if "," in word or " " in word or "'" in word or not word.isascii() or decimal == ",":
+            fits, value = marks_that_fit(word), word.translate(_TIDY).replace(" ", "")
+            if "," in word and len(fits) == 2 and decimal is None:
+                return False  # 1,234
+            if fits:
+                mark = decimal if decimal and decimal in fits else fits[0]
+                value = value.replace("." if mark == "," else ",", "").replace(",", ".")
+            else:
+                value = word
     try:
-        return float(value)
+        return None if value is None else float(value)
     except OverflowError:
         return float("inf")
     except (TypeError, ValueError):
-        word = value.strip().lower() if isinstance(value, str) else "?"
-        return None if word in _ABSENT else _WORDS.get(word, False)
+        return False

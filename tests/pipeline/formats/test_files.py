@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from regimewatch.pipeline.formats import csv_rows
+from regimewatch.pipeline.formats import sources
 from regimewatch.pipeline.formats.files import read_file
 from regimewatch.schemas.errors import InputError
 from tests.support import SHOP, plan_of
@@ -27,7 +27,7 @@ def read(tmp_path, content, name="events.csv"):
 
 @pytest.mark.parametrize("chunk", [1, 30, 10_000])
 def test_broken_rows_are_set_aside_by_line(tmp_path, monkeypatch, chunk):
-    monkeypatch.setattr(csv_rows, "CHUNK", chunk)
+    monkeypatch.setattr(sources, "CHUNK", chunk)
     text = HEADER + '1,s,a,ok\n2,s,"b,\n""b""",ok\n\n3,s,short\n4,s,"open,ok\n5,s,c,ok\nnever,s,d,ok\n6,s,e,ok'
     pages, rejects = read(tmp_path, text)
     assert pages == {2: "a", 3: 'b,\n"b"', 8: "c", 10: "e"}
@@ -60,7 +60,7 @@ def test_json_lines(tmp_path):
         ("", "is empty"),
         ("time,site,pages,status\n", "no field 'page'.*Did you mean 'pages'"),
         ('{"time": 1, "site": "s", "page": "a", "Status": "ok"}', "no field 'status'.*Did you mean 'Status'"),
-        (gzip.compress(HEADER.encode() * 99)[:-9], "truncated gzip"),
+        (gzip.compress(HEADER.encode() * 99)[:-9], "truncated archive"),
     ],
 )
 def test_a_file_that_cannot_be_read(tmp_path, content, message):

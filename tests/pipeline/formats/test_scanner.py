@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from regimewatch.pipeline.formats.decimals import parse_decimals
-from regimewatch.pipeline.formats.json_records import JsonRecords
+from regimewatch.pipeline.formats.records import Records
 from regimewatch.pipeline.formats.json_scanner import Scanner
 from regimewatch.pipeline.formats.spans import Spans
 from regimewatch.schemas import config
@@ -48,8 +48,8 @@ def contents(decoded):
 @EXAMPLES
 @given(st.lists(texts | damaged | st.none(), min_size=1, max_size=5), st.sampled_from(list(STREAMS)))
 def test_the_scanner_agrees_with_a_real_parser(records, kind):
-    decoder, origin = JsonRecords(STREAMS[kind]), np.arange(len(records))
-    assert contents(decoder.decode(records, origin)) == contents(decoder.decode_plainly(records, origin, None))
+    decoder, origin = Records(STREAMS[kind]), np.arange(len(records))
+    assert contents(decoder.decode(records, origin)) == contents(decoder.decode_plainly(records, origin))
 
 
 def test_the_scanner_takes_ordinary_records_itself():
@@ -71,8 +71,8 @@ def test_decimals_are_exactly_those_of_float():
     texts = [repr(value) for value in (random.normal(size=30_000) * 10.0 ** random.integers(-3, 15, 30_000)).tolist()]
     texts += [f"{whole}.{part}" for whole, part in random.integers(0, 10**9, (30_000, 2))]
     texts += ["9007199254740993", "9007199254740993.0", "4503599627370497.5", "0", "-0.0", "007", "1."]
-    parsed = parse_decimals(*Spans.of(texts).arrays)
+    parsed = parse_decimals(*Spans.of(texts).arrays, ord("."))
     read = ~np.isnan(parsed)
     assert read.mean() > 0.98
     assert parsed[read].tolist() == np.array(list(map(float, texts)))[read].tolist()
-    assert np.isnan(parse_decimals(*Spans.of(["", "-", ".", "1.2.3", "1e5", " 1", "1" * 30]).arrays)).all()
+    assert np.isnan(parse_decimals(*Spans.of(["", "-", ".", "1.2.3", "1e5", " 1", "1" * 30]).arrays, ord("."))).all()

@@ -5,7 +5,7 @@ from itertools import groupby
 import numpy as np
 import pytest
 
-from regimewatch.pipeline.formats.json_records import JsonRecords
+from regimewatch.pipeline.formats.records import Records
 from regimewatch.pipeline.windows import sensors
 from regimewatch.pipeline.windows.windower import Windower
 from regimewatch.schemas import config
@@ -16,7 +16,7 @@ PUMPS = '[streams.s]\nkind = "sensors"\ntime = "t"\nkey = "k"\nchannels = ["a", 
 
 
 def decode(stream, records):
-    return JsonRecords(stream).decode(encode(records), np.arange(len(records)))
+    return Records(stream).decode(encode(records), np.arange(len(records)))
 
 
 def windows_of(settings, records, seed):
