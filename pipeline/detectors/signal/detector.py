@@ -38,8 +38,8 @@ class Signal:
         scores, notable, faults = np.empty(count), np.zeros(count, np.bool_), np.zeros((count, FAULTS + 1, FIELDS))
         series = np.empty((VIEWS, len(windows.values) if count < 2 else np.diff(windows.bounds).max()))
         run = windows.values, windows.bounds, to_local(windows.starts, context.timezone), context.slot
-        model = self._deviations, self._rows, self._channels, self._tracks, self._products
-        judge(*run, *model, self._summaries, series, self._standard, scores, notable, faults)
+        model, scratch = (self._channels, self._tracks, self._products), (self._summaries, series, self._standard)
+        judge(*run, self._deviations, self._rows, *model, *scratch, scores, notable, faults)
         self._rows += len(windows.values)
 
         def explain(window: int) -> list[Reason]:

@@ -111,9 +111,12 @@ def summarise(track: Record, series: NDArray[np.float64], view: int, slots: int,
     high, low = LARGEST, -LARGEST
     if track.count >= FIRST:
         high, low = clip * track.limit[0, 0], -clip * track.limit[1, 0]
-    a0, a1 = np.float64(track.average[0]), np.float64(track.average[1])
-    a2, a3 = np.float64(track.average[2]), np.float64(track.average[3])
-    quick, count = np.float64(track.quick), track.count
+    a0: float = np.float64(track.average[0])
+    a1: float = np.float64(track.average[1])
+    a2: float = np.float64(track.average[2])
+    a3: float = np.float64(track.average[3])
+    quick: float = np.float64(track.quick)
+    count = track.count
     total = clipped = steps = s0 = s1 = s2 = s3 = up0 = up1 = up2 = up3 = down0 = down1 = down2 = down3 = 0.0
     for slot in range(slots):
         value = series[view, slot]
