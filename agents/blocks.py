@@ -43,28 +43,37 @@ class Span(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class Block:
     spans: Sequence[Span] = ()
+    """Rows without spans are replayed dead letters."""
     rows: Batch | None = None
     records: NDArray[np.int64] | None = None
     """The origin of every record in the fetch. Only shard 0 gets these and the rejects, so each counts once."""
     rejects: list[Reject] = field(default_factory=list)
+    fields: dict[str, str | None] = field(default_factory=dict)
+    """For configured fields: None if a record had it, and otherwise a hint."""
     flush: bool = False
     """Asks the shard to close every open window."""
 
     def encode(self) -> bytes:
         rows = self.rows.dump() if self.rows else None
-        return state.pack([self.spans, rows, self.records, self.rejects, self.flush], VERSION)
+        return state.pack([self.spans, rows, self.records, self.rejects, self.fields, self.flush], VERSION)
 
     @classmethod
     def decode(cls, data: bytes, what: str) -> "Block":
-        spans, rows, records, rejects, flush = state.unpack(data, VERSION, what)
+        spans, rows, records, rejects, fields, flush = state.unpack(data, VERSION, what)
         rejects = msgspec.convert(rejects, list[Reject])
-        return cls([Span(*span) for span in spans], rows and Batch.load(rows), records, rejects, flush)
+        return cls([Span(*span) for span in spans], rows and Batch.load(rows), records, rejects, fields, flush)
 
 
-def split(decoded: Decoded, records: NDArray[np.int64], spans: Sequence[Span], shards: int) -> list[Block]:
+def split(
+    decoded: Decoded,
+    records: NDArray[np.int64] | None,
+    spans: Sequence[Span],
+    shards: int,
+    fields: dict[str, str | None] | None = None,
+) -> list[Block]:
     """One block for each shard."""
     rows, parts = decoded.batch, [decoded.batch]
     if shards > 1:
         owner = np.array([shard_of(key, shards) for key in rows.key.values], np.int64)[rows.key.codes]
         parts = [rows.take(owner == shard) for shard in range(shards)]
-    return [Block(spans, parts[0], records, decoded.rejects), *(Block(spans, part) for part in parts[1:])]
+    return [Block(spans, parts[0], records, decoded.rejects, fields or {}), *(Block(spans, part) for part in parts[1:])]

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from regimewatch.agents.blocks import OFFSET_BITS, Block, Span, split
 from regimewatch.agents.kafka import MAX_MESSAGE_BYTES, is_lasting
 from regimewatch.agents.layout import Layout
-from regimewatch.agents.letters import MAX_VALUE_BYTES
+from regimewatch.agents.letters import attach
 from regimewatch.agents.pacing import Pacing
 from regimewatch.agents.reader import Place, Reader
+from regimewatch.agents.registry import open_registry
 from regimewatch.agents.stage import Shared
 from regimewatch.agents.store.shards import read_shards, stored_offsets
 from regimewatch.pipeline.batch import Reject
@@ -34,7 +35,7 @@ class Ingest:
     def __init__(self, shared: Shared, layout: Layout) -> None:
         self.name = f"ingest-{layout.stream}"
         self._shared, self._layout = shared, layout
-        self._decoder = Records(layout.plan.stream)
+        self._decoder = Records(layout.plan.stream, open_registry(shared.config.kafka))
         self._clients: tuple[Reader, Producer] | None = None
         self._positions: dict[int, int] = {}  # for each own partition: all before this is in acknowledged blocks
         self._uncommitted: set[int] = set()
@@ -149,18 +150,20 @@ class Ingest:
         decoded = self._decoder.decode(values, origin, messages)
         if decoded.rejects:
             rejected = np.isin(origin, [reject.origin for reject in decoded.rejects])
-            bodies = dict(zip(origin[rejected].tolist(), compress(values, rejected.tolist()), strict=True))
+            bodies = dict(zip(origin[rejected].tolist(), compress(messages, rejected.tolist()), strict=True))
             for reject in decoded.rejects:
-                reject.value = (body := bodies[reject.origin]) and body[: MAX_VALUE_BYTES + 1]
+                attach(reject, bodies[reject.origin])
         spans = _spans(origin, decoded.batch.origin, decoded.batch.time)
-        blocks = [block.encode() for block in split(decoded, origin, spans, self._layout.shards)]
+        fields = self._decoder.presence(decoded, values, messages)
+        blocks = [block.encode() for block in split(decoded, origin, spans, self._layout.shards, fields)]
         if max(map(len, blocks)) > MAX_MESSAGE_BYTES - 4096:
             if len(values) > 1:
                 for half in (slice(len(values) // 2), slice(len(values) // 2, None)):
                     yield from self._encode(values[half], origin[half], messages[half], reached)
                 return
             detail = f"its events take more than {MAX_MESSAGE_BYTES >> 20} MiB; send fewer in a record"
-            reject = Reject(int(origin[0]), "too_large", detail, value=(values[0] or b"")[: MAX_VALUE_BYTES + 1])
+            reject = Reject(int(origin[0]), "too_large", detail)
+            attach(reject, messages[0])
             blocks = [Block(spans, None, origin, [reject]).encode(), *[Block(spans).encode()] * (len(blocks) - 1)]
         for span in spans:
             reached[span.partition] = span.next

@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
@@ -14,6 +15,15 @@ from regimewatch.schemas.messages import DeadLetter, Origin
 
 MAX_VALUE_BYTES = 2**20
 _SEEK_GAP = 20_000
+
+
+def attach(reject: Reject, message: Any) -> None:
+    """Keeps what it takes to read the record again."""
+    key, headers, stamp = message.key(), message.headers() or [], message.timestamp()[1]
+    reject.value = (value := message.value()) and value[: MAX_VALUE_BYTES + 1]
+    reject.timestamp = stamp if stamp >= 0 else None
+    if len(key or b"") + sum(len(name) + len(text or b"") for name, text in headers) <= MAX_VALUE_BYTES // 4:
+        reject.record_key, reject.headers = key, headers
 
 
 class Letters:
@@ -31,7 +41,9 @@ class Letters:
         letters = []
         for reject in rejects:
             partition, offset = place(reject.origin)
-            value = found.get(partition, {}).get(offset, reject.value)
+            if (message := found.get(partition, {}).get(offset)) is not None:
+                attach(reject, message)
+            value = reject.value
             letters.append(
                 DeadLetter(
                     stream=layout.stream,
@@ -41,6 +53,10 @@ class Letters:
                     origin=Origin(layout.source, partition, offset),
                     bytes=value and value[:MAX_VALUE_BYTES],
                     truncated=len(value or b"") > MAX_VALUE_BYTES,
+                    used_in_part=reject.used_in_part,
+                    record_key=reject.record_key,
+                    headers=reject.headers,
+                    timestamp=reject.timestamp,
                 )
             )
         return letters
@@ -50,8 +66,8 @@ class Letters:
             self._consumer.close()
             self._consumer = None
 
-    def _read(self, topic: str, partition: int, offsets: list[int]) -> dict[int, bytes | None]:
-        """The values of those records that Kafka still has."""
+    def _read(self, topic: str, partition: int, offsets: list[int]) -> dict[int, Any]:
+        """Those of the records that Kafka still has."""
         if self._consumer is None:
             settings = {"enable.partition.eof": True, "auto.offset.reset": "earliest", "fetch.wait.max.ms": 5}
             self._consumer = self._cluster.consumer(self._group, settings | {"queued.min.messages": 2000})
@@ -73,7 +89,7 @@ class Letters:
                 position, deadline = message.offset() or 0, time.monotonic() + 2 * TIMEOUT
                 while left and left[-1] <= position:
                     if left.pop() == position:
-                        values[position] = message.value()
+                        values[position] = message
         finally:
             consumer.incremental_unassign(consumer.assignment())
         return values

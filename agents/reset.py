@@ -58,7 +58,7 @@ def _reset(connection: Connection, plan: Plan, count: int, replay: bool) -> Outc
 
     count = max(count, len(old))  # a topic cannot lose partitions
     fresh: dict[str, Any] = {"stream": stream, "epoch": max(row.epoch for row in old) + 1}
-    fresh |= {"offsets": {}, "counted": {}, "records": 0, "rejected": {}, "fields": {}}
+    fresh |= {"offsets": {}, "counted": {}, "records": 0, "events": 0, "rejected": {}, "fields": {}}
     archive = _set_history_aside(connection, stream) if replay else None
     if not replay:
         # The open windows are read again, under the new settings. What was counted is not counted twice.

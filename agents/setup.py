@@ -61,7 +61,7 @@ def _register(config: Config, cluster: Cluster, connection: Connection, plan: Pl
     token, ends = next_token(stored.token if stored else None), cluster.ends(blocks)
     if stored is None:
         connection.execute(insert(streams).values(stream=name, token=token, shards=count, shape=shape, **ids))
-        blank = {"stream": name, "epoch": 0, "records": 0} | {
+        blank = {"stream": name, "epoch": 0, "records": 0, "events": 0} | {
             each: {} for each in ("offsets", "counted", "rejected", "fields")
         }
         connection.execute(insert(shards), [blank | {"shard": n, "next_block": ends.get(n, 0)} for n in range(count)])

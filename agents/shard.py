@@ -40,11 +40,16 @@ class Shard:
         """Takes the next block. Blocks may repeat source records, after a crash or a rebalance; those are dropped."""
         offsets = self.progress.offsets
         if block.rows is not None:
-            fresh = _from(offsets, block.rows.origin)
+            fresh = _from(offsets if block.spans else {}, block.rows.origin)
+            self.progress.events += int(fresh.sum())
+            if not block.spans:
+                self._gate.heard(-1, 0, now)
             self.engine.add(block.rows if fresh.all() else block.rows.take(fresh), now)
         if block.records is not None:
             self._records += int((_from(offsets, block.records) & _from(self.progress.counted, block.records)).sum())
         self._rejects += _rejects_from(offsets, block.rejects)
+        fields = self.progress.fields
+        fields |= {name: hint for name, hint in block.fields.items() if fields.get(name, "") is not None}
         for span in block.spans:
             seen = offsets.get(span.partition, 0)
             if span.next > seen:

@@ -12,6 +12,8 @@ from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.outbox import count_waiting
 from regimewatch.agents.store.shards import read_shards, stored_offsets
 from regimewatch.agents.upkeep import count_lag
+from regimewatch.pipeline.diagnosis import Facts, diagnose
+from regimewatch.pipeline.formats.columns import wanted_fields
 from regimewatch.pipeline.moments import to_datetime
 from regimewatch.pipeline.windows.clocks import NEVER
 from regimewatch.schemas.config import Config
@@ -74,7 +76,7 @@ def read_stream(config: Config, database: Database, stream: str) -> StreamStatus
     )
     ((keys, warming, left, windows, closed),) = database.read(figures.where(own.stream == stream))
     ((open_alerts,),) = database.read(select(func.count()).where(alerts.c.stream == stream, alerts.c.status == "open"))
-    return StreamStatus(
+    status = StreamStatus(
         topic=config.source(stream),
         lag=None,
         records=sum(row.records for row in shards),
@@ -88,6 +90,12 @@ def read_stream(config: Config, database: Database, stream: str) -> StreamStatus
         unpublished=count_waiting(database, stream),
         error=next((row.error for row in shards if row.error), None),
     )
+    wanted = wanted_fields(config.streams[stream])
+    unseen = {name: hint for row in shards for name, hint in row.fields.items() if hint is not None and name in wanted}
+    counts = status.keys, status.windows, status.warming_up, status.warmup_windows_left
+    facts = Facts(status.records, sum(row.events for row in shards), status.rejected, unseen, *counts)
+    status.notes = list(diagnose(config.streams[stream], facts))
+    return status
 
 
 def _lag(cluster: Cluster, topic: str, stored: dict[int, int]) -> int | None:

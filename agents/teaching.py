@@ -102,7 +102,10 @@ class Teaching:
     def _refresh(self, *, strict: bool) -> None:
         self._due = time.monotonic() + _EVERY_SECONDS
         for plan in (layout.plan for layout in self._shared.layouts):
-            plan.lessons.precedents = labels.read_precedents(self._shared.database, plan.name)
+            precedents = labels.read_precedents(self._shared.database, plan.name)
+            known, plan.lessons.precedents = plan.lessons.precedents, precedents
+            if len(precedents) != len(known):
+                log.info("Stream %r now has %d judged alerts", plan.name, len(precedents))
             for choice in (choice for choice in plan.choices if choice.trained):
                 try:
                     self._take_up(plan, choice)

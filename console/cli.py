@@ -22,7 +22,7 @@ StreamName = Annotated[
     str | None, typer.Option("--stream", metavar="NAME", help="Needed where the configuration has several.")
 ]
 OnlyStream = Annotated[str | None, typer.Option("--stream", metavar="NAME", help="Only this stream.")]
-DataFile = Annotated[Path, typer.Argument(metavar="FILE", help="CSV or JSON Lines.")]
+DataFile = Annotated[Path, typer.Argument(metavar="FILE", help="CSV, JSON, line protocol, Parquet or a workbook.")]
 Jsonl = Annotated[bool, typer.Option("--jsonl", help="Print the messages as JSON, one a line.")]
 
 
@@ -52,6 +52,27 @@ def up(
     from regimewatch.console.services import run_services
 
     run_services(directory)
+
+
+@app.command()
+def init(
+    context: typer.Context,
+    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="A sample of your data.")] = None,
+    topic: Annotated[str | None, typer.Option(metavar="T", help="Take the sample from this topic.")] = None,
+    config: ConfigFile = None,
+    stream: Annotated[str | None, typer.Option(metavar="NAME", help="What to call the stream.")] = None,
+    time_format: Annotated[str | None, typer.Option(help="day-first or month-first, if the data cannot tell.")] = None,
+    timezone: Annotated[str | None, typer.Option(help="For times without an offset, such as Europe/Rome.")] = None,
+    decimal: Annotated[str | None, typer.Option(help="',' or '.', if the data cannot tell.")] = None,
+    encoding: Annotated[str | None, typer.Option(help="If it is neither Unicode nor Windows-1252.")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Overwrite the configuration.")] = False,
+) -> None:
+    """Write a commented configuration from a sample file or a topic."""
+    from regimewatch.console.init import run_init
+
+    given = {"topic": topic, "time_format": time_format, "timezone": timezone, "decimal": decimal, "encoding": encoding}
+    target = config or context.obj or Path("regimewatch.toml")
+    run_init(target, file, stream, {name: value for name, value in given.items() if value}, force=force)
 
 
 @app.command()
@@ -144,6 +165,25 @@ def status(
 
     found = read_status(settings)
     print(msgspec.json.encode(found).decode() if as_json else "\n".join(status_lines(found)))
+
+
+@app.command()
+def dead_letters(
+    context: typer.Context,
+    config: ConfigFile = None,
+    stream: OnlyStream = None,
+    cause: Annotated[str | None, typer.Option(help="Only those with this cause.")] = None,
+    jsonl: Jsonl = False,
+    replay: Annotated[bool, typer.Option("--replay", help="Use those that the configuration can now read.")] = False,
+) -> None:
+    """List the records that could not be used, by cause, or try them again."""
+    settings = _load(context, config)
+    from regimewatch.console import letters
+
+    if replay:
+        letters.replay(settings, settings.pick(stream), cause)
+    else:
+        letters.list_letters(settings, stream and settings.pick(stream), cause, jsonl=jsonl)
 
 
 @app.command()

@@ -10,11 +10,10 @@ import msgspec
 from regimewatch.console.progress import progress_bar
 from regimewatch.console.summary import Summary, count
 from regimewatch.console.terminal import note, printable
-from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS
 from regimewatch.pipeline.backtest import Backtest, Rejections
+from regimewatch.pipeline.diagnosis import Facts, diagnose
 from regimewatch.pipeline.plan import Plan
 from regimewatch.pipeline.results import Results
-from regimewatch.schemas.durations import spell
 from regimewatch.schemas.errors import InputError
 from regimewatch.schemas.messages import Alert, Message, RegimeShift
 from regimewatch.schemas.streams import Stream
@@ -36,17 +35,16 @@ def run_scan(name: str, stream: Stream, path: Path, *, jsonl: bool = False, scor
     if not monitors:
         causes = "".join(f"\n{line}" for line in rejection_lines(backtest.rejections))
         raise InputError(f"{path} has no record that can be used. Check it against the configuration.{causes}")
+    windows = sum(monitor.warmup.windows for monitor in monitors)
     if not jsonl:
-        windows = sum(monitor.warmup.windows for monitor in monitors)
         keys = f", {count(len(monitors), 'key')}" if stream.key else ""
         zone = stream.timezone or "UTC"
         print(f"{name}: {count(backtest.records, 'record')}{keys}, {count(windows, 'window')}. Times are in {zone}.")
         print(*summary.lines(), sep="\n")
     remarks = list(rejection_lines(backtest.rejections))
-    if cold := sum(not monitor.warmup.over for monitor in monitors):
-        who = count(cold, "key") if stream.key else "The stream"
-        length = f"{WARMUP_WINDOWS} windows" if stream.warmup is None else spell(stream.warmup)
-        remarks.append(f"{who} never finished warming up ({length}), and so could raise no alert. See `warmup`.")
+    cold = [monitor.warmup.left for monitor in monitors if not monitor.warmup.over]
+    counts = len(monitors), windows, len(cold), min(cold, default=0)
+    remarks += diagnose(stream, Facts(backtest.records, backtest.rows, backtest.rejections.counts, {}, *counts))
     if remarks:
         (note if jsonl else print)("\n".join(remarks if jsonl else ["", *remarks]))
     return summary

@@ -51,7 +51,7 @@ class Backtest:
         plan.load_model_files()
         self.engine = Engine(plan)
         self.rejections = Rejections()
-        self.records = 0
+        self.records = self.rows = 0
         self._plan, self._progress = plan, progress
 
     def of_file(self, path: Path) -> Iterator[Results]:
@@ -69,5 +69,6 @@ class Backtest:
             path, self._plan.stream, lambda done: self._progress("Reading", done, path.stat().st_size)
         ):
             self.records += len(chunk.lines)
+            self.rows += len(chunk.decoded.batch)
             self.rejections.add(chunk.decoded.rejects)
             yield chunk.decoded.batch

@@ -19,6 +19,10 @@ class Reject(Struct, array_like=True):
     detail: str
     key: str = ""
     value: bytes | None = None
+    used_in_part: bool = False
+    record_key: bytes | None = None
+    headers: list[tuple[str, bytes | None]] = []
+    timestamp: int | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,7 +4,7 @@ import os
 import re
 import tomllib
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from msgspec import Meta, Struct, field, structs
 
@@ -46,22 +46,29 @@ class Config(Struct, kw_only=True):
         return stream
 
 
-def parse(text: str) -> Config:
-    """A configuration from TOML, with the environment's overrides."""
+def parse_tables(text: str) -> dict[str, Any]:
     try:
-        tables = tomllib.loads(text)
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"this is not valid TOML: {error}. Correct that line.") from None
-    streams = tables.pop("streams", None)
-    config = convert(tables, Config, "")
-    if not streams or not isinstance(streams, dict):
-        raise ConfigError("there is no stream. Add a table such as [streams.flights].")
-    for name in (config.name, *streams):
-        if not re.fullmatch(_NAME, name):
-            raise ConfigError(f"{name!r} cannot name a topic or a schema. {_NAME_RULE}.")
+
+
+def connections(text: str) -> Config:
+    """A configuration without its streams, with the environment's overrides."""
+    config = convert(parse_tables(text) | {"streams": {}}, Config, "")
     config.kafka.brokers = os.environ.get(BROKERS_VARIABLE) or config.kafka.brokers
     config.kafka.schema_registry = from_environment("REGIMEWATCH_SCHEMA_REGISTRY") or config.kafka.schema_registry
     config.postgres.url = from_environment(DATABASE_VARIABLE) or config.postgres.url
+    return config
+
+
+def parse(text: str) -> Config:
+    config, streams = connections(text), parse_tables(text).get("streams")
+    if not streams or not isinstance(streams, dict):
+        raise ConfigError("there is no stream. Add a table such as [streams.flights], or run `regimewatch init FILE`.")
+    for name in (config.name, *streams):
+        if not re.fullmatch(_NAME, name):
+            raise ConfigError(f"{name!r} cannot name a topic or a schema. {_NAME_RULE}.")
     config.streams = {name: convert(table, Stream, f"streams.{name}") for name, table in streams.items()}
     return config
 
@@ -71,7 +78,9 @@ def load(path: Path) -> Config:
         data = path.read_bytes()
         config = parse(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
     except FileNotFoundError:
-        raise ConfigError(f"There is no configuration at {path}. Write one, or name another with -c FILE.") from None
+        raise ConfigError(
+            f"There is no configuration at {path}. Run `regimewatch init FILE`, or name one with -c."
+        ) from None
     except OSError as error:
         raise ConfigError(f"{path} cannot be read: {error.strerror}. Name another with -c FILE.") from None
     except UnicodeError:

@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 
 VERSION = 1
 
+Bytes = bytes  # `DeadLetter` has a field of that name
 Severity = Literal["info", "warning", "critical"]
 
 
@@ -84,6 +85,10 @@ class DeadLetter(Struct, frozen=True, kw_only=True, tag_field="type", tag="dead_
     origin: Origin
     bytes: Annotated[bytes | None, Meta(description="The record's value, in base64; null where it had none.")]
     truncated: Annotated[bool, Meta(description="Whether `bytes` is only the start of the value.")] = False
+    used_in_part: Annotated[bool, Meta(description="Whether its other events or channels were used.")] = False
+    record_key: Annotated[Bytes | None, Meta(description="Its Kafka key, in base64.")] = None
+    headers: list[tuple[str, Bytes | None]] = []
+    timestamp: Annotated[int | None, Meta(description="Its Kafka timestamp, in milliseconds.")] = None
 
 
 _Text = Annotated[str, Meta(max_length=2000, pattern="^[^\\x00]*$")]

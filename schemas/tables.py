@@ -146,8 +146,9 @@ shards = Table(
     _required("next_block", BigInteger),
     _required("offsets", JSONB),  # the next offset of each source partition
     _required("counted", JSONB),  # after a reset, records before these offsets are read again but not counted again
-    _required("fields", JSONB),  # for each configured field: true once seen, and until then the nearest name
+    _required("fields", JSONB),  # for each configured field: null once seen, and until then a hint
     _required("records", BigInteger),
+    _required("events", BigInteger),
     _required("rejected", JSONB),  # counts by cause
     Column("error", Text),  # why it stopped
 )
@@ -218,3 +219,5 @@ topic_offsets = Table(
     _key("partition", Integer),
     _required("next", BigInteger),
 )
+
+replayed = Table("replayed", metadata, _key("stream"), _key("origin", BigInteger))

@@ -37,7 +37,9 @@ class Progress:
     offsets: dict[int, int]
     """The next offset of each source partition."""
     counted: dict[int, int]
+    fields: dict[str, str | None]
     records: int
+    events: int
     rejected: Counter[str]
 
 
@@ -67,7 +69,7 @@ class ShardStore:
                 raise StateError(f"Stream {self._stream!r} was reset while this worker ran. Restart the worker.")
         self._epoch = row.epoch
         offsets, counted = ({int(n): offset for n, offset in each.items()} for each in (row.offsets, row.counted))
-        return Progress(row.next_block, offsets, counted, row.records, Counter(row.rejected))
+        return Progress(row.next_block, offsets, counted, row.fields, row.records, row.events, Counter(row.rejected))
 
     def marks(self) -> dict[str, tuple[int, int]]:
         query = select(checkpoints.c.key, checkpoints.c.closed, checkpoints.c.latest).where(*self._mine(checkpoints))
@@ -90,6 +92,7 @@ class ShardStore:
         with self._database.transaction() as connection:
             fenced = update(shards).where(*self._mine(shards), shards.c.epoch == self._epoch)
             values = {"next_block": progress.next_block, "offsets": progress.offsets, "records": progress.records}
+            values |= {"fields": progress.fields, "events": progress.events}
             if not connection.execute(fenced.values(**values, rejected=dict(progress.rejected))).rowcount:
                 raise FencedError
             if anew:

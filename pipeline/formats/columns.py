@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,7 +97,10 @@ class _Sieve:
             self.drop(long[column.codes], "too_long", lambda _: f"{name!r} is longer than {limit:,} characters")
 
     def rejects(self) -> list[Reject]:
-        return [self._rejects[origin] for origin in sorted(self._rejects)]
+        origins = sorted(self._rejects)
+        for origin in np.intersect1d(origins, self._origin[self.keep]).tolist() if origins else ():
+            self._rejects[origin].used_in_part = True
+        return [self._rejects[origin] for origin in origins]
 
 
 def _has_any(column: Column) -> bool:
@@ -106,7 +110,8 @@ def _has_any(column: Column) -> bool:
 def _times(
     stream: Stream, columns: Mapping[str, Column], stamps: NDArray[np.int64] | None, sieve: _Sieve
 ) -> NDArray[np.int64]:
-    column = _time_column(stream, columns) if stream.time else [None] * len(sieve.keep)
+    parts = [columns[name] for name in stream.times] or [[None] * len(sieve.keep)]
+    column = join_times(*parts) if parts[1:] else parts[0]
     time = parse_times(column, stream.timezone, stream.time_format) if stream.time else np.full(len(column), NO_TIME)
     time = time if stamps is None else stamps
     if not (unread := time == NO_TIME).any():
@@ -128,11 +133,9 @@ def _times(
     return time
 
 
-def _time_column(stream: Stream, columns: Mapping[str, Column]) -> Column:
-    if len(stream.times) == 1:
-        return columns[stream.times[0]]
-    # A spreadsheet may give a date column a time of midnight.
-    pairs = zip(*(columns[name] for name in stream.times), strict=True)
+def join_times(days: Column, clocks: Column) -> list[Any]:
+    """A date and a time of day as one text. A spreadsheet may give the date a time of midnight."""
+    pairs = zip(days, clocks, strict=True)
     return [day and clock and f"{_MIDNIGHT.sub('', str(day).strip())} {str(clock).strip()}" for day, clock in pairs]
 
 

@@ -91,7 +91,7 @@ def _cut(data: NDArray[np.uint8], array: bool, inside: bool, cuts: NDArray[np.in
             continue
         if start < 0:
             start, cuts[found, 2] = at, line
-        quoted, depth = byte == _QUOTE, depth + (byte == _OPEN or byte == _LEFT) - closes
+        quoted, depth = byte == _QUOTE, depth + ((byte == _OPEN) | (byte == _LEFT)) - closes
         if closes and depth == 0:
             cuts[found, 0], cuts[found, 1], found, start, used = start, at + 1, found + 1, -1, at + 1
             if found == len(cuts):

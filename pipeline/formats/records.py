@@ -17,6 +17,7 @@ from regimewatch.pipeline.formats.limits import UnusableError
 from regimewatch.pipeline.formats.spans import NULL, Column, Spans
 from regimewatch.pipeline.formats.times import NO_TIME
 from regimewatch.pipeline.moments import to_datetime
+from regimewatch.schemas.errors import suggest
 from regimewatch.schemas.streams import Stream
 
 KAFKA_KEY, HEADER = "@key", "@header."
@@ -125,6 +126,18 @@ class Records:
         columns = {name: [lookup(event, name) for event in events] for name in (*self._fields, TIME)}
         decoded = to_batch(self._stream, columns, origin.repeat(sizes), rejects)
         return replace(decoded, seen=decoded.seen | {*self._stream.times}) if any(columns[TIME]) else decoded
+
+    def presence(
+        self, decoded: Decoded, values: Sequence[bytes | None], carriers: Sequence[Carrier]
+    ) -> dict[str, str | None]:
+        """None for each configured field that these records had, and for each other the nearest name."""
+        names: list[str] = []
+        if set(self._fields) - decoded.seen:
+            events = (
+                event for pair in zip(values[:5], carriers, strict=False) for event in self.reader.read(*pair)[0][:5]
+            )
+            names = [name[:80] for event in events for name in field_names(event)][:200]
+        return {name: None if name in decoded.seen else suggest(name, names) for name in self._fields}
 
     def _doubtful(self, records: Integers, spans: dict[str, Spans], carriers: Sequence[Carrier]) -> Integers:
         """Records that are valid JSON, but may be more than plain events."""

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import cast
 
 import numpy as np
-from msgspec.structs import replace
 
 from regimewatch.pipeline.backtest import Rejections, closings
 from regimewatch.pipeline.batch import Batch
@@ -24,24 +23,17 @@ MAX_VALUES = 200_000_000
 
 def trainable(name: str, stream: Stream, detector: str) -> Choice:
     """The detector with its options from the configuration, or with its defaults if it is not there."""
-    (choice,) = choose(
-        name, replace(stream, detectors={detector: stream.detectors.get(detector, {})}, **_renewed(stream))
-    )
+    (choice,) = choose(name, stream.replace(detectors={detector: stream.detectors.get(detector, {})}))
     if not choice.trained:
         raise UsageError(f"{detector} learns from the stream by itself. Only itime and shapelets are trained.")
     return choice
-
-
-def _renewed(stream: Stream) -> dict[str, int]:
-    """A copy is checked again, and must not show the nominal window of a cycle."""
-    return {"window": -1} if stream.cycle else {}
 
 
 def examples_of_file(path: Path, stream: Stream, label: str | None, rejections: Rejections) -> Iterator[Example]:
     """A window is anomalous if any of its readings is."""
     if label in stream.channels:
         raise UsageError(f"{label!r} is one of the channels, so a model would only learn to copy it. Remove it there.")
-    source = replace(stream, channels=[*stream.channels, label], **_renewed(stream)) if label else stream
+    source = stream.replace(channels=[*stream.channels, label]) if label else stream
 
     def batches() -> Iterator[Batch]:
         for chunk in read_file(path, source):

@@ -42,7 +42,7 @@ def test_text_from_devices_cannot_drive_the_terminal(folder):
     write_jsonl(folder / "odd.jsonl", [event | {"site": "\x1b[2J[red]"} for event in EVENTS[:500]])
     output = regimewatch("scan", "odd.jsonl", cwd=folder).stdout
     assert "\\x1b[2J[red]" in output
-    assert "never finished warming up" in output
+    assert "still warming up, and can raise no alert for 27 more windows (27m" in output
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,8 @@ CREATE TABLE models (
 
 CREATE TABLE topic_offsets (topic_id text, partition integer, next bigint NOT NULL, PRIMARY KEY (topic_id, partition));
 
+CREATE TABLE replayed (stream text, origin bigint, PRIMARY KEY (stream, origin));
+
 CREATE TABLE streams (
     stream text PRIMARY KEY, token text NOT NULL, shards integer NOT NULL, shape jsonb NOT NULL,
     source_id text NOT NULL, blocks_id text NOT NULL);
@@ -56,7 +58,7 @@ CREATE TABLE streams (
 CREATE TABLE shards (
     stream text, shard integer, epoch bigint NOT NULL, next_block bigint NOT NULL, offsets jsonb NOT NULL,
     counted jsonb NOT NULL, fields jsonb NOT NULL, records bigint NOT NULL, rejected jsonb NOT NULL, error text,
-    PRIMARY KEY (stream, shard));
+    events bigint NOT NULL, PRIMARY KEY (stream, shard));
 
 CREATE TABLE checkpoints (
     stream text, key text, shard integer NOT NULL, closed bigint NOT NULL, latest bigint NOT NULL,

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from regimewatch.pipeline.formats.decimals import parse_decimals
-from regimewatch.pipeline.formats.records import Records
 from regimewatch.pipeline.formats.json_scanner import Scanner
+from regimewatch.pipeline.formats.records import Records
 from regimewatch.pipeline.formats.spans import Spans
 from regimewatch.schemas import config
 

@@ -1,0 +1,1 @@
+"""Looks at a sample of data, and proposes a configuration for it."""

@@ -1,0 +1,113 @@
+"""Finds the event time in a sample, and a window and slot that suit its rate."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.formats.columns import join_times
+from regimewatch.pipeline.formats.conventions import date_order
+from regimewatch.pipeline.formats.envelopes import TIME
+from regimewatch.pipeline.formats.times import NO_TIME, parse_times
+from regimewatch.pipeline.survey.sample import Sample
+from regimewatch.schemas.durations import DAY, MILLISECOND, Duration
+
+_NAMED = re.compile(r"time|date|stamp|^ts$|^t$|_at$|_ts$|epoch|^when$|zeit|datum|fecha", re.IGNORECASE)
+_CLOCK = re.compile(r"\d\d?([:.]\d\d){1,2}([.,]\d+)?( ?[ap]m)?(z|[-+]\d\d:?\d\d)?", re.IGNORECASE)
+_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_PLAUSIBLE = 10_000 * DAY, 40_000 * DAY  # 1997 to 2079
+_STEPS = (
+    "1ms 2ms 5ms 10ms 20ms 50ms 100ms 200ms 500ms 1s 2s 5s 10s 15s 30s 1m 2m 5m 10m 15m 30m 1h 2h 3h 6h 12h 1d 1w 4w"
+)
+_LADDER = [int(Duration.parse(text)) for text in _STEPS.split()]
+_ROUND = [
+    int(Duration.parse(text))
+    for text in ("10ms", "100ms", "1s", "10s", "1m", "5m", "15m", "1h", "6h", "1d", "1w", "4w")
+]
+_TRIED = 300
+_ENOUGH_WINDOWS = 60
+
+
+@dataclass(frozen=True, slots=True)
+class Clock:
+    fields: list[str]
+    """Empty for the envelope's or Kafka's timestamp."""
+    form: str | None
+    times: NDArray[np.int64]
+
+
+def find_clock(sample: Sample, source: Path, form: str | None) -> Clock | None:
+    """Text that reads as dates wins over numbers, a telling name over another, and then the finer time."""
+    best: tuple[tuple[bool, bool, int], list[str], str | None] | None = None
+    for name, column in sample.columns.items():
+        values = [value for value in column[:: len(column) // _TRIED + 1] if value is not None]
+        own = _number_form(name, values) if form in (None, "day-first", "month-first") else None
+        numeric = all(re.fullmatch(r"[-+\d.eE]+", str(value)) and str(value).count(".") < 2 for value in values)
+        numeric &= not any("-" in str(value)[1:] for value in values)
+        times = np.maximum(*(parse_times(values, None, own or form or order) for order in ("day-first", "month-first")))
+        read, named = times[times != NO_TIME], bool(_NAMED.search(name))
+        plausible = len(read) and _PLAUSIBLE[0] < np.median(read) < _PLAUSIBLE[1]
+        rising = plausible and np.mean(np.diff(read) >= 0) > 0.9 and np.ptp(read) > 0 and "id" not in name.lower()
+        if len(read) < max(0.9 * len(values), 1) or (numeric and not (named or rising)):
+            continue
+        fields = [name]
+        if not (read % DAY).any():
+            fields += [other for other, clocks in sample.columns.items() if other != name and _is_clock(other, clocks)][
+                :1
+            ]
+        rank = bool(plausible) or not numeric, named, len(set(read.tolist())) + _TRIED * len(fields) + (name != TIME)
+        if best is None or rank > best[0]:
+            best = rank, fields, own
+    if best is None:
+        return Clock([], None, np.array(sample.stamps) * 1000) if len(sample.stamps) == len(sample) > 0 else None
+    _, fields, own = best
+    form = own or form or date_order(source, dict.fromkeys(map(str, sample.columns[fields[0]])))
+    column = sample.columns[fields[0]] if len(fields) == 1 else join_times(*map(sample.columns.__getitem__, fields))
+    return Clock([] if fields == [TIME] else fields, form, parse_times(column, None, form))
+
+
+def _number_form(name: str, values: list[Any]) -> str | None:
+    """Numbers that are not counts since 1970."""
+    texts = list(map(str, values))
+    if not texts or not _NAMED.search(name):
+        return None
+    if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d\d*", text) and len(text) == len(texts[0]) for text in texts):
+        return _COMPACT.get(len(texts[0]))
+    days = all(re.fullmatch(r"[345]\d{4}([.,]\d+)?", text) for text in texts)
+    return "spreadsheet" if days and any(len(text) > 9 for text in texts) else None
+
+
+def _is_clock(name: str, column: list[Any]) -> bool:
+    values = [str(value) for value in column[:_TRIED] if value is not None]
+    marked = bool(_NAMED.search(name)) or any(":" in value for value in values)
+    return marked and bool(values) and sum(bool(_CLOCK.fullmatch(value)) for value in values) >= 0.9 * len(values)
+
+
+def usual_gap(times: NDArray[np.int64], keys: NDArray[Any]) -> float:
+    """The median time between a key's distinct timestamps; 0 if there is none."""
+    order = np.lexsort((times, keys))
+    gaps = np.diff(times[order])[keys[order][1:] == keys[order][:-1]]
+    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
+
+
+def for_sensors(gap: float, steps: float, whole: bool) -> tuple[int, int]:
+    """A slot for each reading, and about ten in a window, or fewer where a file has too few `steps` to warm up."""
+    slot = min(_LADDER, key=lambda step: abs(np.log(step / max(gap, MILLISECOND))))
+    fitting = [window for window in _ROUND if window % slot == 0 and 6 * slot <= window <= 30 * slot]
+    if not fitting or (whole and steps * slot / fitting[0] < _ENOUGH_WINDOWS):
+        shorter = [size for size in _LADDER if size % slot == 0 and size <= 10 * slot]
+        return max([slot, *(size for size in shorter if not whole or steps * slot / size >= _ENOUGH_WINDOWS)]), slot
+    return min(fitting, key=lambda window: (abs(window / slot - 12), window)), slot
+
+
+def for_events(rate: float, span: float, resolution: float, whole: bool) -> tuple[int, int]:
+    """A few hundred events in a window, at `rate` in a microsecond, unless that leaves a file too few windows."""
+    allowed = [window for window in _ROUND if window >= min(max(resolution, 1000 * MILLISECOND), _ROUND[-1])]
+    window = next((window for window in allowed if window * rate >= 300), allowed[-1])
+    if whole:
+        window = max([allowed[0], *(each for each in allowed if each <= window and span / each >= _ENOUGH_WINDOWS)])
+    slots = [slot for slot in _LADDER if window % slot == 0 and slot >= resolution and 4 <= window // slot <= 24]
+    return window, next((slot for slot in slots if slot in _ROUND), slots[-1] if slots else window)
