@@ -66,6 +66,8 @@ class Cluster:
             "error_cb": self._on_error,
             "reconnect.backoff.max.ms": 1000,
             "socket.nagle.disable": True,
+            "topic.metadata.refresh.interval.ms": 3000,  # to notice new partitions, and a broker that has come back
+            "metadata.max.age.ms": 900_000,
             **settings.client_settings(),
         }
         try:
@@ -98,8 +100,6 @@ class Cluster:
             "fetch.queue.backoff.ms": 10,
             "fetch.error.backoff.ms": 100,
             "queued.max.messages.kbytes": 32_768,
-            "topic.metadata.refresh.interval.ms": 3000,  # to notice new partitions
-            "metadata.max.age.ms": 900_000,
         }
         return Consumer(self._common | own | dict(settings or {}))
 

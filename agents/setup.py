@@ -62,8 +62,9 @@ def _register(config: Config, cluster: Cluster, connection: Connection, plan: Pl
     if stored is None:
         connection.execute(insert(streams).values(stream=name, token=token, shards=count, shape=shape, **ids))
         blank = {"stream": name, "epoch": 0, "records": 0, "events": 0} | {
-            each: {} for each in ("offsets", "counted", "rejected", "fields")
+            each: {} for each in ("counted", "rejected", "fields")
         }
+        blank["offsets"] = cluster.beginnings(source)  # what Kafka deletes unread from now on is counted
         connection.execute(insert(shards), [blank | {"shard": n, "next_block": ends.get(n, 0)} for n in range(count)])
         return Layout(plan, source, blocks, count, token)
 

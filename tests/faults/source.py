@@ -23,7 +23,7 @@ class Source:
     def __init__(self, live, steps, partitions, phases, random):
         self._live, self._topic, self._random = live, live.topic(), random
         self._client = {"bootstrap.servers": live.brokers, "log_level": 0, "reconnect.backoff.max.ms": 500}
-        self.admin = AdminClient(self._client)
+        self.admin = AdminClient(self._client | {"topic.metadata.refresh.interval.ms": 3000})
         self._steps, self._phase = list(steps), len(steps) // phases
         self._codecs, self._keys = cycle(random.sample(CODECS, len(CODECS))), count()
         self._unread = steps[0][0] | {"time": steps[-1][-1]["time"]}  # would close every window, if it were read
