@@ -1,5 +1,6 @@
 """A loopback proxy before Postgres, which can stop at a commit."""
 
+import re
 import socket
 import threading
 from collections.abc import Callable
@@ -20,7 +21,7 @@ def stores_scores(traffic):
 
 def forgets_messages(traffic):
     """The transaction that follows a publication."""
-    return b"DELETE 1" in traffic and b"UPDATE " not in traffic
+    return re.search(rb"DELETE [1-9]", traffic) and b"UPDATE " not in traffic
 
 
 @dataclass

@@ -75,7 +75,7 @@ class Run:
 
         self._proxy.trap = Trap(matches, committed, spring)
         self.source.feed()
-        self.live.wait_until(sprung.is_set, "a commit", PATIENCE)
+        self.live.wait_until(sprung.is_set, f"a commit that {matches.__name__}", PATIENCE)
         return caught[0]
 
     def has_stored(self, ends):
