@@ -7,6 +7,7 @@ REJECTED = Counter("regimewatch_rejected", "Records not used, or used only in pa
 SCORES = Counter("regimewatch_scores", "Windows scored, once for each detector", ["stream"])
 MESSAGES = Counter("regimewatch_messages", "Messages put in the outbox", ["stream", "topic"])
 OUTAGES = Counter("regimewatch_outages", "Steps that failed on Kafka or Postgres, and were tried again", ["stage"])
+DELIVERIES = Counter("regimewatch_deliveries", "Requests to receivers of alerts", ["receiver", "outcome"])
 COMMIT_SECONDS = Histogram("regimewatch_commit_seconds", "Time to commit one shard", ["stream"])
 
 LAG = Gauge("regimewatch_lag_records", "Source offsets not yet stored; from the stream's publisher", ["stream"])

@@ -4,6 +4,7 @@ import logging
 from contextlib import nullcontext
 
 from regimewatch.agents.app import serve
+from regimewatch.agents.delivery.stage import Delivery
 from regimewatch.agents.detect import Detect
 from regimewatch.agents.drain import Drain
 from regimewatch.agents.health import endpoints
@@ -29,6 +30,7 @@ def run_worker(config: Config, *, drain: bool = False, listen: str | None = None
         with database.reporting():
             stages += [Upkeep(shared), Teaching(shared)]
         draining = Drain(shared)
+        stages += [Delivery(shared, name, lambda: draining.finished) for name in config.delivery]
         log.info("Watching %s", ", ".join(f"{layout.stream} (topic {layout.source})" for layout in shared.layouts))
         with database.reporting(), endpoints(shared, listen) if listen else nullcontext():
             serve(shared, [*stages, draining] if drain else stages)

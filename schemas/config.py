@@ -10,6 +10,7 @@ from msgspec import Meta, Struct, field, structs
 
 from regimewatch.schemas.connections import BROKERS_VARIABLE, DATABASE_VARIABLE, Kafka, Postgres, from_environment
 from regimewatch.schemas.errors import ConfigError, UsageError, suggest
+from regimewatch.schemas.receivers import Receiver
 from regimewatch.schemas.streams import Stream
 from regimewatch.schemas.validation import convert
 
@@ -22,6 +23,8 @@ class Config(Struct, kw_only=True):
     model_memory_mb: Annotated[int, Meta(ge=0)] = 2000
     kafka: Kafka = field(default_factory=Kafka)
     postgres: Postgres = field(default_factory=Postgres)
+    page_url: Annotated[str, Meta(pattern=r"^https?://[^\s<>|]+$")] | None = None
+    delivery: dict[str, Receiver] = {}
     streams: dict[str, Stream] = {}
 
     def topic(self, suffix: str) -> str:
@@ -66,9 +69,12 @@ def parse(text: str) -> Config:
     config, streams = connections(text), parse_tables(text).get("streams")
     if not streams or not isinstance(streams, dict):
         raise ConfigError("there is no stream. Add a table such as [streams.flights], or run `regimewatch init FILE`.")
-    for name in (config.name, *streams):
+    for name in (config.name, *streams, *config.delivery):
         if not re.fullmatch(_NAME, name):
             raise ConfigError(f"{name!r} cannot name a topic or a schema. {_NAME_RULE}.")
+    for name, receiver in config.delivery.items():
+        for unknown in set(receiver.streams or ()) - set(streams):
+            raise ConfigError(f"delivery.{name}.streams: there is no stream {unknown!r}. {suggest(unknown, streams)}")
     config.streams = {name: convert(table, Stream, f"streams.{name}") for name, table in streams.items()}
     return config
 

@@ -28,6 +28,9 @@ def _check_keys(value: Any, kind: Any, where: str) -> None:
     if get_origin(kind) is list and isinstance(value, list):
         for item in value:
             _check_keys(item, get_args(kind)[0], where)
+    elif get_origin(kind) is dict and isinstance(value, dict):
+        for name, item in value.items():
+            _check_keys(item, get_args(kind)[1], f"{where}.{name}")
     elif isinstance(kind, type) and issubclass(kind, msgspec.Struct) and isinstance(value, dict):
         fields = {field.encode_name: field.type for field in msgspec.structs.fields(kind)}
         for name, item in value.items():

@@ -1,0 +1,1 @@
+"""Sends alerts on to where people work."""

@@ -1,0 +1,117 @@
+"""The delivery stage: a subscriber to the alerts topic for one receiver. Its offset moves only past what was taken."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+from confluent_kafka import Consumer, KafkaException, TopicPartition
+from sqlalchemy import select
+
+from regimewatch.agents.delivery.courier import MOST_IN_GROUP, Courier
+from regimewatch.agents.kafka import TIMEOUT
+from regimewatch.agents.stage import Shared
+from regimewatch.agents.store.history import alert_of_row
+from regimewatch.agents.store.outbox import ALERTS
+from regimewatch.schemas.messages import Alert
+from regimewatch.schemas.tables import alerts
+
+_REMIND_SECONDS = 60  # Alertmanager resolves an alert that it has not heard of for five minutes
+_PARTING_SECONDS = 20
+# It does not poll while a receiver is down, and must not leave its group for that.
+_SETTINGS = {"auto.offset.reset": "earliest", "max.poll.interval.ms": 86_400_000, "enable.partition.eof": True}
+
+
+class Delivery:
+    def __init__(self, shared: Shared, name: str, drained: Callable[[], bool]) -> None:
+        self.name = f"delivery-{name}"
+        self._shared, self._drained, receiver = shared, drained, shared.config.delivery[name]
+        self._courier = Courier(name, receiver, shared.config.page_url)
+        self._topic, self._group = shared.config.topic(ALERTS), shared.config.topic(f"delivery.{name}")
+        self._decoder = msgspec.json.Decoder(Alert)
+        self._consumer: Consumer | None = None
+        self._read: dict[int, int] = {}
+        self._committed: dict[int, int] = {}
+        self._remind_at = 0.0 if receiver.kind == "alertmanager" else float("inf")
+        self._start_from_now()
+
+    def fetch(self) -> Sequence[Any]:
+        if self._consumer is None:
+            self._consumer = self._shared.cluster.consumer(self._group, _SETTINGS)
+            self._consumer.subscribe([self._topic], on_revoke=self._on_revoke, on_lost=self._on_revoke)
+        # Nothing more is read while a group is undelivered, so the backlog waits in Kafka.
+        if not self._courier.idle or time.monotonic() < self._courier.next_try:
+            time.sleep(0.1)
+            return []
+        return self._consumer.consume(MOST_IN_GROUP, 0.3)
+
+    def handle(self, batch: Sequence[Any]) -> None:
+        for message in batch:
+            if message.error() is None:
+                with suppress(msgspec.DecodeError, UnicodeError, TypeError):  # not ours
+                    self._courier.add([self._decoder.decode(message.value())])
+            if message.partition() is not None and (message.offset() or 0) >= 0:
+                self._read[message.partition()] = (message.offset() or 0) + (message.error() is None)
+        if not batch and self._courier.idle and 0 in self._read and time.monotonic() > self._remind_at:
+            self._remind()
+        self._courier.attempt(time.monotonic())
+        if self._courier.idle and self._read != self._committed and self._consumer is not None:
+            self._consumer.commit(offsets=self._places(self._read), asynchronous=False)
+            self._committed = dict(self._read)
+
+    def recover(self) -> None:
+        if self._consumer is not None:
+            self._consumer.close()
+        self._consumer = None
+        self._on_revoke()
+
+    def close(self) -> None:
+        """After a drain it stays a while to finish. What is left then is delivered by the next worker."""
+        try:
+            deadline = time.monotonic() + _PARTING_SECONDS
+            while self._drained() and not self._is_done() and time.monotonic() < deadline:
+                self.handle(self.fetch())
+        finally:
+            self.recover()
+
+    def _is_done(self) -> bool:
+        committed = self._offsets()
+        return all(
+            committed.get(partition, 0) >= end for partition, end in self._shared.cluster.ends(self._topic).items()
+        )
+
+    def _remind(self) -> None:
+        self._remind_at = time.monotonic() + _REMIND_SECONDS
+        rows = self._shared.database.read(select(alerts).where(alerts.c.status == "open"))
+        self._courier.add([alert_of_row(row._asdict()) for row in rows])
+
+    def _start_from_now(self) -> None:
+        """A new receiver is not sent the past. This runs before the worker can raise an alert."""
+        ends = self._shared.cluster.ends(self._topic)
+        if new := {partition: ends[partition] for partition in ends.keys() - self._offsets().keys()}:
+            consumer = self._shared.cluster.consumer(self._group)
+            with suppress(KafkaException):  # another worker is in the group, and so has done this
+                consumer.commit(offsets=self._places(new), asynchronous=False)
+            consumer.close()
+
+    def _offsets(self) -> dict[int, int]:
+        consumer = self._consumer or self._shared.cluster.consumer(self._group)
+        try:
+            asked = [
+                TopicPartition(self._topic, partition) for partition in self._shared.cluster.partitions(self._topic)
+            ]
+            return {
+                place.partition: place.offset for place in consumer.committed(asked, 2 * TIMEOUT) if place.offset >= 0
+            }
+        finally:
+            if consumer is not self._consumer:
+                consumer.close()
+
+    def _places(self, offsets: dict[int, int]) -> list[TopicPartition]:
+        return [TopicPartition(self._topic, partition, offset) for partition, offset in offsets.items()]
+
+    def _on_revoke(self, *_: Any) -> None:
+        """Polling only happens with nothing undelivered, so a rebalance loses nothing."""
+        self._courier.forget()
+        self._read, self._committed = {}, {}

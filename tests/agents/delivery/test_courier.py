@@ -1,0 +1,104 @@
+import json
+from datetime import UTC, datetime, timedelta
+from email.utils import format_datetime
+
+import pytest
+from msgspec.structs import replace
+
+from regimewatch.agents.delivery.courier import Courier
+from regimewatch.deploy.ports import free_port
+from regimewatch.schemas.errors import ConfigError
+from regimewatch.schemas.messages import Alert, Reason
+from regimewatch.schemas.receivers import Receiver
+from tests.agents.delivery.receivers import StandIn
+from tests.support import START
+
+TIMES = {"started_at": START, "raised_at": START, "ended_at": None}
+REASON = Reason("page", "x", 1, 0, "page=<!channel> & <http://x|y> *is* new")
+OPEN = Alert(
+    stream="shop",
+    key="<@U1>",
+    id="a0",
+    status="open",
+    severity="warning",
+    score=2,
+    detectors=[],
+    reasons=[REASON],
+    **TIMES,
+)
+
+
+@pytest.fixture
+def server():
+    with StandIn() as stand_in:
+        yield stand_in
+
+
+def courier_for(url, alerts, kind="webhook", **settings):
+    courier = Courier("team", Receiver(kind=kind, url=url, **settings), "https://watch.example/")
+    courier.add(alerts)
+    return courier
+
+
+def test_a_receiver_that_is_down_for_a_minute_gets_everything_afterwards(server):
+    courier, tries = courier_for(server.url, [OPEN]), []
+    for second in range(90):
+        server.answer = lambda *_, second=second: (tries.append(second) or (503 if second < 60 else 200), {})
+        if second == 30:
+            courier.add([replace(OPEN, status="resolved")])
+        courier.attempt(second)
+    assert [each["event_id"] for body in server.taken("/") for each in body["alerts"]] == ["a0-open", "a0-resolved"]
+    assert server.taken("/")[0]["alerts"][0]["url"] == "https://watch.example/alerts/a0"
+    assert len({headers["Idempotency-Key"] for _, headers, _, _ in server.requests[:-1]}) == 1
+    assert tries[:2] == [0, 1]
+    assert len(tries) < 13
+
+
+@pytest.mark.parametrize(
+    "header", ["120", format_datetime(datetime.now(UTC) + timedelta(days=1), usegmt=True)], ids=["s", "date"]
+)
+def test_retry_after_is_honoured(server, header):
+    server.answer = lambda *_: (429, {"Retry-After": header})
+    courier = courier_for(server.url, [OPEN])
+    for second in range(120):
+        courier.attempt(second)
+    assert len(server.requests) == 1
+
+
+def test_filters_keep_the_end_of_what_was_begun(server):
+    quiet, lowered = replace(OPEN, id="a1", severity="info"), replace(OPEN, status="resolved", severity="info")
+    courier = courier_for(server.url, [OPEN, quiet, replace(OPEN, id="a2", stream="other"), lowered], streams=["shop"])
+    courier.attempt(0)
+    assert [each["event_id"] for each in server.taken("/")[0]["alerts"]] == ["a0-open", "a0-resolved"]
+
+
+def test_a_storm_is_one_slack_message_and_devices_text_stays_text(server):
+    courier_for(server.url, [replace(OPEN, id=f"a{n}", score=n) for n in range(300)], "slack").attempt(0)
+    (message,) = server.taken("/")
+    assert (message["text"], message["blocks"][-1]["text"]["text"]) == ("300 alerts: 300 warning", "and 290 more")
+    assert len(message["blocks"]) <= 50
+    assert "<https://watch.example/alerts/a299|a299>" in message["blocks"][2]["elements"][0]["text"]
+    assert message["blocks"][1]["text"]["type"] == "plain_text"
+    assert not any(mark in json.dumps(message) for mark in ("<!", "<@", "<http://x"))
+
+
+def test_one_alert_that_is_refused_holds_up_no_other(server):
+    server.answer = lambda _, body: (400 if any(each["id"] == "a2" for each in body["alerts"]) else 200, {})
+    courier = courier_for(server.url, [replace(OPEN, id=f"a{n}") for n in range(5)])
+    for second in range(20):
+        courier.attempt(second)
+    assert [each["id"] for body in server.taken("/") for each in body["alerts"]] == ["a0", "a1", "a3", "a4"]
+
+
+def test_secrets_are_sent_but_never_logged(server, caplog):
+    server.answer = lambda *_: (302, {"Location": "/elsewhere"})
+    for port in (server.server_port, free_port()):
+        courier = courier_for(f"http://me:hunter2@127.0.0.1:{port}/hunter2", [OPEN], headers={"X-Key": "hunter2"})
+        courier.attempt(0)
+        assert not courier.idle
+    ((_, headers, _, _),) = server.requests
+    assert (headers["Authorization"], headers["X-Key"]) == ("Basic bWU6aHVudGVyMg==", "hunter2")
+    assert len(caplog.messages) == 2
+    assert "hunter2" not in caplog.text
+    with pytest.raises(ConfigError, match=r"^delivery.team.url is not a URL. Write it as https://host/path.$"):
+        courier_for("file:///hunter2", [])
