@@ -126,13 +126,32 @@ def scan(
     stream: StreamName = None,
     jsonl: Jsonl = False,
     scores: Annotated[bool, typer.Option("--scores", help="Add each window's scores. Implies --jsonl.")] = False,
+    report: Annotated[
+        Path | None, typer.Option(metavar="OUT.html", help="Also write a page that opens offline.")
+    ] = None,
 ) -> None:
     """Run the same computation on a file, with no services."""
     settings = _load(context, config)
     name = settings.pick(stream)
     from regimewatch.console.scan import run_scan
 
-    run_scan(name, settings.streams[name], file, jsonl=jsonl or scores, scores=scores)
+    run_scan(name, settings.streams[name], file, jsonl=jsonl or scores, scores=scores, report=report)
+
+
+@app.command()
+def serve(
+    context: typer.Context,
+    config: ConfigFile = None,
+    stream: OnlyStream = None,
+    listen: Annotated[
+        str, typer.Option(metavar="[HOST:]PORT", help="Beyond loopback, it needs REGIMEWATCH_TOKEN.")
+    ] = "127.0.0.1:8050",
+) -> None:
+    """Serve the web page and its JSON API."""
+    settings = _load(context, config).only(stream)
+    from regimewatch.console.web.server import run_serve
+
+    run_serve(settings, listen)
 
 
 @app.command()

@@ -22,6 +22,7 @@ from regimewatch.console.scan import run_scan
 from regimewatch.console.services import use_command
 from regimewatch.console.summary import Summary, count, table
 from regimewatch.console.terminal import note
+from regimewatch.console.web.server import serving
 from regimewatch.deploy.local import LocalServices
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.config import Config
@@ -111,12 +112,14 @@ def _stay_up(config: Config, services: LocalServices, directory: Path) -> None:
     command = f"{shlex.quote(sys.executable)} -m regimewatch.console"
     if Path(sys.argv[0]).name == "regimewatch":
         command = shlex.quote(str(Path(sys.argv[0]).absolute()))
-    print(
-        "\nKafka, Postgres and a worker stay up until Ctrl-C. In another terminal:",
-        f"  cd {shlex.quote(str(directory))}; {use_command(services)}",
-        f"  {command} tail --from-start    # subscribes to {config.topic(ALERTS)} and {config.topic(SHIFTS)}",
-        "  psql \"$REGIMEWATCH_DATABASE_URL\" -c 'TABLE regimewatch.regimes'",
-        sep="\n",
-        flush=True,
-    )
-    run_worker(config)
+    with serving(config) as url:
+        print(
+            f"\nKafka, Postgres, a worker and the web page stay up until Ctrl-C. Browse {url}",
+            "In another terminal:",
+            f"  cd {shlex.quote(str(directory))}; {use_command(services)}",
+            f"  {command} tail --from-start    # subscribes to {config.topic(ALERTS)} and {config.topic(SHIFTS)}",
+            "  psql \"$REGIMEWATCH_DATABASE_URL\" -c 'TABLE regimewatch.regimes'",
+            sep="\n",
+            flush=True,
+        )
+        run_worker(config)

@@ -19,11 +19,19 @@ from regimewatch.schemas.messages import Alert, Message, RegimeShift
 from regimewatch.schemas.streams import Stream
 
 
-def run_scan(name: str, stream: Stream, path: Path, *, jsonl: bool = False, scores: bool = False) -> Summary:
-    summary, encoder = Summary(stream), msgspec.json.Encoder()
+def run_scan(
+    name: str, stream: Stream, path: Path, *, jsonl: bool = False, scores: bool = False, report: Path | None = None
+) -> Summary:
+    summary, encoder, pages = Summary(stream), msgspec.json.Encoder(), None
+    if report:
+        from regimewatch.console.web.report import Report  # slow to import
+
+        pages = Report(report, path, name, stream)
     with progress_bar(plain=jsonl and sys.stdout.isatty()) as progress:
         backtest = Backtest(Plan.of(name, stream), progress)
         for results in backtest.of_file(path):
+            if pages:
+                pages.scan.add(results)
             if jsonl:
                 sys.stdout.buffer.write(encoder.encode_lines(_in_time_order(name, results, scores)))
                 continue
@@ -47,6 +55,9 @@ def run_scan(name: str, stream: Stream, path: Path, *, jsonl: bool = False, scor
     remarks += diagnose(stream, Facts(backtest.records, backtest.rows, backtest.rejections.counts, {}, *counts))
     if remarks:
         (note if jsonl else print)("\n".join(remarks if jsonl else ["", *remarks]))
+    if pages:
+        pages.write(backtest, remarks)
+        note(printable(f"Wrote {report}."))
     return summary
 
 

@@ -25,6 +25,8 @@ CREATE TABLE alerts (
     raised_at timestamptz NOT NULL, ended_at timestamptz, severity text NOT NULL, score double precision NOT NULL,
     detectors text[] NOT NULL, reasons jsonb NOT NULL, models jsonb NOT NULL, PRIMARY KEY (id, stream));
 CREATE INDEX alerts_key ON alerts (stream, key, started_at);
+CREATE INDEX alerts_newest ON alerts (started_at, id);
+CREATE INDEX alerts_open ON alerts (stream) WHERE status = 'open';
 
 CREATE TABLE window_scores (
     stream text NOT NULL, key text NOT NULL, detector text NOT NULL, window_start timestamptz NOT NULL,

@@ -1,0 +1,1 @@
+"""The web page, its JSON API, and the report that shows the same in one file."""

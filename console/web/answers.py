@@ -1,0 +1,174 @@
+"""What the API answers. The report holds the same."""
+
+from datetime import datetime
+from typing import Any, Generic, Literal, TypeVar
+
+from pydantic import BaseModel, Field
+
+T = TypeVar("T")
+
+
+class Page(BaseModel, Generic[T]):
+    items: list[T]
+    next: int | None = Field(description="The `offset` of the next page; null on the last.")
+
+    @classmethod
+    def of(cls, items: list[T], offset: int, limit: int) -> "Page[T]":
+        """`items` has one beyond the limit if there are more."""
+        return cls(items=items[:limit], next=offset + limit if len(items) > limit else None)
+
+
+class Problem(BaseModel):
+    detail: str = Field(description="The cause, in words.")
+
+
+class Reason(BaseModel):
+    field: str
+    value: str | None
+    observed: float | None
+    expected: float | None
+    text: str
+
+
+class Episode(BaseModel):
+    id: str
+    stream: str
+    key: str
+    status: str
+    started_at: datetime
+    raised_at: datetime
+    ended_at: datetime | None
+    severity: str
+    score: float = Field(description="Its worst window, as a multiple of the alert threshold.")
+    detectors: list[str]
+    reasons: list[Reason]
+    verdict: Literal["real", "false"] | None = None
+    note: str | None = None
+
+
+class StreamSettings(BaseModel):
+    name: str
+    kind: str
+    key: str | None = Field(description="The field that holds the key.")
+    channels: list[str]
+    timezone: str
+    has_shapelets: bool
+
+
+class Health(BaseModel):
+    stream: str
+    records: int
+    keys: int
+    windows: int
+    warming_up: int
+    rejected: dict[str, int]
+    closed_until: datetime | None
+    open_alerts: int
+    unpublished: int = 0
+    error: str | None = None
+    notes: list[str] = []
+
+
+class Overview(BaseModel):
+    streams: list[Health]
+    idle_seconds: float | None = Field(description="Since a worker last stored a score.")
+
+
+class KeyState(BaseModel):
+    stream: str
+    key: str
+    warmup_left: int = Field(description="Windows until it can alert.")
+    regime: int | None
+    regime_name: str | None
+    regime_since: datetime | None
+    alert: Episode | None = Field(description="Its latest.")
+
+
+class Regime(BaseModel):
+    regime: int
+    name: str | None
+    first_seen: datetime
+    last_seen: datetime
+    windows: int
+
+
+class Stay(BaseModel):
+    regime: int
+    started_at: datetime
+    ended_at: datetime | None
+    reasons: list[Reason]
+
+
+class Series(BaseModel):
+    name: str
+    times: list[float] = Field(description="Milliseconds since 1970.")
+    values: list[float | None] = Field(description="Null marks a gap.")
+
+
+class Timeline(BaseModel):
+    stream: str
+    key: str
+    first: datetime = Field(description="The start of all that is known of the key.")
+    last: datetime
+    start: datetime
+    end: datetime
+    regimes: list[Regime]
+    stays: list[Stay]
+    alerts: list[Episode]
+    readings: list[Series] = Field(description="For events, their count in each window.")
+    scores: list[Series]
+    notes: list[str] = Field(description="What is missing, and why.")
+
+
+class Part(BaseModel):
+    component: int
+    share: float
+    field: str
+    value: str | None
+    weight: float
+
+
+class Difference(BaseModel):
+    field: str
+    value: str | None
+    here: float | str | None = Field(description="A share of events, or a channel's level.")
+    usual: float | str | None
+
+
+class RegimeDetail(BaseModel):
+    stream: str
+    key: str
+    regime: Regime
+    usual: Regime = Field(description="The key's regime with the most windows.")
+    parts: list[Part]
+    differences: list[Difference]
+    stays: Page[Stay]
+
+
+class Comparison(Series):
+    """Readings, with the 10th, 50th and 90th percentile of the same slot in earlier windows that had no alert."""
+
+    low: list[float | None]
+    usual: list[float | None]
+    high: list[float | None]
+
+
+class Similar(BaseModel):
+    alert: Episode
+    close: bool = Field(description="Alike in size as well as in cause.")
+
+
+class Evidence(BaseModel):
+    alert: Episode
+    regime: Regime | None
+    readings: list[Comparison]
+    normal_windows: int
+    similar: list[Similar]
+    notes: list[str]
+
+
+class ShapeletModel(BaseModel):
+    stream: str
+    version: str | None = Field(description="Null until one is trained.")
+    slot_seconds: float
+    display: dict[str, Any] | None = Field(description="Its `range`, `roc`, `shapelets` and `examples`.")

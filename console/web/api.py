@@ -1,0 +1,172 @@
+"""The JSON API."""
+
+from datetime import UTC, datetime
+from itertools import chain
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, Depends, Path, Query
+from fastapi.responses import StreamingResponse
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from sqlalchemy import update
+
+from regimewatch.agents.store import labels
+from regimewatch.agents.store.database import Database
+from regimewatch.console.web import answers, listings
+from regimewatch.console.web.evidence import evidence
+from regimewatch.console.web.export import as_csv
+from regimewatch.console.web.record import NotFoundError
+from regimewatch.console.web.regime import regime_detail
+from regimewatch.console.web.shapelets import shapelet_model
+from regimewatch.console.web.stored import StoredRecord
+from regimewatch.console.web.timeline import settings_of, timeline
+from regimewatch.schemas.config import Config
+from regimewatch.schemas.errors import suggest
+from regimewatch.schemas.messages import Label
+from regimewatch.schemas.tables import regimes
+
+
+def _storable(text: str) -> str:
+    if "\0" in text or any("\ud800" <= character <= "\udfff" for character in text):
+        raise ValueError("it holds a NUL or half of a surrogate pair")
+    return text
+
+
+def _in_range(moment: datetime) -> datetime:
+    if not 2 <= moment.year <= 9998:
+        raise ValueError("it must lie in the years 2 to 9998")
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+Text = Annotated[str, Field(max_length=2000), AfterValidator(_storable)]
+Time = Annotated[datetime, AfterValidator(_in_range)]
+Search = Annotated[Text, Query(description="A part of the key, in any case.")]
+AlertId = Annotated[Text, Path()]
+Number = Annotated[int, Query(ge=0, lt=2**31)]
+Offset = Annotated[int, Query(ge=0, le=10_000_000)]
+Limit = Annotated[int, Query(ge=1, le=500)]
+
+
+class Verdict(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+    verdict: Literal["real", "false"] | None = Field(description="Null takes it back.")
+    note: Text | None = None
+
+
+class Name(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+    name: Annotated[str, Field(max_length=200), AfterValidator(_storable)] | None = Field(description="Null for none.")
+
+
+def routes(config: Config, database: Database) -> APIRouter:
+    problem: dict[str, Any] = {"model": answers.Problem}
+    router = APIRouter(
+        prefix="/api",
+        responses={
+            "4XX": problem | {"description": "The request is wrong, or refused."},
+            503: problem | {"description": "Postgres or a model cannot be used."},
+        },
+    )
+    every = list(config.streams)
+
+    def known(stream: Text) -> str:
+        if stream not in config.streams:
+            raise NotFoundError(f"There is no stream {stream!r:.80}. {suggest(stream, every)}")
+        return stream
+
+    def chosen(stream: Text | None = None) -> list[str]:
+        return every if stream is None else [known(stream)]
+
+    def record_of(stream: Text, key: Text = "") -> StoredRecord:
+        return StoredRecord(database, known(stream), config.streams[stream], key)
+
+    def filtered(
+        streams: Annotated[list[str], Depends(chosen)],
+        key: Text | None = None,
+        search: Search = "",
+        status: Literal["open", "resolved"] | None = None,
+    ) -> Any:
+        return listings.select_alerts(streams, key, search, status)
+
+    @router.get("/streams")
+    def streams() -> list[answers.StreamSettings]:
+        """The configured streams."""
+        return [settings_of(name, stream) for name, stream in config.streams.items()]
+
+    @router.get("/overview")
+    def overview() -> answers.Overview:
+        """Each stream's health, as far as Postgres knows it."""
+        return listings.overview(config, database)
+
+    @router.get("/keys")
+    def keys(
+        streams: Annotated[list[str], Depends(chosen)], search: Search = "", offset: Offset = 0, limit: Limit = 25
+    ) -> answers.Page[answers.KeyState]:
+        """Keys with an open alert, the gravest first; then by their latest alert; then by name."""
+        return listings.list_keys(database, streams, search, offset, limit)
+
+    @router.get("/alerts")
+    def alerts(
+        query: Annotated[Any, Depends(filtered)],
+        order: Literal["newest", "worst"] = "newest",
+        offset: Offset = 0,
+        limit: Limit = 25,
+    ) -> answers.Page[answers.Episode]:
+        """Episodes, with their verdicts."""
+        return listings.list_alerts(database, query, offset, limit, worst_first=order == "worst")
+
+    @router.get("/alerts.csv", response_class=StreamingResponse, responses={200: {"content": {"text/csv": {}}}})
+    def alerts_as_csv(query: Annotated[Any, Depends(filtered)]) -> StreamingResponse:
+        """Every matching episode. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+        batches = listings.every_alert(database, query)
+        first = next(batches)  # an outage must show before the status is sent
+        headers = {"Content-Disposition": 'attachment; filename="alerts.csv"'}
+        return StreamingResponse(as_csv(chain([first], batches)), media_type="text/csv", headers=headers)
+
+    @router.get("/alerts/{alert_id}")
+    def alert(alert_id: AlertId) -> answers.Evidence:
+        """An episode, its windows against normal ones, and earlier episodes that are like it."""
+        found = listings.find_alert(database, every, alert_id)
+        return evidence(record_of(found.stream, found.key), found)
+
+    @router.put("/alerts/{alert_id}/verdict")
+    def judge(alert_id: AlertId, body: Verdict) -> Verdict:
+        """Marks an episode real or false, as `regimewatch label` does."""
+        found = listings.find_alert(database, every, alert_id)
+        with database.transaction() as connection:
+            labels.record(connection, Label(verdict=body.verdict, alert_id=found.id, note=body.note), [found.stream])
+        return body
+
+    @router.get("/timeline")
+    def key_timeline(
+        record: Annotated[StoredRecord, Depends(record_of)],
+        start: Time | None = None,
+        end: Time | None = None,
+        channel: Annotated[list[Text] | None, Query(max_length=24)] = None,
+        points: Annotated[int, Query(ge=10, le=10_000, description="About so many for each series.")] = 1500,
+    ) -> answers.Timeline:
+        """A key over a span, by default its latest 1,000 windows. Thinning keeps each stretch's extremes."""
+        return timeline(record, start, end, channel or (), points)
+
+    @router.get("/regime")
+    def regime(
+        record: Annotated[StoredRecord, Depends(record_of)], regime: Number, offset: Offset = 0, limit: Limit = 25
+    ) -> answers.RegimeDetail:
+        """What a regime is made of, how it differs from the usual one, and a page of its stays."""
+        return regime_detail(record, regime, offset, limit)
+
+    @router.put("/regime/name")
+    def name_regime(record: Annotated[StoredRecord, Depends(record_of)], regime: Number, body: Name) -> Name:
+        """Sets `regimes.name`."""
+        name, own = (body.name or "").strip() or None, regimes.c
+        change = update(regimes).where(own.stream == record.name, own.key == record.key, own.regime == regime)
+        with database.transaction() as connection:
+            if not connection.execute(change.values(name=name)).rowcount:
+                raise NotFoundError(f"The key {record.key!r:.80} of {record.name} has no regime {regime}.")
+        return Name(name=name)
+
+    @router.get("/shapelets")
+    def shapelets(name: Annotated[str, Depends(known)]) -> answers.ShapeletModel:
+        """The shapelet model in service."""
+        return shapelet_model(name, config.streams[name], database)
+
+    return router

@@ -1,0 +1,89 @@
+"""An alert's windows against normal ones, and the earlier episodes that are like it."""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from math import inf
+
+import numpy as np
+
+from regimewatch.console.web.answers import Episode, Evidence, Similar
+from regimewatch.console.web.record import Record, Span
+from regimewatch.console.web.series import compare, slots_of
+from regimewatch.console.web.timeline import channels_of, step_of
+from regimewatch.pipeline.learning.lessons import distance
+from regimewatch.pipeline.moments import from_datetime, to_datetime
+from regimewatch.schemas.messages import Reason
+
+_NORMAL, _SHOWN = 30, 200  # windows before the episode, and of it
+_CHANNELS, _SIMILAR, _POINTS = 3, 8, 800
+_MARGIN_POINTS = 14
+_EARLIEST, _LATEST = (from_datetime(datetime(year, 1, 1)) for year in (2, 9999))
+
+
+def evidence(record: Record, alert: Episode) -> Evidence:
+    stream, start, raised = record.stream, from_datetime(alert.started_at), from_datetime(alert.raised_at)
+    window = max(raised - start, stream.slot) if stream.cycle else stream.window
+    margin = max(2 * window, _MARGIN_POINTS * step_of(stream))
+    whole = record.extent()
+    end = max(raised, from_datetime(alert.ended_at or (whole.end if whole else alert.raised_at)))
+    notes = []
+    if end > start + _SHOWN * window:
+        end = start + _SHOWN * window
+        notes.append(f"The first {_SHOWN} windows of the episode are drawn. The timeline has all of it.")
+    span = Span(to_datetime(max(start - _NORMAL * window, _EARLIEST)), to_datetime(min(end + margin, _LATEST)))
+    # Read apart, so that a long episode cannot crowd out what came before it.
+    before = Span(span.start, alert.started_at)
+    earlier, _ = record.windows(before)
+    runs, cut = record.windows(Span(to_datetime(max(start - margin, _EARLIEST)), span.end))
+    if cut:
+        notes.append("The episode has too many readings to read at once, so the latest are drawn.")
+    strange = [(each.started_at, each.ended_at or each.raised_at) for each in record.alerts(before, _NORMAL)]
+
+    readings, windows = [], 0
+    for name in _telling(channels_of(stream), alert):
+        slots, past = slots_of(runs, name, stream.slot), slots_of(earlier, name, stream.slot)
+        ordinary = (past.starts >= from_datetime(span.start)) & (past.starts < start)
+        for low, high in strange:
+            ordinary &= (past.starts < from_datetime(low)) | (past.starts >= from_datetime(high))
+        shown = slots.where((slots.times >= start - margin) & (slots.times < end + margin))
+        if len(shown.times):
+            readings.append(compare(name, shown, past.where(ordinary), _POINTS))
+            windows = max(windows, len(np.unique(past.starts[ordinary])))
+    if not readings:
+        notes.append(f"Its windows are not there to draw. {record.why_missing('windows')}")
+    elif not windows:
+        notes.append(f"There are no normal windows from just before it. {record.why_missing('windows')}")
+
+    stay = record.stays(Span(alert.started_at, alert.started_at + timedelta(microseconds=1)), 1)
+    return Evidence(
+        alert=alert,
+        regime=next((each for each in record.regimes() if stay and each.regime == stay[0].regime), None),
+        readings=readings,
+        normal_windows=windows,
+        similar=similar(alert, record.alerts_before(alert.started_at)),
+        notes=notes,
+    )
+
+
+def _telling(channels: Sequence[str], alert: Episode) -> list[str]:
+    named = [name for reason in alert.reasons for name in (reason.field, *reason.field.split(" & "))]
+    return list(dict.fromkeys([name for name in named if name in channels] or channels))[:_CHANNELS]
+
+
+def _reasons(alert: Episode) -> list[Reason]:
+    return [Reason(each.field, each.value, each.observed or 0, each.expected or 0, each.text) for each in alert.reasons]
+
+
+def similar(alert: Episode, earlier: Sequence[Episode]) -> list[Similar]:
+    """Those closely alike first, then those where the same thing moved the same way."""
+    if not (own := _reasons(alert)):
+        return []
+    top, found = own[0], []
+    for other in earlier:
+        if any(each.field == top.field and each.value == top.value for each in other.reasons[:3]):
+            reasons = _reasons(other)
+            gap, cause = distance(own, reasons), (top.field, top.value, top.observed > top.expected)
+            if gap < inf or cause == (reasons[0].field, reasons[0].value, reasons[0].observed > reasons[0].expected):
+                found.append((gap, other))
+    found.sort(key=lambda pair: (pair[0] == inf, pair[1].key != alert.key, pair[0]))
+    return [Similar(alert=other, close=gap < inf) for gap, other in found[:_SIMILAR]]

@@ -1,0 +1,34 @@
+"""Alerts as CSV that a spreadsheet opens as text."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import UTC, datetime
+
+from regimewatch.console.web.answers import Episode
+
+_COLUMNS = list(Episode.model_fields)
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, datetime):
+        return value.astimezone(UTC).isoformat().replace("+00:00", "Z")
+    if isinstance(value, list):
+        value = "; ".join(getattr(each, "text", each) for each in value)
+    if isinstance(value, str) and (
+        value[:1] in set("\t\r\n") or value.lstrip()[:1] in set("=+-@\uff1d\uff0b\uff0d\uff20")
+    ):
+        return f"'{value}"  # it would be run as a formula
+    return value
+
+
+def _lines(rows: Iterable[Iterable[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
+    return text.getvalue()
+
+
+def as_csv(batches: Iterable[Sequence[Episode]]) -> Iterator[str]:
+    yield "\ufeff" + _lines([_COLUMNS])  # without the mark, Excel does not read UTF-8
+    for batch in batches:
+        yield _lines([_cell(getattr(alert, column)) for column in _COLUMNS] for alert in batch)

@@ -1,0 +1,122 @@
+"""Lists across keys: the streams' health, keys with the worst first, and alerts."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import msgspec
+from sqlalchemy import and_, case, exists, func, literal_column, select, tuple_
+
+from regimewatch.agents.status import read_stream
+from regimewatch.agents.store.database import Database
+from regimewatch.console.web.answers import Episode, Health, KeyState, Overview, Page
+from regimewatch.console.web.record import NotFoundError
+from regimewatch.console.web.stored import episodes, read_episodes
+from regimewatch.schemas.config import Config
+from regimewatch.schemas.tables import alerts, checkpoints, regime_history, regimes, window_scores
+
+_OPEN = alerts.c.status == literal_column("'open'")  # a prepared plan cannot use the partial index with a parameter
+_GRAVITY = case({"critical": 0, "warning": 1}, value=alerts.c.severity, else_=2)
+_WORST = _GRAVITY, alerts.c.score.desc(), alerts.c.id
+_NEWEST = alerts.c.started_at.desc(), alerts.c.id.desc()
+_BATCH = 2000
+
+
+def overview(config: Config, database: Database) -> Overview:
+    streams = [
+        Health(stream=name, **msgspec.structs.asdict(read_stream(config, database, name))) for name in config.streams
+    ]
+    ((idle,),) = database.read(select(func.now() - func.max(window_scores.c.stored_at)))
+    streams.sort(key=lambda each: (not each.error, -each.open_alerts))
+    return Overview(streams=streams, idle_seconds=None if idle is None else idle.total_seconds())
+
+
+def _matching(table: Any, streams: Sequence[str], search: str) -> Any:
+    own = table.c.stream.in_(streams)
+    return and_(own, table.c.key.icontains(search, autoescape=True)) if search else own
+
+
+def list_keys(database: Database, streams: Sequence[str], search: str, offset: int, limit: int) -> Page[KeyState]:
+    """Those with an open alert, those with a past one, and the rest. In tiers, so that no query sorts every key."""
+    later = alerts.alias()
+    is_latest = ~exists().where(
+        later.c.stream == alerts.c.stream, later.c.key == alerts.c.key, later.c.started_at > alerts.c.started_at
+    )
+    own = checkpoints.c
+    alerted = select(*alerts.c["stream", "key", "id"]).where(_matching(alerts, streams, search))
+    quiet = ~exists().where(alerts.c.stream == own.stream, alerts.c.key == own.key)
+    tiers: list[Any] = [
+        alerted.where(_OPEN).order_by(*_WORST),
+        alerted.where(~_OPEN, is_latest).order_by(*_NEWEST),
+        select(own.stream, own.key).where(_matching(checkpoints, streams, search), quiet).order_by(own.stream, own.key),
+    ]
+    found: list[Any] = []
+    skip = offset
+    for tier in tiers:
+        if len(found) > limit:
+            break
+        found += (rows := database.read(tier.offset(skip).limit(limit + 1 - len(found))))
+        if rows:
+            skip = 0
+        elif skip:
+            skip = max(skip - database.read(select(func.count()).select_from(tier.order_by(None).subquery()))[0][0], 0)
+    return Page[KeyState].of(_states(database, found), offset, limit)
+
+
+def _states(database: Database, found: Sequence[Any]) -> list[KeyState]:
+    if not found:
+        return []
+    stay, own = regime_history.c, checkpoints.c
+
+    def among(table: Any) -> Any:
+        return and_(table.c.stream.in_({row.stream for row in found}), table.c.key.in_({row.key for row in found}))
+
+    named = and_(regimes.c.stream == stay.stream, regimes.c.key == stay.key, regimes.c.regime == stay.regime)
+    current = select(stay.stream, stay.key, stay.regime, regimes.c.name, stay.started_at).outerjoin(regimes, named)
+    stays = {row[:2]: row[2:] for row in database.read(current.where(among(regime_history), stay.ended_at.is_(None)))}
+    cold = select(own.stream, own.key, own.warmup_left).where(among(checkpoints), ~own.warm)
+    left = {row[:2]: row[2] for row in database.read(cold)}
+    ids = [row.id for row in found if len(row) > 2]
+    latest = {(each.stream, each.key): each for each in read_episodes(database, episodes.where(alerts.c.id.in_(ids)))}
+    states = []
+    for pair in (row[:2] for row in found):
+        regime, name, since = stays.get(pair, (None, None, None))
+        states.append(
+            KeyState(
+                stream=pair[0],
+                key=pair[1],
+                warmup_left=left.get(pair, 0),
+                regime=regime,
+                regime_name=name,
+                regime_since=since,
+                alert=latest.get(pair),
+            )
+        )
+    return states
+
+
+def select_alerts(streams: Sequence[str], key: str | None, search: str, status: str | None) -> Any:
+    query = episodes.where(_matching(alerts, streams, search))
+    if key is not None:
+        query = query.where(alerts.c.key == key)
+    return query if status is None else query.where(_OPEN if status == "open" else ~_OPEN)
+
+
+def list_alerts(database: Database, query: Any, offset: int, limit: int, *, worst_first: bool) -> Page[Episode]:
+    page = query.order_by(*(_WORST if worst_first else _NEWEST)).offset(offset).limit(limit + 1)
+    return Page[Episode].of(read_episodes(database, page), offset, limit)
+
+
+def every_alert(database: Database, query: Any) -> Iterator[list[Episode]]:
+    """Newest first, a batch at a time, with no transaction held between."""
+    rest = query = query.order_by(*_NEWEST).limit(_BATCH)
+    while True:
+        yield (batch := read_episodes(database, rest))
+        if len(batch) < _BATCH:
+            return
+        rest = query.where(tuple_(alerts.c.started_at, alerts.c.id) < (batch[-1].started_at, batch[-1].id))
+
+
+def find_alert(database: Database, streams: Sequence[str], alert_id: str) -> Episode:
+    if found := read_episodes(database, episodes.where(alerts.c.id == alert_id, alerts.c.stream.in_(streams))):
+        return found[0]
+    raise NotFoundError(f"There is no alert {alert_id!r:.80} in {', '.join(streams)}.")

@@ -1,0 +1,53 @@
+"""What the views need to know of one key, whether it comes from Postgres or from a scan."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Protocol
+
+from regimewatch.console.web.answers import Episode, Part, Regime, Series, Stay
+from regimewatch.pipeline.tensors import SensorWindows
+from regimewatch.schemas.errors import RegimewatchError
+from regimewatch.schemas.streams import Stream
+
+Run = tuple[list[str], SensorWindows]
+"""Windows, with the channels that they were kept with."""
+
+
+class NotFoundError(RegimewatchError):
+    """An address names something that is not there."""
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    start: datetime
+    end: datetime
+
+
+class Record(Protocol):
+    """Lists are newest first, and series and windows oldest first. A flag says that older rows were left unread."""
+
+    name: str
+    stream: Stream
+    key: str
+
+    def extent(self) -> Span | None: ...
+
+    def regimes(self) -> list[Regime]: ...
+
+    def parts(self, regime: int) -> list[Part]: ...
+
+    def stays(self, span: Span, limit: int) -> list[Stay]: ...
+
+    def stays_in(self, regime: int, offset: int, limit: int) -> list[Stay]: ...
+
+    def alerts(self, span: Span, limit: int) -> list[Episode]: ...
+
+    def alerts_before(self, moment: datetime) -> list[Episode]:
+        """The latest of this key, and of its whole stream."""
+
+    def scores(self, span: Span, points: int) -> tuple[list[Series], bool]: ...
+
+    def windows(self, span: Span) -> tuple[list[Run], bool]: ...
+
+    def why_missing(self, what: str) -> str:
+        """Why there may be no "scores" or "windows" for a time."""

@@ -1,0 +1,129 @@
+"""`scan --report`: the page's own scripts, with the API's answers beside them, in one file."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic_core import to_json
+
+from regimewatch.console.web import assets
+from regimewatch.console.web.answers import Episode, Health, KeyState, Overview
+from regimewatch.console.web.evidence import evidence
+from regimewatch.console.web.regime import regime_detail
+from regimewatch.console.web.scanned import Scan, ScannedRecord
+from regimewatch.console.web.shapelets import shapelet_model
+from regimewatch.console.web.timeline import CHANNELS, channels_of, settings_of, timeline
+from regimewatch.pipeline.backtest import Backtest
+from regimewatch.schemas.errors import RegimewatchError, UsageError
+from regimewatch.schemas.streams import Stream
+
+MOST_KEYS, MOST_ALERTS = 50, 300
+_POINTS = 600_000  # over all series, which keeps the file to about 20 MB
+_STAYS = 500
+_IMPORT = re.compile(r'^import [^;]+ from "\./([\w.]+)";\n', re.MULTILINE)
+
+
+class Report:
+    """Give `scan` the results as they come, then write it."""
+
+    def __init__(self, path: Path, source: Path, name: str, stream: Stream) -> None:
+        # Said now, not after a long scan.
+        if path.is_dir() or not path.parent.is_dir():
+            raise UsageError(f"Cannot write {path}: name a file in a folder that exists.")
+        if path.exists() and source.exists() and path.samefile(source):
+            raise UsageError(f"The report would overwrite {source}. Give it another name.")
+        self._path, self._source, self.scan = path, source, Scan(name, stream)
+
+    def write(self, backtest: Backtest, remarks: Sequence[str]) -> None:
+        warmups = {key: monitor.warmup for key, monitor in backtest.engine.monitors.items()}
+        left = {key: warmup.left for key, warmup in warmups.items() if not warmup.over}
+        health = Health(
+            stream=self.scan.name,
+            records=backtest.records,
+            keys=len(warmups),
+            windows=sum(warmup.windows for warmup in warmups.values()),
+            warming_up=len(left),
+            rejected=backtest.rejections.counts,
+            closed_until=None,
+            open_alerts=sum(each.status == "open" for each in self.scan.episodes.values()),
+            notes=list(remarks),
+        )
+        try:
+            self._path.write_text(_html(_contents(self.scan, self._source, health, left)), encoding="utf-8")
+        except OSError as error:
+            raise RegimewatchError(f"Cannot write {self._path}: {error.strerror}. Choose another path.") from None
+
+
+def _html(contents: dict[str, Any]) -> str:
+    data = to_json(contents, inf_nan_mode="null").decode().replace("<", "\\u003c")
+    style = (assets.STATIC / "style.css").read_text(encoding="utf-8")
+    library = re.sub(r"<(?=/script|!--)", r"\\x3c", assets.chart_library().read_text(encoding="utf-8"))
+    own = _bundle("main.js", set())
+    policy = assets.policy(f"{assets.digest(library)} {assets.digest(own)}", assets.digest(style))
+    head = f'<meta http-equiv="Content-Security-Policy" content="{policy}">\n<style>{style}</style>'
+    scripts = (
+        f'<script type="application/json" id="report">{data}</script>\n'
+        f'<script>{library}</script>\n<script type="module">{own}</script>'
+    )
+    return assets.page(head, scripts)
+
+
+def _bundle(module: str, seen: set[str]) -> str:
+    """A file cannot import from itself, so the modules are joined. Their top-level names must differ."""
+    if module in seen:
+        return ""
+    seen.add(module)
+    text = (assets.STATIC / module).read_text(encoding="utf-8")
+    needed = "".join(_bundle(name, seen) for name in _IMPORT.findall(text))
+    return needed + re.sub(r"^export ", "", _IMPORT.sub("", text), flags=re.MULTILINE)
+
+
+def _contents(scan: Scan, source: Path, health: Health, warmup_left: dict[str, int]) -> dict[str, Any]:
+    ranked = sorted(scan.records.values(), key=lambda record: (-_worst(record), record.key))
+    records = {record.key: record for record in ranked[:MOST_KEYS]}
+    alerts = sorted((each for each in scan.episodes.values() if each.key in records), key=lambda each: -each.score)
+    alerts = alerts[:MOST_ALERTS]
+    for name, held, count in (("keys", len(records), len(ranked)), ("alerts", len(alerts), len(scan.episodes))):
+        if held < count:
+            health.notes.append(f"This report holds the worst {held:,} of {count:,} {name}. `scan --jsonl` gives all.")
+    timelines = []
+    for record in records.values():
+        if whole := record.extent():
+            channels = _channels(record, alerts)
+            points = min(_POINTS // len(records) // (len(channels) + len(record.scored)), 10_000)
+            timelines.append(timeline(record, whole.start, whole.end, channels, points))
+    return {
+        "source": source.name.encode(errors="replace").decode(),
+        "streams": [settings_of(scan.name, scan.stream)],
+        "overview": Overview(streams=[health], idle_seconds=None),
+        "keys": [_state(record, warmup_left.get(key, 0)) for key, record in records.items()],
+        "timelines": timelines,
+        "regimes": [regime_detail(each, number, 0, _STAYS) for each in records.values() for number in each.tallied],
+        "evidence": [evidence(records[alert.key], alert) for alert in alerts],
+        "shapelets": shapelet_model(scan.name, scan.stream, None),
+    }
+
+
+def _worst(record: ScannedRecord) -> float:
+    return max((each.score for each in record.episodes.values()), default=0)
+
+
+def _channels(record: ScannedRecord, alerts: Sequence[Episode]) -> list[str]:
+    """Of many channels, those that its alerts name come first."""
+    known = channels_of(record.stream)
+    named = [each.field for alert in alerts if alert.key == record.key for each in alert.reasons if each.field in known]
+    return sorted(list(dict.fromkeys(named + known))[: 2 * CHANNELS], key=known.index)
+
+
+def _state(record: ScannedRecord, warmup_left: int) -> KeyState:
+    stay = record.history[-1] if record.history else None
+    return KeyState(
+        stream=record.name,
+        key=record.key,
+        warmup_left=warmup_left,
+        regime=stay.regime if stay else None,
+        regime_name=None,
+        regime_since=stay.started_at if stay else None,
+        alert=next(reversed(record.episodes.values()), None),
+    )

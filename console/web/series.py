@@ -1,0 +1,87 @@
+"""Long series made short enough to draw, with their spikes kept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.console.web.answers import Comparison, Series
+from regimewatch.console.web.record import Run
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+_GAP = 5  # times the usual step
+
+
+@dataclass(frozen=True, slots=True)
+class Slots:
+    """One channel's slots that have a reading."""
+
+    times: Ints
+    values: Floats
+    starts: Ints
+    """Of each one's window."""
+
+    def where(self, chosen: NDArray[np.bool_]) -> "Slots":
+        return Slots(self.times[chosen], self.values[chosen], self.starts[chosen])
+
+
+def slots_of(runs: Sequence[Run], channel: str, slot: int) -> Slots:
+    own = [(run, channels.index(channel)) for channels, run in runs if channel in channels]
+    if not own:
+        return Slots(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
+    values = np.concatenate([run.values[:, column] for run, column in own])
+    sizes = np.concatenate([run.bounds[1:] - run.bounds[:-1] for run, _ in own])
+    starts = np.repeat(np.concatenate([run.starts for run, _ in own]), sizes)
+    places = np.arange(len(values)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return Slots(starts + places * slot, values, starts).where(~np.isnan(values))
+
+
+def thin(times: Ints, values: Floats, points: int) -> Ints:
+    """The positions to draw: the lowest and highest of each stretch. -1 stands where the line breaks."""
+    count = len(values)
+    if count < 2:
+        return np.arange(count)
+    kept, size = np.arange(count), 1
+    if count > points:
+        size = -(-count // (points // 2))
+        rows = np.pad(values, (0, -count % size), mode="edge").reshape(-1, size)
+        firsts = np.arange(0, count, size)
+        kept = np.unique(np.concatenate(([0, count - 1], firsts + rows.argmin(1), firsts + rows.argmax(1))))
+    steps = np.diff(times)
+    # A gap too narrow to see would only break the line into dots.
+    gaps = np.concatenate(([0], np.cumsum(steps > _GAP * size * np.median(steps))))
+    return np.insert(kept, np.flatnonzero(np.diff(gaps[kept])) + 1, -1)
+
+
+def _figures(values: Floats, kept: Ints) -> list[float | None]:
+    chosen = np.where(kept < 0, np.nan, values[kept]).tolist()
+    return [float(f"{value:.9g}") if value == value else None for value in chosen]
+
+
+def _milliseconds(times: Ints, kept: Ints) -> list[float]:
+    moments: list[float] = (times[np.maximum.accumulate(kept)] / 1000).tolist()
+    return moments
+
+
+def series(name: str, times: Ints, values: Floats, points: int) -> Series:
+    kept = thin(times, values, points)
+    return Series(name=name, times=_milliseconds(times, kept), values=_figures(values, kept))
+
+
+def compare(name: str, shown: Slots, normal: Slots, points: int) -> Comparison:
+    kept = thin(shown.times, shown.values, points)
+    places = normal.times - normal.starts
+    order = np.lexsort((normal.values, places))
+    places, ranked = places[order], np.append(normal.values[order], np.nan)
+    wanted = shown.times - shown.starts
+    firsts = np.searchsorted(places, wanted)
+    counts = np.searchsorted(places, wanted, "right") - firsts
+    low, usual, high = (
+        _figures(ranked[np.where(counts, firsts + np.rint(share * (counts - 1)).astype(np.int64), -1)], kept)
+        for share in (0.1, 0.5, 0.9)
+    )
+    times, values = _milliseconds(shown.times, kept), _figures(shown.values, kept)
+    return Comparison(name=name, times=times, values=values, low=low, usual=usual, high=high)

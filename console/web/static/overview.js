@@ -1,0 +1,75 @@
+// Streams and their health, open alerts, and keys with the worst first.
+import { address, get, keepFresh, loader, report } from "./client.js";
+import { badge, el, facts, notes, refill, row, section, small, soft, table } from "./dom.js";
+import { duration, plural } from "./format.js";
+import { alertLink, alertTable, filterControls, keyLink, listOf, pagedList, paramsOf, regimeLink, verdictBadge, when } from "./parts.js";
+
+function streamCard(health) {
+  const rejected = Object.entries(health.rejected).map(([cause, count]) => `${cause} ${count.toLocaleString("en")}`);
+  const states = [
+    health.error && badge("critical", "stopped"),
+    health.open_alerts > 0 && badge("warning", plural(health.open_alerts, "open alert")),
+    health.warming_up > 0 && badge("", `${plural(health.warming_up, "key")} warming up`),
+    !health.windows && badge("", "no data yet"),
+  ].filter(Boolean);
+  return section(
+    [health.stream, (states.length ? states : [badge("good", "no open alert")]).map((state) => [" ", state])],
+    facts([
+      ["Records", health.records.toLocaleString("en")],
+      ["Keys", health.keys.toLocaleString("en")],
+      ["Windows", health.windows.toLocaleString("en")],
+      ["Scored until", health.closed_until && when(health.closed_until, health.stream)],
+      ["Rejected", rejected.join(", ") || "none"],
+      ["Unpublished", health.unpublished || null],
+    ]),
+    notes([health.error ?? [], health.notes].flat()),
+  );
+}
+
+function keyState({ alert, warmup_left }) {
+  if (alert?.status === "open") return badge(alert.severity, `${alert.severity}, open`);
+  return warmup_left ? [badge("", "warming up"), small(`${plural(warmup_left, "window")} left`)] : badge("good", "quiet");
+}
+
+function keyTable(keys) {
+  return table(keys, {
+    Key: keyLink,
+    State: keyState,
+    Regime: (key) => (key.regime === null ? "none" : [regimeLink(key, key.regime, key.regime_name), small("since ", when(key.regime_since, key.stream))]),
+    "Latest alert": ({ alert }) => (alert ? [alertLink(alert), verdictBadge(alert), small(when(alert.started_at, alert.stream))] : "none"),
+  });
+}
+
+function pulse({ idle_seconds }) {
+  if (report) return `A scan of ${report.source}.`;
+  const stored = idle_seconds === null ? "No worker has stored a score yet." : `A worker last stored a score ${duration(Math.max(Math.round(idle_seconds), 0))} ago.`;
+  return `${stored} This page updates by itself.`;
+}
+
+async function notableAlerts() {
+  if (report) return ["Worst alerts", await get("/alerts", { order: "worst", limit: 5 })];
+  const open = await get("/alerts", { status: "open", order: "worst", limit: 5 });
+  return open.items.length ? ["Open alerts", open, { status: "open", order: "worst" }] : ["No alert is open. The latest:", await get("/alerts", { limit: 5 })];
+}
+
+function alertDigest([title, { items, next }, filters]) {
+  if (!items.length) return section("No alerts", soft("A key can alert once it has warmed up and a window is unlike those before it."));
+  return section(title, alertTable(items), next && el("p", {}, el("a", { href: address("/alerts", filters) }, "See them all")));
+}
+
+export async function overviewView(view) {
+  const [beat, cards, digest] = [soft(), el("div", { class: "columns" }), el("div")];
+  const filters = paramsOf(view, "search", "stream");
+  const nothing = () => (filters.search ? "No key matches. A search finds any part of a key." : "No keys yet. Start a worker with regimewatch run, and send it records.");
+  const keys = pagedList(view, "offset", listOf("/keys", filters), keyTable, nothing);
+  const top = loader(view, () => Promise.all([get("/overview"), notableAlerts()]), ([overview, alerts]) => {
+    beat.textContent = pulse(overview);
+    refill(cards, overview.streams, (all) => all.map(streamCard));
+    refill(digest, alerts, alertDigest);
+  });
+  const refresh = () => Promise.all([top(), keys.refresh()]);
+  await refresh();
+  const controls = row(filterControls(view, filters, {}, keys.restart));
+  view.show("Overview", el("h1", {}, "Overview"), beat, cards, digest, section("Keys, worst first", controls, keys.node));
+  keepFresh(view, refresh);
+}

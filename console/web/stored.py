@@ -1,0 +1,155 @@
+"""One key's record in Postgres. Every query reads a bounded number of rows, through an index."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from sqlalchemy import Table, and_, func, or_, select
+
+from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.windows import decode_windows
+from regimewatch.console.web.answers import Episode, Part, Regime, Series, Stay
+from regimewatch.console.web.record import Run, Span
+from regimewatch.console.web.series import series
+from regimewatch.pipeline.moments import from_datetime
+from regimewatch.schemas.durations import spell
+from regimewatch.schemas.streams import Stream
+from regimewatch.schemas.tables import (
+    alerts,
+    kept_windows,
+    labels,
+    regime_components,
+    regime_history,
+    regimes,
+    window_scores,
+)
+
+MOST_SCORES = 100_000
+MOST_RUNS = 3000
+MOST_BYTES = 16 << 20
+_CANDIDATES = 500
+
+episodes = select(alerts, labels.c.verdict, labels.c.note).outerjoin_from(
+    alerts,
+    labels,
+    and_(labels.c.stream == alerts.c.stream, labels.c.key == alerts.c.key, labels.c.subject == alerts.c.id),
+)
+
+
+def read_episodes(database: Database, query: Any) -> list[Episode]:
+    return [Episode(**row._mapping) for row in database.read(query)]
+
+
+@dataclass
+class StoredRecord:
+    database: Database
+    name: str
+    stream: Stream
+    key: str
+
+    def _own(self, table: Table) -> Any:
+        return and_(table.c.stream == self.name, table.c.key == self.key)
+
+    def extent(self) -> Span | None:
+        def edge(table: Table, column: Any, order: Any) -> Any:
+            return select(column).where(self._own(table)).order_by(order).limit(1).scalar_subquery()
+
+        score, kept, alert = window_scores.c, kept_windows.c, alerts.c
+        first = func.least(
+            edge(window_scores, score.window_start, score.window_start),
+            edge(regime_history, regime_history.c.started_at, regime_history.c.started_at),
+            edge(kept_windows, kept.started_at, kept.ended_at),
+            edge(alerts, alert.started_at, alert.started_at),
+        )
+        last = func.greatest(
+            edge(window_scores, score.window_end, score.window_start.desc()),
+            edge(regimes, regimes.c.last_seen, regimes.c.last_seen.desc()),
+            edge(kept_windows, kept.ended_at, kept.ended_at.desc()),
+            edge(alerts, func.greatest(alert.raised_at, alert.ended_at), alert.started_at.desc()),
+        )
+        ((start, end),) = self.database.read(select(first, last))
+        return Span(start, end) if start and end else None
+
+    def regimes(self) -> list[Regime]:
+        rows = self.database.read(select(regimes).where(self._own(regimes)).order_by(regimes.c.regime))
+        return [Regime(**row._mapping) for row in rows]
+
+    def parts(self, regime: int) -> list[Part]:
+        own = regime_components.c
+        query = select(regime_components).where(self._own(regime_components), own.regime == regime)
+        rows = self.database.read(query.order_by(own.component, own.field, own.weight.desc()))
+        return [Part(**row._mapping) for row in rows]
+
+    def _stays(self, condition: Any, offset: int, limit: int) -> list[Stay]:
+        query = select(regime_history).where(self._own(regime_history), condition)
+        rows = self.database.read(query.order_by(regime_history.c.started_at.desc()).offset(offset).limit(limit))
+        return [Stay(**row._mapping) for row in rows]
+
+    def stays(self, span: Span, limit: int) -> list[Stay]:
+        return self._stays(_touches(regime_history, span), 0, limit)
+
+    def stays_in(self, regime: int, offset: int, limit: int) -> list[Stay]:
+        return self._stays(regime_history.c.regime == regime, offset, limit)
+
+    def _alerts(self, limit: int, *conditions: Any) -> list[Episode]:
+        query = episodes.where(*conditions).order_by(alerts.c.started_at.desc()).limit(limit)
+        return read_episodes(self.database, query)
+
+    def alerts(self, span: Span, limit: int) -> list[Episode]:
+        return self._alerts(limit, self._own(alerts), _touches(alerts, span))
+
+    def alerts_before(self, moment: datetime) -> list[Episode]:
+        before, others = alerts.c.started_at < moment, and_(alerts.c.stream == self.name, alerts.c.key != self.key)
+        own = self._alerts(_CANDIDATES, before, self._own(alerts))
+        return own + self._alerts(_CANDIDATES, before, others) if self.stream.key else own
+
+    def scores(self, span: Span, points: int) -> tuple[list[Series], bool]:
+        own = window_scores.c
+        # The window in which the span starts belongs to it.
+        first = select(func.max(own.window_start)).where(self._own(window_scores), own.window_start <= span.start)
+        since = func.coalesce(first.correlate(None).scalar_subquery(), span.start)
+        rows = (
+            select(own.detector, func.date_part("epoch", own.window_start).label("at"), own.score)
+            .where(self._own(window_scores), own.window_start >= since, own.window_start < span.end)
+            .order_by(own.window_start.desc())
+            .limit(MOST_SCORES)
+            .subquery()
+        )
+        # As packed bytes, many rows cost Python nothing.
+        packed = func.float8send(rows.c.at).op("||")(func.float8send(rows.c.score))
+        query = select(rows.c.detector, func.count(), func.string_agg(packed, b"")).group_by(rows.c.detector)
+        found, drawn = self.database.read(query.order_by(rows.c.detector)), []
+        for detector, _, data in (row for row in found if row[2]):
+            pairs = np.frombuffer(data, ">f8").reshape(-1, 2).astype(np.float64)
+            times, values = pairs[np.argsort(pairs[:, 0])].T
+            drawn.append(series(detector, np.rint(times * 1e6).astype(np.int64), values, points))
+        return drawn, sum(row[1] for row in found) == MOST_SCORES
+
+    def windows(self, span: Span) -> tuple[list[Run], bool]:
+        own = kept_windows.c
+        # Rows do not overlap, so the first to end after the span is the last that can touch it.
+        last = select(func.min(own.ended_at)).where(self._own(kept_windows), own.ended_at >= span.end)
+        until = func.coalesce(last.correlate(None).scalar_subquery(), span.end)
+        size = func.sum(func.octet_length(own.data)).over(order_by=own.ended_at.desc(), rows=(None, -1))
+        rows = (
+            select(own.data, own.ended_at, func.coalesce(size, 0).label("before"))
+            .where(self._own(kept_windows), own.ended_at > span.start, own.ended_at <= until, own.started_at < span.end)
+            .order_by(own.ended_at.desc())
+            .limit(MOST_RUNS)
+            .subquery()
+        )
+        query = select(rows.c.data).where(rows.c.before < MOST_BYTES).order_by(rows.c.ended_at)
+        data = [row.data for row in self.database.read(query)]
+        runs = list(map(decode_windows, data))
+        full = len(data) == MOST_RUNS or sum(map(len, data)) >= MOST_BYTES
+        return runs, full and int(runs[0][1].starts[0]) > from_datetime(span.start)
+
+    def why_missing(self, what: str) -> str:
+        keep = spell(getattr(self.database.settings, f"keep_{what}"))
+        warmup = "A key has none during its warm-up. " if what == "scores" else ""
+        return f"{warmup}They are deleted {keep} after they are stored; `keep_{what}` under [postgres] changes that."
+
+
+def _touches(table: Table, span: Span) -> Any:
+    return and_(table.c.started_at < span.end, or_(table.c.ended_at.is_(None), table.c.ended_at > span.start))
