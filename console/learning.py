@@ -55,7 +55,7 @@ def run_train(
             model = fit(stream, choice, examples_of_file(file, stream, label, rejections), seed, progress)
         else:
             with _database(config) as database:
-                examples = list(stored_examples(database, name, stream.channels))
+                examples = list(stored_examples(database, name, stream.channels, stream))
             model = fit(stream, choice, examples, seed, progress)
     for line in rejection_lines(rejections):
         note(line)
@@ -144,6 +144,10 @@ def run_label(
         times = {end: _time(fields[end], config.streams[stream].timezone) for end in ("start", "end")}
         if config.streams[stream].key and not fields["key"]:
             raise UsageError(f"The stream has a model for each {config.streams[stream].key!r}. Add --key.")
+        if fields["key"] and not config.streams[stream].key:
+            raise UsageError("The stream has no `key`. Remove --key.")
+    elif any(fields[name] for name in ("key", "start", "end")):
+        raise UsageError("An alert's id already names its key and span. Give the id, or --key, --from and --until.")
     else:
         times = {}
     given = {"stream": stream, "alert_id": alert, "verdict": None if verdict == "none" else verdict, **times}

@@ -13,6 +13,8 @@ from regimewatch.agents.store.windows import decode_windows
 from regimewatch.pipeline.learning.protocol import ANOMALOUS, NORMAL, UNKNOWN, Example
 from regimewatch.pipeline.moments import from_datetime
 from regimewatch.pipeline.windows.clocks import FOREVER
+from regimewatch.schemas.durations import HOUR
+from regimewatch.schemas.streams import Stream
 from regimewatch.schemas.tables import alerts, kept_windows
 
 UNLABELLED_BYTES = 64 * 2**20
@@ -27,8 +29,33 @@ has_verdict = exists().where(
 )
 
 
-def stored_examples(database: Database, stream: str, channels: Sequence[str]) -> Iterator[Example]:
-    """A window is anomalous under a verdict of real, unknown under an alert with none, and otherwise normal."""
+def stored_examples(
+    database: Database, stream: str, channels: Sequence[str], settings: Stream | None = None
+) -> Iterator[Example]:
+    """A window is anomalous under a verdict of real, unknown under an alert with none, and otherwise normal.
+
+    With `settings`, windows that were cut under another `window` or `slot` are left out.
+    """
+    marks, seen = _marks(database, stream), set[tuple[str, int]]()
+    for key, data, is_current in database.read(_rows(stream)):
+        stored, run = decode_windows(data)
+        if not set(channels) <= set(stored):
+            continue  # from before a reset
+        labels, judged = np.full(len(run), NORMAL), np.zeros(len(run), np.bool_)
+        first, last = int(run.starts[0]), int(run.ends[-1])
+        for start, end, label in marks[key]:
+            if start < last and end > first:
+                within = (run.starts < end) & (run.ends > start)
+                labels[within], judged[within] = label, label != UNKNOWN
+        columns = list(map(stored.index, channels))
+        for at, (start, end, values) in enumerate(zip(run.starts.tolist(), run.ends.tolist(), run, strict=True)):
+            if (is_current or judged[at]) and (key, start) not in seen and _suits(settings, end - start, len(values)):
+                seen.add((key, start))
+                yield Example(key, start, end, values[:, columns], int(labels[at]), None, bool(judged[at]))
+
+
+def _marks(database: Database, stream: str) -> dict[str, list[tuple[int, int, int]]]:
+    """Each key's labelled spans. A later one overrides an earlier."""
     marks: dict[str, list[tuple[int, int, int]]] = defaultdict(list)
     for row in database.read(select(*alerts.c["key", "started_at", "ended_at"]).where(alerts.c.stream == stream)):
         marks[row.key].append(
@@ -37,25 +64,27 @@ def stored_examples(database: Database, stream: str, channels: Sequence[str]) ->
     for row in read_spans(database, stream):
         label = ANOMALOUS if row.verdict == "real" else NORMAL
         marks[row.key].append((from_datetime(row.started_at), from_datetime(row.ended_at), label))
+    return marks
 
-    newer: Any = func.sum(func.octet_length(_own.data)).over(order_by=_own.ended_at.desc(), rows=(None, 0))
+
+def _rows(stream: str) -> Any:
+    """The stream's own first. Those that a replay has set aside count only under a verdict."""
+    current = _own.stream == stream
+    newest = (current.desc(), _own.ended_at.desc(), _own.key)
+    newer: Any = func.sum(func.octet_length(_own.data)).over(order_by=newest, rows=(None, 0))
     rows = (
-        select(_own.key, _own.data, newer.label("newer"), has_verdict.label("judged"))
-        .where(_own.stream == stream)
+        select(_own.key, _own.data, current.label("own"), newer.label("newer"), has_verdict.label("judged"))
+        .where(func.split_part(_own.stream, "@", 1) == stream)
         .subquery()
     )
-    for key, data in database.read(
-        select(rows.c.key, rows.c.data).where(rows.c.judged | (rows.c.newer <= UNLABELLED_BYTES))
-    ):
-        stored, run = decode_windows(data)
-        if not set(channels) <= set(stored):
-            continue  # from before a reset
-        labels, judged = np.full(len(run), NORMAL), np.zeros(len(run), np.bool_)
-        for start, end, label in marks[key]:
-            within = (run.starts < end) & (run.ends > start)
-            labels[within], judged[within] = label, label != UNKNOWN
-        columns = list(map(stored.index, channels))
-        for at, values in enumerate(run):
-            yield Example(
-                key, int(run.starts[at]), int(run.ends[at]), values[:, columns], int(labels[at]), None, bool(judged[at])
-            )
+    wanted = rows.c.judged | (rows.c.own & (rows.c.newer <= UNLABELLED_BYTES))
+    return select(*rows.c["key", "data", "own"]).where(wanted).order_by(rows.c.newer)
+
+
+def _suits(settings: Stream | None, length: int, slots: int) -> bool:
+    if settings is None:
+        return True
+    clock_change = HOUR if settings.timezone and settings.window > HOUR else 0
+    return -(-length // settings.slot) == slots and bool(
+        settings.cycle or abs(length - settings.window) <= clock_change
+    )

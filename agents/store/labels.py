@@ -34,6 +34,10 @@ def record(connection: Connection, label: Label, streams: Sequence[str]) -> dict
     if label.stream is not None and label.stream not in streams:
         raise InputError(f"There is no stream {label.stream!r:.80}. Choose from: {', '.join(streams)}.")
     among = [label.stream] if label.stream else streams
+    if label.alert_id is not None and label.verdict is None:  # a replay may have set its alert aside
+        own = labels.c.alert_id == label.alert_id, labels.c.stream.in_(among)
+        if gone := connection.execute(delete(labels).where(*own).returning(labels)).first():
+            return gone._asdict()
     if label.alert_id is not None:
         alert = connection.execute(
             select(alerts).where(alerts.c.id == label.alert_id, alerts.c.stream.in_(among))
@@ -49,6 +53,8 @@ def record(connection: Connection, label: Label, streams: Sequence[str]) -> dict
     else:
         assert label.start is not None
         assert label.end is not None
+        if label.start.year < 2 or label.end.year > 9998:  # in another time zone, Python could not read it back
+            raise InputError("A span must lie in the years 2 to 9998. Check its start and end.")
         row = {"stream": among[0], "key": label.key, "alert_id": None, "started_at": label.start, "ended_at": label.end}
         row["subject"] = f"{label.start.timestamp()}/{label.end.timestamp()}"
     if label.verdict is None:

@@ -24,8 +24,12 @@ class Precedent:
 
 def _kind(reason: Reason) -> tuple[str, str | None, str, bool]:
     """What a reason says, but for its figures."""
-    words = re.sub(r"[-+]?\d[\d,.]*(e[-+]?\d+)?", "", reason.text)
+    words = re.sub(r"[-+]?\d[\d,.]*(e[-+]?\d+)?(ms|[smhdw])?\b", "", reason.text)
     return reason.field, reason.value, words, reason.observed > reason.expected
+
+
+def _size(reason: Reason) -> float:
+    return abs(reason.observed - reason.expected)
 
 
 def distance(reasons: Sequence[Reason], earlier: Sequence[Reason]) -> float:
@@ -35,10 +39,21 @@ def distance(reasons: Sequence[Reason], earlier: Sequence[Reason]) -> float:
     top, kind = reasons[0], _kind(reasons[0])
     for old in earlier[:3]:
         if _kind(old) == kind:
-            now, then = abs(top.observed - top.expected), abs(old.observed - old.expected)
+            now, then = _size(top), _size(old)
             if then / _SMALLER <= now <= then * _LARGER:
                 return abs(log(now / then)) if then else 0.0
     return inf
+
+
+def is_within(reasons: Sequence[Reason], earlier: Sequence[Reason]) -> bool:
+    """Whether these reasons move only what the earlier ones did, and by little more."""
+    return bool(reasons) and all(
+        any(
+            (old.field, old.value) == (each.field, each.value) and _size(each) <= _size(old) * _LARGER
+            for old in earlier
+        )
+        for each in reasons[:2]
+    )
 
 
 @dataclass(slots=True)
@@ -50,10 +65,11 @@ class Lessons:
 
     def false_twin(self, reasons: Sequence[Reason], own_id: str = "") -> Precedent | None:
         """The alert marked false that these reasons are closely like, unless they are also like one marked real."""
-        near = [(gap, each) for gap, each in self._distances(reasons) if gap < inf and each.id != own_id]
-        if not near or any(each.real for _, each in near):
+        near = [(gap, each) for gap, each in self._distances(reasons) if gap < inf]
+        if any(each.real for _, each in near):
             return None
-        return min(near, key=lambda pair: pair[0])[1]
+        others = [(gap, each) for gap, each in near if each.id != own_id]
+        return min(others, key=lambda pair: pair[0])[1] if others else None
 
     def _distances(self, reasons: Sequence[Reason]) -> Iterable[tuple[float, Precedent]]:
         return ((distance(reasons, each.reasons), each) for each in self.precedents)

@@ -37,7 +37,7 @@ class Model(msgspec.Struct, frozen=True):
 
     @classmethod
     def decode(cls, data: bytes, what: str) -> "Model":
-        if not data.startswith(_MAGIC[: len(data)]):
+        if not _MAGIC.startswith(data[: len(_MAGIC)]):
             raise ModelError(f"{what} is not a Regimewatch model. Make one with `regimewatch train`.")
         body = data[len(_MAGIC) :]
         if int.from_bytes(body[:2]) > VERSION:
@@ -80,9 +80,14 @@ class InService:
                 f"{what} was trained on slots of {spell(model.slot)}, and the stream has {spell(stream.slot)}. "
                 "Change `slot`, or train it again."
             )
+        window = None if stream.cycle else stream.window
+        # One that learns from labels judges whole windows, and would find none of another length familiar.
+        if getattr(choice.detector, "supervised", False) and model.window != window:
+            then, now = (f"windows of {spell(each)}" if each else "cycles" for each in (model.window, window))
+            raise ModelError(f"{what} was trained on {then}, and the stream has {now}. Change that, or train it again.")
         try:
             prepared = choice.detector.prepare(model.weights, tuple(stream.channels), choice.options)  # type: ignore[attr-defined]
-        except (KeyError, IndexError, TypeError, ValueError):
+        except (AttributeError, KeyError, IndexError, TypeError, ValueError):
             raise ModelError(f"{what} does not hold the weights that {choice.name} needs. Train it again.") from None
         return cls(version or sha256(data).hexdigest()[:12], model.usual, model.threshold, prepared)
 

@@ -1,31 +1,50 @@
 """Applies a stream's lessons to one key's alerts."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.alerts.calibration import HOLD
 from regimewatch.pipeline.alerts.episodes import Opinion
-from regimewatch.pipeline.learning.lessons import Lessons
+from regimewatch.pipeline.learning.lessons import Lessons, is_within
 from regimewatch.pipeline.learning.models import InService
 from regimewatch.schemas.messages import Alert, Reason
+
+LONGEST_ECHO = 10  # windows
 
 
 class Review:
     def __init__(self, lessons: Lessons) -> None:
         self._lessons = lessons
         self._raised_by: dict[str, str] = {}  # the model versions behind the open episode
+        self._echo_of, self._echo_left = "", 0  # the false alarm that was just repeated, and windows left of its echo
 
     def overrule(self, opinions: Sequence[Opinion], cleared: Sequence[NDArray[np.bool_]]) -> None:
-        """Silences a window that is like a false alarm, where every model trained on labels has cleared it."""
+        """Silences a window that is like a false alarm, where every model trained on labels has cleared it.
+
+        A detector with a memory stays high after the cause has gone, so that echo is silenced too.
+        """
         if not cleared or not self._lessons.precedents:
+            self._echo_left = 0
             return
-        normal = np.logical_and.reduce(cleared)
-        for opinion in opinions:
-            for window in np.flatnonzero(normal & (opinion.levels >= 1)).tolist():
-                if self._lessons.false_twin(opinion.explain(window)):
+        levels = np.maximum.reduce([opinion.levels for opinion in opinions])
+        suspect = np.logical_and.reduce(cleared) & (levels >= HOLD)
+        for window in np.flatnonzero(suspect).tolist():
+            if window and not suspect[window - 1]:
+                self._echo_left = 0
+            echoed = [each for each in self._lessons.precedents if self._echo_left and each.id == self._echo_of]
+            self._echo_left = max(self._echo_left - 1, 0)
+            for opinion in (each for each in opinions if each.levels[window] >= 1):
+                reasons = opinion.explain(window)
+                if twin := self._lessons.false_twin(reasons):
+                    opinion.levels[window], self._echo_of, self._echo_left = 0, twin.id, LONGEST_ECHO
+                elif any(not each.real and is_within(reasons, each.reasons) for each in echoed):
                     opinion.levels[window] = 0
+        if not suspect[-1]:
+            self._echo_left = 0
 
     def annotate(self, alert: Alert, models: Mapping[str, InService]) -> Alert:
         """Names the models that raised it, and lowers it if it is like one that was marked false."""
@@ -39,8 +58,8 @@ class Review:
             alert = replace(alert, severity="info", reasons=[*alert.reasons, Reason("verdict", twin.id, 0, 0, text)])
         return alert
 
-    def dump(self) -> dict[str, str]:
-        return self._raised_by
+    def dump(self) -> dict[str, Any]:
+        return {"raised_by": self._raised_by, "echo": [self._echo_of, self._echo_left]}
 
-    def load(self, state: dict[str, str]) -> None:
-        self._raised_by = state
+    def load(self, state: dict[str, Any]) -> None:
+        self._raised_by, (self._echo_of, self._echo_left) = state["raised_by"], state["echo"]
