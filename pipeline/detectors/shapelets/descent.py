@@ -19,6 +19,8 @@ Loss = Callable[[Floats, Flags, Floats], tuple[float, Floats]]
 BATCH, SUPPORTS = 64, 48  # windows of each class
 L2_RADIUS, L1_RADIUS, KERNEL_RADIUS = 1.0, 1.5, 4.0  # eq. 4's lambda
 WEIGHT_RATE, SHAPE_RATE = 0.1, 0.02
+NOISE = 0.5
+"""Added to each batch, in close matches of a normal window to a shapelet. It keeps a few windows from being memorised."""
 GRACE = 10
 """Steps before any shapelet is dropped, since the weights start at zero."""
 
@@ -29,6 +31,9 @@ class Descent:
         self._bank = first_shapelets(sample, options, random)
         self._gauge = sample.draw(BATCH, random)[0]
         self._standard = Standard.of(self._bank.match(sample.series, self._gauge)[0], sample.anomalous[self._gauge])
+        self._noise, usual = np.full(sample.series.sizes.shape[1], np.nan), self._standard.usual_distances()
+        for channel in np.unique(self._bank.channels):
+            self._noise[channel] = NOISE * np.quantile(usual[self._bank.channels == channel], 0.25)
         self._supports = sample.draw(SUPPORTS, random)[0] if options.kernel else None
         self._weights = np.zeros(len(self._bank if self._supports is None else self._supports))
         self._average, self._power, self._steps = self._weights, 0.0, 0
@@ -37,34 +42,36 @@ class Descent:
     def step(self) -> None:
         self._steps += 1
         sample, (rows, weights) = self._sample, self._sample.draw(BATCH, self._random)
-        anomalous, (distances, offsets) = sample.anomalous[rows], self._bank.match(sample.series, rows)
+        batch, every = sample.series.jittered(rows, self._noise, self._random), np.arange(len(rows))
+        anomalous, (distances, offsets) = sample.anomalous[rows], self._bank.match(batch, every)
         self._standard = self._standard.towards(Standard.of(distances, anomalous), 0.3)
-        features, (supports, basis) = self._standard.features(distances), self._basis()
+        features, (supports, basis) = self._standard.features(distances), self._basis(self._standard, self._noise)
         classifier = Classifier(basis @ self._weights, supports)
         pulls = self._loss(classifier.scores(features), anomalous, weights)[1]
         slopes = pulls[:, None] * classifier.slopes(features) * self._standard.slopes(distances)
         self._move_weights(pulls @ (features if supports is None else similarities(features, supports)) @ basis)
-        self._move_shapes(self._bank.gradient(sample.series, rows, offsets, slopes))
+        self._move_shapes(self._bank.gradient(batch, every, offsets, slopes))
         if self._options.prune and self._steps >= GRACE and self._weights.any():
             self._keep(self._weights != 0)
 
     def model(self) -> Model:
         """As it stands. Its scores are about 0 for a normal window and 1 for an anomaly, so that models compare."""
-        supports, basis = self._basis()
-        weights, anomalous = basis @ self._average, self._sample.anomalous[self._gauge]
-        features = self._standard.features(self._bank.match(self._sample.series, self._gauge)[0])
-        scores = Classifier(weights, supports).scores(features)
+        distances = self._bank.match(self._sample.series, self._gauge)[0]
+        anomalous = self._sample.anomalous[self._gauge]
+        standard = Standard(Standard.of(distances, anomalous).usual, self._standard.spreads)  # without the noise
+        supports, basis = self._basis(standard, 0 * self._noise)
+        weights = basis @ self._average
+        scores = Classifier(weights, supports).scores(standard.features(distances))
         base = float(np.median(scores[~anomalous]))
         unit = max(float(scores[anomalous].mean()) - base, float(scores[~anomalous].std()), 1e-9)
-        return Model(
-            self._sample.scaling, self._bank, self._standard, Classifier(weights / unit, supports), base / unit
-        )
+        return Model(self._sample.scaling, self._bank, standard, Classifier(weights / unit, supports), base / unit)
 
-    def _basis(self) -> tuple[Floats | None, Floats]:
+    def _basis(self, standard: Standard, noise: Floats) -> tuple[Floats | None, Floats]:
         """The support vectors, and the map from weights to their contributions, under which eq. 4 stays a ball."""
         if self._supports is None:
             return None, np.eye(len(self._bank))
-        supports = self._standard.features(self._bank.match(self._sample.series, self._supports)[0])
+        windows = self._sample.series.jittered(self._supports, noise, self._random)
+        supports = standard.features(self._bank.match(windows, np.arange(len(windows)))[0])
         values, vectors = np.linalg.eigh(similarities(supports, supports))
         return supports, vectors / np.sqrt(np.maximum(values, 0) + 1e-3) @ vectors.T
 

@@ -23,6 +23,7 @@ def fit(data: TrainingSet, options: Options, seed: int, progress: Progress, loss
     """`loss` replaces partial AUC's in the descent, for comparisons."""
     random, within = np.random.default_rng(seed), options.error_range
     sample, loss = Sample.of(data.examples, random), loss or partial(ranking_loss, within=within)
+    sample = sample.without(calm := _calm_windows(sample, options, random))
     rounds, held_out = _cross_validate(sample, options, loss, random, progress)
     descent = Descent(sample, options, loss, random)
     for step in range(rounds * ROUND):
@@ -30,7 +31,9 @@ def fit(data: TrainingSet, options: Options, seed: int, progress: Progress, loss
         progress("Training on all windows", step + 1, rounds * ROUND)
     model, anomalous = descent.model(), sample.anomalous
 
-    usual, threshold = float(np.median(held_out[~anomalous])), choose_threshold(held_out, anomalous, within)
+    # Holding to a range that nobody asked for could cost a flood of false alarms.
+    bound = within if options.missed or options.false_alarms else ErrorRange(1, True)
+    usual, threshold = float(np.median(held_out[~anomalous])), choose_threshold(held_out, anomalous, bound)
     judged = np.flatnonzero(sample.judged)
     verdicts = model.scores_of(sample.series, judged), anomalous[judged]
     threshold = max(respect_verdicts(threshold, *verdicts), usual + _LEAST_MARGIN)
@@ -44,6 +47,8 @@ def fit(data: TrainingSet, options: Options, seed: int, progress: Progress, loss
         "shapelets": len(model.bank),
         "steps": rounds * ROUND,
     }
+    if calm:
+        report["windows of real alerts left out as normal"] = len(calm)
     if len(judged):
         report["judged windows right, after training"] = (
             f"{((verdicts[0] >= threshold) == verdicts[1]).sum()} of {len(judged)}"
@@ -54,6 +59,24 @@ def fit(data: TrainingSet, options: Options, seed: int, progress: Progress, loss
         "exhibits": exhibits(model, sample, held_out, within, threshold),
     }
     return Fitted(weights, usual, threshold, report)
+
+
+def _calm_windows(sample: Sample, options: Options, random: Generator) -> list[int]:
+    """An alert often outlasts its fault, and partial AUC would chase those last windows above all.
+
+    They are the ones that a first model finds normal, in an episode of which it finds another anomalous.
+    """
+    if not (episodes := sample.episodes()):
+        return []
+    scores = np.empty(len(sample.rows))
+    for part, rows in sample.folds(FOLDS, random):
+        descent = Descent(part, options, partial(ranking_loss, within=ErrorRange(1, True)), random)
+        for _ in range(ROUND):
+            descent.step()
+        scores[rows] = descent.model().scores_of(sample.series, rows)
+    normal = np.quantile(scores[~sample.anomalous], 0.99)
+    calm = [row for run in episodes for row in run if scores[row] - normal < (scores[run].max() - normal) / 4 > 0]
+    return calm if sample.anomalous.sum() - len(calm) >= 2 else []
 
 
 def _cross_validate(

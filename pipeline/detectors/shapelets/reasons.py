@@ -19,7 +19,7 @@ def reasons(model: Model, context: Context, distances: Floats, firsts: Ints, end
     # Many shapelets say the same, so each channel names one shape that is there and one that is not.
     best: dict[tuple[int, bool], int] = {}
     for k in order:
-        if shares[k] >= shares[order[0]] / 4 or k == order[0]:
+        if np.isfinite(shares[k]) and (shares[k] >= shares[order[0]] / 4 or k == order[0]):
             best.setdefault((int(model.bank.channels[k]), bool(features[k] < 0)), k)
     found = []
     for (channel, matches), k in list(best.items())[:_MOST]:

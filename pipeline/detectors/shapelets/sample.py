@@ -32,12 +32,28 @@ class Sample:
         usable = [each for each in examples if not np.isnan(each.values).all()]
         normal, odd = ([each for each in usable if each.label == label] for label in (NORMAL, ANOMALOUS))
         _check(len(normal), len(odd))
-        chosen = [*_at_most(normal, random), *_at_most(odd, random)]
+        return cls._of([*_at_most(normal, random), *_at_most(odd, random)])
+
+    @classmethod
+    def _of(cls, chosen: Sequence[Example]) -> "Sample":
         windows = [each.values for each in chosen]
         scaling = Scaling.of(windows)
         anomalous = np.array([each.label == ANOMALOUS for each in chosen])
         judged = np.array([each.judged for each in chosen])
         return cls(chosen, scaling, scaling.apply_to_each(windows), anomalous, judged, np.arange(len(chosen)))
+
+    def without(self, rows: Sequence[int]) -> "Sample":
+        return self._of([self.examples[row] for row in np.setdiff1d(self.rows, rows).tolist()]) if rows else self
+
+    def episodes(self) -> list[list[int]]:
+        """Runs of several windows in a row that were judged real."""
+        runs: list[list[int]] = []
+        for row in self.rows[(self.anomalous & self.judged)[self.rows]].tolist():
+            own, last = self.examples[row], self.examples[runs[-1][-1]] if runs else None
+            if last is None or own.key != last.key or own.start - last.end >= last.end - last.start:
+                runs.append([])
+            runs[-1].append(row)
+        return [run for run in runs if len(run) > 1]
 
     def classes(self) -> tuple[Ints, Ints]:
         return self.rows[~self.anomalous[self.rows]], self.rows[self.anomalous[self.rows]]

@@ -32,6 +32,15 @@ class Series:
     def of(self, window: int, channel: int) -> NDArray[np.float32]:
         return self.points[self.starts[window, channel] :][: self.sizes[window, channel]]
 
+    def jittered(self, rows: Ints, noise: Floats, random: np.random.Generator) -> "Series":
+        """Those windows, with Gaussian noise of a size for each channel. A channel whose size is NaN is left empty."""
+        sizes = self.sizes[rows] * ~np.isnan(noise)
+        counts = sizes.ravel()
+        starts = (np.cumsum(counts) - counts).reshape(sizes.shape)
+        places = np.repeat((self.starts[rows] - starts).ravel(), counts) + np.arange(counts.sum())
+        added = np.repeat(np.tile(noise, len(rows)), counts) * random.standard_normal(len(places), np.float32)
+        return Series((self.points[places] + added).astype(np.float32), starts, sizes, self.leads[rows])
+
 
 @dataclass(frozen=True, slots=True)
 class Scaling:
