@@ -1,0 +1,102 @@
+"""A trained network, ready to score windows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.detectors.itime.kernels import Layer, Layers, infer
+from regimewatch.pipeline.detectors.itime.layout import Floats, Layout
+from regimewatch.pipeline.detectors.itime.options import Score
+from regimewatch.pipeline.detectors.itime.pieces import LEAD, cut
+from regimewatch.pipeline.jit import kernel
+
+_ROWS_AT_ONCE = 2**14
+TOLERATED = 3.0
+"""Standard deviations of its emission within which a reading adds little to the score."""
+
+
+@dataclass(frozen=True, slots=True)
+class Judged:
+    """A window. Each array is by slot, with NaN where there is no reading."""
+
+    slot_scores: NDArray[np.float64]
+    view_scores: NDArray[np.float64]
+    expected: Floats
+    misfit: Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Scorer:
+    layout: Layout
+    layers: Layers
+    score: Score
+    delay: int
+
+    def judge(self, windows: Sequence[NDArray[np.float64]]) -> list[Judged]:
+        """Each window comes behind its lead. Its result does not depend on the others."""
+        judged, first, rows = [], 0, 0
+        for end, window in enumerate(windows, 1):
+            if (rows := rows + len(window)) >= _ROWS_AT_ONCE or end == len(windows):
+                judged += self._judge(windows[first:end])
+                first, rows = end, 0
+        return judged
+
+    def _judge(self, windows: Sequence[NDArray[np.float64]]) -> list[Judged]:
+        lengths, paper = [len(window) for window in windows], self.score == "paper"
+        values, edges = self.layout.standardise(np.concatenate(windows)), self.layout.edges
+        delay = self.delay if paper else 1
+        expected, misfit, surprise, doubt = infer(values, cut(lengths), edges, self.layers, not paper, delay)
+        if paper:
+            views = _sums(surprise, edges)
+            slots = _sums(views, np.array([0, len(edges) - 1]))[:, 0]  # eq. 22
+        else:
+            views = _disagreement(doubt, np.fmax.reduceat(misfit, edges[:-1], axis=1))
+            slots = np.fmax.reduce(views, axis=1)
+        spans = (slice(low + LEAD, high) for low, high in pairwise(np.cumsum([0, *lengths]).tolist()))
+        return [Judged(slots[span], views[span], expected[span], misfit[span]) for span in spans]
+
+
+@kernel
+def _sums(terms: NDArray[np.floating], edges: NDArray[np.int64]) -> NDArray[np.float64]:
+    """Over each range of columns; NaN where all are."""
+    sums = np.full((len(terms), len(edges) - 1), np.nan)
+    for row in range(len(terms)):
+        for part in range(len(edges) - 1):
+            for term in terms[row, edges[part] : edges[part + 1]]:
+                if not np.isnan(term):
+                    sums[row, part] = term if np.isnan(sums[row, part]) else sums[row, part] + term
+    return sums
+
+
+@kernel
+def _disagreement(doubt: Floats, misfit: Floats) -> NDArray[np.float64]:
+    """Doubt levels off, and knows only faults like those of training. The misfit grows with any reading far out."""
+    scores = np.empty(doubt.shape)
+    for row in range(len(doubt)):
+        for view in range(doubt.shape[1]):
+            scores[row, view] = np.logaddexp(0.0, doubt[row, view] + np.log1p(misfit[row, view] / TOLERATED**2))
+    return scores
+
+
+def layers_of(parameters: Mapping[str, Floats]) -> Layers:
+    """From the network's parameters, by their names in torch."""
+
+    def layer(weight: Floats, bias: Floats) -> Layer:
+        return Layer(np.array(weight, np.float32, order="C"), np.array(bias, np.float32, order="C"))
+
+    def per_view(name: str) -> list[Layer]:
+        return [layer(parameters[f"{name}.{at}.weight"], parameters[f"{name}.{at}.bias"]) for at in (0, 2)]
+
+    def shared(name: str, outputs: int | None = None) -> Layer:
+        return layer(parameters[f"{name}.weight"][:outputs].T[None], parameters[f"{name}.bias"][None, :outputs])
+
+    def both(name: str) -> Floats:
+        return np.stack([parameters[f"recurrent.{name}_l0{suffix}"].T for suffix in ("", "_reverse")])
+
+    bias, latent = both("bias_ih") + both("bias_hh"), parameters["combiner.weight"].shape[1]
+    recurrent = layer(both("weight_ih"), bias), layer(both("weight_hh"), 0 * bias)
+    inference = *per_view("own"), *per_view("others"), *recurrent, shared("combiner"), shared("posterior", latent)
+    return Layers._make((*inference, *per_view("emitter"), shared("doubt")))
