@@ -44,7 +44,8 @@ def diagnose(stream: Stream, facts: Facts) -> Iterator[str]:
         who = "The stream is" if not stream.key else f"{facts.warming_up:,} of {facts.keys:,} keys are"
         left = facts.warmup_windows_left
         length = "" if stream.cycle or not left else f" ({spell(left * stream.window)} of event time)"
-        yield f"{who} still warming up, and can raise no alert for {left:,} more windows{length}. See `warmup`."
+        until = f"for {left:,} more windows{length}" if left else "before the next window"
+        yield f"{who} still warming up, and can raise no alert {until}. See `warmup`."
     each = facts.rows / facts.windows
     if stream.attributes and each < _FEW_EVENTS:
         yield f"Windows are sparse, with {each:.2g} events each, so only gross changes show. Lengthen `window`."

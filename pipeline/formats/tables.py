@@ -73,27 +73,34 @@ def _read_quoted(text: str, names: list[str], separator: str, first_line: int, m
     lines = [line.strip(" ") + "\n" for line in text.split("\n")[:-1]]
     width, named = len(names), max((at + 1 for at, name in enumerate(names) if name), default=0)
     rows, starts, rejects, at = [], [], [], 0
-    while at < len(lines):
-        base = at
-        reader = csv.reader(map(lines.__getitem__, range(at, len(lines))), delimiter=separator, skipinitialspace=True)
-        try:
-            for row in reader:
-                if base + reader.line_num - at > _LONGEST_QUOTE or (row and row[-1].endswith("\n")):
-                    raise csv.Error("a quote is never closed")
-                if len(row) >= named and not any(map(str.strip, row[width:])):
-                    if any(map(str.strip, row)):
-                        rows.append(row if len(row) == width else (row + [""] * width)[:width])
-                        starts.append(at)
-                elif any(map(str.strip, row)) and not row[0].startswith("#"):
-                    raise csv.Error(f"the row has {len(row)} fields, and the header has {named}")
-                at = base + reader.line_num
-        except csv.Error as error:
-            if more and base + reader.line_num == len(lines) and len(lines) - at < _LONGEST_QUOTE:
-                break
-            rejects.append(Reject(first_line + at, "bad_row", str(error), value=lines[at].rstrip("\n").encode()))
-            at += 1
+    for row, end in _rows(lines, separator, more):
+        if isinstance(row, list) and len(row) >= named and not any(map(str.strip, row[width:])):
+            if any(map(str.strip, row)):
+                rows.append(row if len(row) == width else (row + [""] * width)[:width])
+                starts.append(at)
+        elif lines[at].strip(f" \n{separator}") and not lines[at].startswith("#"):
+            detail = row if isinstance(row, str) else f"the row has {len(row)} fields, and the header has {named}"
+            rejects.append(Reject(first_line + at, "bad_row", detail, value="".join(lines[at:end])[:-1].encode()))
+        at = end
     cells = Spans.of(list(chain.from_iterable(rows)))
     return Table(names, cells, first_line + np.array(starts, np.int64), rejects, separator), "".join(lines[at:])
+
+
+def _rows(lines: list[str], separator: str, more: bool) -> Iterator[tuple[list[str] | str, int]]:
+    """Each row's cells, or what is wrong with it, and the position of the line after it."""
+    at = 0
+    while at < len(lines):
+        base, rest = at, map(lines.__getitem__, range(at, len(lines)))
+        reader = csv.reader(rest, delimiter=separator, skipinitialspace=True, strict=True)
+        try:
+            for row in reader:
+                yield row, (at := base + reader.line_num)
+        except csv.Error:
+            if more and base + reader.line_num == len(lines) and len(lines) - at < _LONGEST_QUOTE:
+                return
+            # Only its first line is given up, and not even that if its quotes pair up, as in "a" ,b.
+            loose = next(csv.reader([lines[at]], delimiter=separator, skipinitialspace=True))
+            yield "a quote is never closed" if lines[at].count('"') % 2 else loose, (at := at + 1)
 
 
 def sheet_tables(path: Path, wanted: Sequence[str]) -> Iterator[Table]:

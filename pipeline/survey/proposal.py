@@ -19,7 +19,9 @@ from regimewatch.pipeline.survey.sample import Sample
 from regimewatch.schemas.durations import MINUTE, SECOND, spell
 from regimewatch.schemas.errors import InputError
 
-_DEVICE = re.compile(r"device|sensor|machine|host|station|asset|unit|meter|node|serial|vehicle|pump|source|@key", re.I)
+_DEVICE = re.compile(
+    r"id$|device|sensor|machine|host|station|asset|unit|meter|node|serial|vehicle|pump|source|@key", re.I
+)
 _READING = re.compile(r"sensor|metric|name|channel|tag|measure|variable|parameter|signal|type|field", re.I)
 _MOST_ATTRIBUTES, _MOST_CHANNELS = 8, 1024
 
@@ -106,7 +108,7 @@ def _shape(
     key, regularity = _find_key(
         times, [each for each in profiles if each.could_be_key and each is not reading], reading
     )
-    steady = regularity > 0.8 or len(numbers) > 2 * len(categories) or reading is not None
+    steady = regularity > 0.8 or (len(categories) == 1 and len(numbers) > 2) or reading is not None
     if numbers and (steady or not categories):
         return _for_sensors(times, columns, numbers, key, reading, whole)
     if not (categories := categories or [each for each in profiles if each.use == "category"]):
@@ -145,6 +147,9 @@ def _find_key(times: Any, candidates: Sequence[Profile], reading: Profile | None
         return float(np.mean(np.abs(gaps - usual) < 0.25 * usual)) if len(gaps) else 0.0
 
     alone = regularity(None)
+    candidates = [
+        each for each in candidates if _DEVICE.search(each.name) or each.distinct <= max(len(times) / 100, 50)
+    ]
     scored = [(regularity(each) + 0.3 * bool(_DEVICE.search(each.name)), at) for at, each in enumerate(candidates[:30])]
     score, at = max(scored, key=lambda each: (each[0], -each[1]), default=(0.0, 0))
     return (candidates[at], regularity(candidates[at])) if score > alone + 0.2 else (None, alone)

@@ -32,7 +32,11 @@ def parts(fields: Sequence[str], profile: Profile) -> list[Part]:
     for name, moments, swing in zip(fields, profile.moments.tolist(), profile.swings.tolist(), strict=True):
         if moments[READINGS]:
             level = _figure(moments[LEVEL], swing)
-            text = f"about {level} ± {swing:.2g}, in steps of {moments[STEP]:.2g}" if swing else f"steady at {level}"
+            text = (
+                f"about {level} ± {_rough(swing)}, in steps of {_rough(moments[STEP])}"
+                if swing
+                else f"steady at {level}"
+            )
             found.append(Part(0, 1.0, name, text, 1.0))
     return found
 
@@ -46,11 +50,15 @@ def _level(name: str, channel: int, usual: Profile, now: Profile) -> Reason:
 def _shape(name: str, channel: int, usual: Profile, now: Profile) -> Reason:
     new, old = float(now.swings[channel]), float(usual.swings[channel])
     if max(new, old) > MARKED * min(new, old):
-        text = f"{name} swings {'more' if new > old else 'less'}: ±{new:.2g}, usually ±{old:.2g}"
+        text = f"{name} swings {'more' if new > old else 'less'}: ±{_rough(new)}, usually ±{_rough(old)}"
         return Reason(name, None, new, old, text)
     new, old = float(now.moments[channel, STEP]), float(usual.moments[channel, STEP])
     how = "faster" if new > MARKED * old else "more slowly" if old > MARKED * new else "in another pattern"
-    return Reason(name, None, new, old, f"{name} moves {how}: by {new:.2g} a reading, usually {old:.2g}")
+    return Reason(name, None, new, old, f"{name} moves {how}: by {_rough(new)} a reading, usually {_rough(old)}")
+
+
+def _rough(value: float) -> str:
+    return f"{value:,.0f}" if 10 <= value < 1e9 else f"{value:.2g}"
 
 
 def _figure(value: float, detail: float) -> str:

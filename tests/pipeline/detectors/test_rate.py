@@ -81,3 +81,12 @@ def test_a_change_of_the_clocks_raises_nothing():
     for change in (1_711_846_800, 1_729_990_800):
         events = [{"time": time, "site": "s"} for time in range(change - 5 * 86400, change + 86400, 20)]
         assert of_type(scan(toml, events), "alert") == []
+
+
+def test_a_local_day_of_23_or_25_hours_is_one_window_and_no_alert():
+    toml = SHOP.replace('"1m"', '"1d"').replace('"10s"', '"1h"') + 'timezone = "Europe/Paris"'
+    for change in (1_711_846_800, 1_729_990_800):
+        events = [{"time": time, "site": "s"} for time in range(change - 40 * 86400, change + 3 * 86400, 120)]
+        messages = scan(toml, events, scores=True)
+        assert of_type(messages, "alert") == []
+        assert len(of_type(messages, "score", detector="rate")) == 44
