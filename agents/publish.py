@@ -3,10 +3,12 @@
 Each Kafka transaction carries the messages and, as group offsets, how far each shard's outbox has been published.
 """
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from typing import Any
 
-from confluent_kafka import TopicPartition
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from regimewatch.agents.kafka import TIMEOUT
 from regimewatch.agents.layout import Layout
@@ -14,6 +16,23 @@ from regimewatch.agents.stage import Shared
 from regimewatch.agents.store import outbox
 
 _POLL_SECONDS = 0.1  # other workers' commits are not signalled
+
+
+def _within(seconds: float, call: Callable[[], None]) -> None:
+    """For a call that can outlast its own timeout after a broker's restart. The next relay fences what is left."""
+    outcome: Future[None] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    try:
+        outcome.result(seconds)
+    except TimeoutError:
+        raise KafkaException(KafkaError(KafkaError._TIMED_OUT)) from None
 
 
 class Relay:
@@ -42,7 +61,7 @@ class Relay:
             offsets = [
                 TopicPartition(layout.blocks, shard, offset, layout.identity) for shard, offset in reached.items()
             ]
-            producer.send_offsets_to_transaction(offsets, self._group, 2 * TIMEOUT)
+            _within(3 * TIMEOUT, lambda: producer.send_offsets_to_transaction(offsets, self._group, 2 * TIMEOUT))
             producer.commit_transaction(2 * TIMEOUT)
             self._positions |= reached
         outbox.forget(self._shared.database, layout.stream, self._positions)
