@@ -1,6 +1,7 @@
 """Fields as they were read, to a batch. Every format ends here, so all of them agree on what a value means."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -177,7 +178,11 @@ def _labels(column: Column, missing: Collection[float | str] = ()) -> Labels:
 def _spell(value: object) -> str:
     """A value as a category: the text that a CSV file would hold."""
     if isinstance(value, str):
-        return value.strip() if value.isascii() and "\0" not in value else value.strip().translate(_UNSTORABLE)
+        return (
+            value.strip()
+            if value.isascii() and "\0" not in value
+            else unicodedata.normalize("NFC", value.strip().translate(_UNSTORABLE))
+        )
     if value is None:
         return MISSING
     if isinstance(value, bool):

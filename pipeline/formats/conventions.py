@@ -1,6 +1,7 @@
 """How a file writes numbers and dates, where one value alone cannot tell: decided from all of the file."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,8 @@ from regimewatch.pipeline.formats.decimals import parse_decimals
 from regimewatch.pipeline.formats.numbers import marks_that_fit
 from regimewatch.pipeline.formats.spans import Spans
 from regimewatch.schemas.errors import InputError
+
+_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def date_order(path: Path, texts: Iterable[object]) -> str | None:
@@ -27,6 +30,16 @@ def date_order(path: Path, texts: Iterable[object]) -> str | None:
             'Set time_format = "day-first" or "month-first" for the stream, or give --time-format to `init`.'
         )
     return None
+
+
+def number_form(name: str, values: Sequence[object]) -> str | None:
+    """The `time_format` of numbers that are plainly not counts since 1970."""
+    if not (texts := [str(value).strip() for value in values if value]):
+        return None
+    if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d\d*", text) and len(text) == len(texts[0]) for text in texts):
+        return _COMPACT.get(len(texts[0]))
+    days = all(re.fullmatch(r"[345]\d{4}([.,]\d+)?", text) for text in texts)
+    return "spreadsheet" if days and (name.lower() == "date" or any(len(text) > 10 for text in texts)) else None
 
 
 def has_commas(column: Spans) -> bool:

@@ -1,5 +1,6 @@
 """A file of any kind as batches, in the order of its lines."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,11 +18,13 @@ from regimewatch.pipeline.formats.envelopes import lookup
 from regimewatch.pipeline.formats.headers import missing_field, plain_name, positions_of
 from regimewatch.pipeline.formats.json_files import Numbered, layout_of, line_records, nested_records, parquet_records
 from regimewatch.pipeline.formats.records import EventReader, Records, field_names
-from regimewatch.pipeline.formats.sources import as_text, open_source, whole_lines
+from regimewatch.pipeline.formats.sources import as_text, is_legacy, open_source, whole_lines
 from regimewatch.pipeline.formats.tables import Table, csv_tables, sheet_tables
 from regimewatch.pipeline.moments import to_datetime
 from regimewatch.schemas.errors import InputError
 from regimewatch.schemas.streams import Stream
+
+log = logging.getLogger("regimewatch")
 
 Progress = Callable[[int], None]
 """Is told how many bytes have been read."""
@@ -37,7 +40,9 @@ class Chunk:
 
 
 def read_parts(
-    path: Path, wanted: Sequence[str] = (), encoding: str | None = None, progress: Progress = lambda _: None
+    path: Path, wanted: Sequence[str] = (), encoding: str | None = None, progress: log = logging.getLogger("regimewatch")
+
+Progress = lambda _: None
 ) -> Iterator[Table | Numbered]:
     """A file's content before it has a meaning. `wanted` names help to find a header."""
     with open_source(path) as source:
@@ -49,6 +54,8 @@ def read_parts(
             if not (start := next(rest, b"")) or (len(start) < 4096 and start.isspace()):
                 raise InputError(f"{path} is empty. Name a file with records in it.")
             layout, blocks = layout_of(start, path), chain([start], rest)
+            if layout != "table" and is_legacy(start):
+                blocks = chain(map(str.encode, as_text(blocks, path)))
             if layout == "table":
                 parts = csv_tables(as_text(whole_lines(blocks, path), path), wanted)
             else:
@@ -62,7 +69,9 @@ def read_parts(
             yield part
 
 
-def read_file(path: Path, stream: Stream, progress: Progress = lambda _: None) -> Iterator[Chunk]:
+def read_file(path: Path, stream: Stream, progress: log = logging.getLogger("regimewatch")
+
+Progress = lambda _: None) -> Iterator[Chunk]:
     reading, seen = _Reading(path, stream), set[str]()
     for part in reading.parts(progress):
         chunk = reading.of_table(part) if isinstance(part, Table) else reading.of_records(*part)
@@ -79,9 +88,12 @@ class _Reading:
         self._path, self._stream = path, stream
         self._records = Records(stream)
         self._reader = EventReader(stream.format, stream.fields)
+        self._started = False
         self.names = set[str]()
 
-    def parts(self, progress: Progress = lambda _: None) -> Iterator[Table | Numbered]:
+    def parts(self, progress: log = logging.getLogger("regimewatch")
+
+Progress = lambda _: None) -> Iterator[Table | Numbered]:
         return read_parts(self._path, wanted_fields(self._stream), self._stream.encoding, progress)
 
     def of_records(self, records: list[bytes], lines: NDArray[np.int64]) -> Chunk:
@@ -102,6 +114,12 @@ class _Reading:
             raise InputError("A table has no timestamps of its own. Set `time` to the column with the event time.")
         positions = self._positions(table)
         columns = {name: table.column(position) for name, position in positions.items()}
+        if not self._stream.time_format and not self._started and len(self._stream.times) == 1:
+            name = self._stream.times[0]
+            if form := conventions.number_form(name, list(columns[name].take(slice(1000)))):
+                log.warning("%s: %r is read as time_format = %r. If that is wrong, set it", self._path, name, form)
+                self._change(time_format=form)
+        self._started = True
         numbers = self._stream.pivot[1:] or self._stream.channels
         if self._stream.decimal is None and any(conventions.has_commas(columns[name]) for name in numbers):
             self._change(decimal=conventions.decimal_mark(self._path, self._values(numbers), table.separator))
@@ -152,13 +170,14 @@ def _as_json(stream: Stream, table: Table, positions: dict[str, int], decoded: D
     """Rows with their configured names, and with plain times and numbers, since a worker sees no file to judge by."""
     names = {at: name for at, name in enumerate(table.names) if name} | {at: name for name, at in positions.items()}
     events = [dict(zip(names.values(), row, strict=True)) for row in zip(*map(table.column, names), strict=True)]
+    dated = stream.time_format not in (None, "s", "ms", "us", "ns")
     rows, flawed = decoded.batch, {reject.origin for reject in decoded.rejects}
-    if stream.time_format in ("day-first", "month-first") or stream.channels:
+    if dated or stream.channels:
         for at, time, numbers in zip(
             np.searchsorted(table.lines, rows.origin).tolist(), rows.time.tolist(), rows.numbers.tolist(), strict=True
         ):
             event, whole = events[at], table.lines[at] not in flawed
-            if stream.time_format in ("day-first", "month-first"):
+            if dated:
                 event |= dict(
                     zip(stream.times, to_datetime(time).isoformat().split("T", len(stream.times) - 1), strict=True)
                 )

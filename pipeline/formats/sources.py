@@ -101,7 +101,7 @@ def whole_lines(blocks: Iterator[bytes], path: Path) -> Iterator[bytes]:
 
 
 def as_text(blocks: Iterator[bytes], path: Path) -> Iterator[str]:
-    """For tables. A line that is not UTF-8 is taken for Windows-1252, as spreadsheets write, with a warning."""
+    """Bytes that are not UTF-8 are taken for Windows-1252, as spreadsheets write, with a warning."""
     warned = False
     for block in blocks:
         try:
@@ -110,14 +110,21 @@ def as_text(blocks: Iterator[bytes], path: Path) -> Iterator[str]:
             if not warned:
                 log.warning("%s is not UTF-8, and is read as Windows-1252. If that is wrong, set `encoding`", path)
             warned = True
-            yield "\n".join(map(_line_as_text, block.split(b"\n")))
+            yield block.decode(errors="regimewatch.cp1252")
 
 
-def _line_as_text(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", "replace")
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("regimewatch.cp1252", _as_windows)
+
+
+def is_legacy(start: bytes) -> bool:
+    """Whether a file's first block is in a code page, as opposed to UTF-8 with a damaged record or two."""
+    text = start.decode(errors="replace")
+    return text.replace("\ufffd", "").isascii() and sum("\ufffd" in line for line in text.split("\n")) > 5
 
 
 def _marked_encoding(start: bytes) -> str | None:

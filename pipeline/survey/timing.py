@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.formats.columns import join_times
-from regimewatch.pipeline.formats.conventions import date_order
+from regimewatch.pipeline.formats.conventions import date_order, number_form
 from regimewatch.pipeline.formats.envelopes import TIME
 from regimewatch.pipeline.formats.times import NO_TIME, parse_times
 from regimewatch.pipeline.survey.sample import Sample
@@ -17,7 +17,6 @@ from regimewatch.schemas.durations import DAY, MILLISECOND, Duration
 
 _NAMED = re.compile(r"time|date|stamp|^ts$|^t$|_at$|_ts$|epoch|^when$|zeit|datum|fecha", re.IGNORECASE)
 _CLOCK = re.compile(r"\d\d?([:.]\d\d){1,2}([.,]\d+)?( ?[ap]m)?(z|[-+]\d\d:?\d\d)?", re.IGNORECASE)
-_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _PLAUSIBLE = 10_000 * DAY, 40_000 * DAY  # 1997 to 2079
 _STEPS = (
     "1ms 2ms 5ms 10ms 20ms 50ms 100ms 200ms 500ms 1s 2s 5s 10s 15s 30s 1m 2m 5m 10m 15m 30m 1h 2h 3h 6h 12h 1d 1w 4w"
@@ -44,7 +43,7 @@ def find_clock(sample: Sample, source: Path, form: str | None) -> Clock | None:
     best: tuple[tuple[bool, bool, int], list[str], str | None] | None = None
     for name, column in sample.columns.items():
         values = [value for value in column[:: len(column) // _TRIED + 1] if value is not None]
-        own = _number_form(name, values) if form in (None, "day-first", "month-first") else None
+        own = number_form(name, values) if _NAMED.search(name) and form in (None, "day-first", "month-first") else None
         numeric = all(re.fullmatch(r"[-+\d.eE]+", str(value)) and str(value).count(".") < 2 for value in values)
         numeric &= not any("-" in str(value)[1:] for value in values)
         times = np.maximum(*(parse_times(values, None, own or form or order) for order in ("day-first", "month-first")))
@@ -67,17 +66,6 @@ def find_clock(sample: Sample, source: Path, form: str | None) -> Clock | None:
     form = own or form or date_order(source, dict.fromkeys(map(str, sample.columns[fields[0]])))
     column = sample.columns[fields[0]] if len(fields) == 1 else join_times(*map(sample.columns.__getitem__, fields))
     return Clock([] if fields == [TIME] else fields, form, parse_times(column, None, form))
-
-
-def _number_form(name: str, values: list[Any]) -> str | None:
-    """Numbers that are not counts since 1970."""
-    texts = list(map(str, values))
-    if not texts or not _NAMED.search(name):
-        return None
-    if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d\d*", text) and len(text) == len(texts[0]) for text in texts):
-        return _COMPACT.get(len(texts[0]))
-    days = all(re.fullmatch(r"[345]\d{4}([.,]\d+)?", text) for text in texts)
-    return "spreadsheet" if days and any(len(text) > 9 for text in texts) else None
 
 
 def _is_clock(name: str, column: list[Any]) -> bool:

@@ -251,6 +251,11 @@ FILES = {
         "time,device,sensor,value\n"
         + "".join(",".join(map(str, row.values())) + "\n" for each in READINGS for row in long(each))
     ),
+    "serial dates": lambda: table(time=lambda at: repr(at.timestamp() / 86400 + 25569)),
+    "json in a code page": lambda: "\n".join(json.dumps(each, ensure_ascii=False) for each in READINGS).encode(
+        "cp1252"
+    ),
+    "separate accents": lambda: table().replace("ö", "o\u0308"),
     "gzip": lambda: gzip.compress(table().encode()),
     "zip": zipped,
     "workbook": workbook,
