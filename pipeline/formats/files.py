@@ -40,9 +40,7 @@ class Chunk:
 
 
 def read_parts(
-    path: Path, wanted: Sequence[str] = (), encoding: str | None = None, progress: log = logging.getLogger("regimewatch")
-
-Progress = lambda _: None
+    path: Path, wanted: Sequence[str] = (), encoding: str | None = None, progress: Progress = lambda _: None
 ) -> Iterator[Table | Numbered]:
     """A file's content before it has a meaning. `wanted` names help to find a header."""
     with open_source(path) as source:
@@ -69,9 +67,7 @@ Progress = lambda _: None
             yield part
 
 
-def read_file(path: Path, stream: Stream, progress: log = logging.getLogger("regimewatch")
-
-Progress = lambda _: None) -> Iterator[Chunk]:
+def read_file(path: Path, stream: Stream, progress: Progress = lambda _: None) -> Iterator[Chunk]:
     reading, seen = _Reading(path, stream), set[str]()
     for part in reading.parts(progress):
         chunk = reading.of_table(part) if isinstance(part, Table) else reading.of_records(*part)
@@ -91,9 +87,7 @@ class _Reading:
         self._started = False
         self.names = set[str]()
 
-    def parts(self, progress: log = logging.getLogger("regimewatch")
-
-Progress = lambda _: None) -> Iterator[Table | Numbered]:
+    def parts(self, progress: Progress = lambda _: None) -> Iterator[Table | Numbered]:
         return read_parts(self._path, wanted_fields(self._stream), self._stream.encoding, progress)
 
     def of_records(self, records: list[bytes], lines: NDArray[np.int64]) -> Chunk:
