@@ -10,8 +10,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 demo: .venv/installed
 	$(BIN)/regimewatch demo
 
+# Three at a time even on two cores, since the live tests mostly wait. ARGS=-n0 runs them in turn.
 test: .venv/installed-dev
-	$(BIN)/pytest -q $(ARGS)
+	$(BIN)/pytest -q -n 3 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev $(SOURCES:%=.namespace/regimewatch/%)
 	$(BIN)/ruff check --quiet .

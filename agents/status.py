@@ -1,5 +1,6 @@
 """How each stream is doing, from Kafka and Postgres. It needs no worker."""
 
+import time
 from collections import Counter
 from datetime import datetime
 
@@ -7,7 +8,7 @@ from confluent_kafka import KafkaError, KafkaException
 from msgspec import Struct
 from sqlalchemy import func, select
 
-from regimewatch.agents.kafka import TIMEOUT, Cluster, refusal
+from regimewatch.agents.kafka import TIMEOUT, Cluster, is_lasting, refusal
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.outbox import count_waiting
 from regimewatch.agents.store.shards import read_shards, stored_offsets
@@ -51,13 +52,7 @@ def read_status(config: Config) -> Status:
             cluster, group = Cluster(config.kafka).connect(), config.topic("detect")
             for stream, status in streams.items():
                 status.lag = _lag(cluster, status.topic, stored_offsets(read_shards(database, stream)))
-        members = cluster.admin.describe_consumer_groups([group], request_timeout=TIMEOUT)[group]
-        try:
-            return Status(len(members.result().members), streams)
-        except KafkaException as error:
-            if error.args[0].code() != KafkaError.GROUP_ID_NOT_FOUND:
-                raise
-            return Status(0, streams)
+        return Status(_workers(cluster, group), streams)
     except KafkaException as error:
         raise refusal(error) from None
     finally:
@@ -96,6 +91,19 @@ def read_stream(config: Config, database: Database, stream: str) -> StreamStatus
     facts = Facts(status.records, sum(row.events for row in shards), status.rejected, unseen, *counts)
     status.notes = list(diagnose(config.streams[stream], facts))
     return status
+
+
+def _workers(cluster: Cluster, group: str) -> int:
+    deadline = time.monotonic() + TIMEOUT
+    while True:
+        try:
+            return len(cluster.admin.describe_consumer_groups([group], request_timeout=TIMEOUT)[group].result().members)
+        except KafkaException as error:
+            if error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND:
+                return 0
+            if is_lasting(error) or time.monotonic() > deadline:
+                raise
+            time.sleep(0.2)  # a broker that has just started is still loading its groups
 
 
 def _lag(cluster: Cluster, topic: str, stored: dict[int, int]) -> int | None:

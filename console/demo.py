@@ -3,6 +3,7 @@
 import logging
 import os
 import shlex
+import subprocess
 import sys
 import tempfile
 from collections import Counter
@@ -44,7 +45,8 @@ def run_demo(*, keep: bool) -> None:
         (directory / "regimewatch.toml").write_text(demo_data.CONFIG)
         services = LocalServices(directory / "services", note)
         try:
-            with ThreadPoolExecutor(1) as background:
+            with ThreadPoolExecutor(2) as background:
+                background.submit(_compile, directory)
                 files = background.submit(demo_data.write_files, directory)
                 trouble = _start(services)
             if trouble:
@@ -57,6 +59,21 @@ def run_demo(*, keep: bool) -> None:
                 _stay_up(config, services, directory)
         finally:
             services.stop()
+
+
+def _compile(directory: Path) -> None:
+    """A first run compiles the kernels. Scanning a few records does so on another core, while Kafka starts."""
+    scans = [
+        subprocess.Popen(
+            [sys.executable, "-m", "regimewatch.console", "scan", str(path), "--stream", stream],
+            cwd=directory,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        for stream, path in demo_data.write_samples(directory).items()
+    ]
+    for scan in scans:
+        scan.wait()
 
 
 def _start(services: LocalServices) -> ServiceError | None:
@@ -81,7 +98,7 @@ def _run_live(config: Config, files: dict[str, Path]) -> None:
     for stream, path in files.items():
         note(f"Sending the {stream} of New York, 2013, to Kafka")
         sent[stream] = send_file(config, stream, path, None, lambda *_: None)
-    note("Running a worker (its first run compiles the detectors)")
+    note("Running a worker")
     run_worker(config, drain=True)
 
     decoder = msgspec.json.Decoder(RegimeShift | Alert)

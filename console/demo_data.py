@@ -2,6 +2,8 @@
 
 import csv
 import io
+import json
+import tomllib
 import zipfile
 from importlib.util import find_spec
 from pathlib import Path
@@ -40,6 +42,17 @@ def write_files(directory: Path) -> dict[str, Path]:
     """Each stream's file. The weather is hourly, at the three airports."""
     write_flights(directory / "flights.csv")
     return {"flights": directory / "flights.csv", "weather": _data("weather.csv")}
+
+
+def write_samples(directory: Path) -> dict[str, Path]:
+    """A few made-up records for each stream, as JSON."""
+    samples = {}
+    for stream, table in tomllib.loads(CONFIG)["streams"].items():
+        names = ["origin", *table.get("attributes", ()), *table.get("channels", ())]
+        records = [{table["time"]: 3600 * hour} | dict.fromkeys(names, hour % 7) for hour in range(1000)]
+        samples[stream] = directory / f"{stream}-sample.jsonl"
+        samples[stream].write_text("\n".join(map(json.dumps, records)))
+    return samples
 
 
 def write_flights(path: Path) -> None:

@@ -49,6 +49,8 @@ class Pipeline:
         text = config.read_text(encoding="utf-8-sig") if isinstance(config, Path) else config
         original, tables = configuration.parse(text), tomllib.loads(text)
         tables |= {"name": self.name, "kafka": {"shards": original.kafka.shards}}
+        if isinstance(config, Path):  # a real configuration's receivers must not hear of a test's alerts
+            tables.pop("delivery", None)
         tables.get("postgres", {}).pop("url", None)
         for stream, table in tables["streams"].items():
             table["topic"] = f"{self.name}-{original.source(stream)}"

@@ -8,8 +8,8 @@ from regimewatch.pipeline.formats.limits import UnusableError
 VALUES = ("v", "vs", "vb", "s")
 """Opaque data, "vd", is neither a reading nor a category, and is passed over."""
 
-_BASES = {"bn": str, "bt": (int, float), "bu": str, "bv": (int, float), "bs": (int, float), "bver": int}
-_OWN = {"n": str, "u": str, "t": (int, float), "v": (int, float), "s": (int, float), "ut": (int, float)}
+_BASES: dict[str, Any] = {"bn": str, "bt": (int, float), "bu": str, "bv": (int, float), "bs": (int, float), "bver": int}
+_OWN: dict[str, Any] = {"n": str, "u": str, "t": (int, float), "v": (int, float), "s": (int, float), "ut": (int, float)}
 _LABELS = {*_BASES, *_OWN, *VALUES, "vd"}
 _RELATIVE = 2**28
 _NEWEST = 10

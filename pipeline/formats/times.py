@@ -22,7 +22,7 @@ _LATEST = from_datetime(datetime(9000, 1, 1, tzinfo=UTC))
 
 # An epoch number's size gives its unit: each bound is the year 5138 in one unit, and 1973 in the next.
 _UNITS = ((10**11, 10**6), (10**14, 10**3), (10**17, 1))
-_NAMED_UNITS = {"s": 10**6, "ms": 10**3, "us": 1, "ns": Fraction(1, 1000)}
+_NAMED_UNITS: dict[str, int | Fraction] = {"s": 10**6, "ms": 10**3, "us": 1, "ns": Fraction(1, 1000)}
 _NUMBER = re.compile(r"[+-]?\d{1,30}([.,]\d{0,30})?([eE][+-]?\d{1,2})?", re.ASCII)
 _DOTTED_CLOCK = re.compile(r"[T ]\d\d?\.\d\d")  # which Python would read as a fraction
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)

@@ -16,7 +16,7 @@ ROWS = 400_000
 _MOST_FIELDS = 1100
 
 # Once an envelope is opened, these only repeat or describe what it held.
-_WRAPPING = ("fields", "tags", "data", "payload", "after", "before", "source", "transaction")
+_WRAPPING: tuple[str, ...] = ("fields", "tags", "data", "payload", "after", "before", "source", "transaction")
 _WRAPPING += ("specversion", "datacontenttype", "data_base64", "op", "ts_ms", "ts_us", "ts_ns", "measurement", "bn")
 
 
