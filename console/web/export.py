@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 
-from regimewatch.console.web.answers import Episode
+from regimewatch.console.web.answers import Episode, Reason
 
 _COLUMNS = list(Episode.model_fields)
 
@@ -14,7 +14,7 @@ def _cell(value: object) -> object:
     if isinstance(value, datetime):
         return value.astimezone(UTC).isoformat().replace("+00:00", "Z")
     if isinstance(value, list):
-        value = "; ".join(getattr(each, "text", each) for each in value)
+        value = "; ".join(each.text if isinstance(each, Reason) else each for each in value)
     if isinstance(value, str) and (
         value[:1] in set("\t\r\n") or value.lstrip()[:1] in set("=+-@\uff1d\uff0b\uff0d\uff20")
     ):

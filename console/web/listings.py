@@ -19,6 +19,7 @@ _GRAVITY = case({"critical": 0, "warning": 1}, value=alerts.c.severity, else_=2)
 _WORST = _GRAVITY, alerts.c.score.desc(), alerts.c.id
 _NEWEST = alerts.c.started_at.desc(), alerts.c.id.desc()
 _BATCH = 2000
+_NEAR = 1000
 
 
 def overview(config: Config, database: Database) -> Overview:
@@ -54,12 +55,17 @@ def list_keys(database: Database, streams: Sequence[str], search: str, offset: i
     for tier in tiers:
         if len(found) > limit:
             break
-        found += (rows := database.read(tier.offset(skip).limit(limit + 1 - len(found))))
-        if rows:
-            skip = 0
+        if skip > _NEAR and skip >= (size := _count(database, tier)):  # cheaper than sorting it to find its end
+            skip -= size
+        elif rows := database.read(tier.offset(skip).limit(limit + 1 - len(found))):
+            found, skip = [*found, *rows], 0
         elif skip:
-            skip = max(skip - database.read(select(func.count()).select_from(tier.order_by(None).subquery()))[0][0], 0)
+            skip = max(skip - _count(database, tier), 0)
     return Page[KeyState].of(_states(database, found), offset, limit)
+
+
+def _count(database: Database, query: Any) -> int:
+    return int(database.read(select(func.count()).select_from(query.order_by(None).subquery()))[0][0])
 
 
 def _states(database: Database, found: Sequence[Any]) -> list[KeyState]:

@@ -7,16 +7,17 @@ import { alertTable, bars, headline, keyLink, regimeLink, spanAddress, when } fr
 
 function evidenceFigure({ alert, readings }) {
   const zone = zoneOf(alert.stream);
+  const events = streams.get(alert.stream).kind === "events";
   const rows = readings.map((each) => {
-    const own = curve(each, zone, BLUE);
+    const own = curve(each, zone, BLUE, events);
     const edge = { x: own.x, mode: "lines", line: { width: 0 }, hoverinfo: "skip", connectgaps: true };
     const traces = [
       { ...edge, y: each.low },
       { ...edge, y: each.high, fill: "tonexty", fillcolor: "rgba(107, 118, 134, 0.22)" },
       { x: own.x, y: each.usual, mode: "lines", line: { color: GREY, width: 1, dash: "dot" }, hovertemplate: "usually %{y:.6~g}<extra></extra>" },
-      { ...own, line: { color: BLUE, width: 2 } },
+      { ...own, line: { ...own.line, width: 2 } },
     ];
-    const title = streams.get(alert.stream).kind === "events" ? "Events in each window" : each.name;
+    const title = events ? "Events in each window" : each.name;
     return { title, height: readings.length > 1 ? 120 : 200, traces };
   });
   const { traces, layout } = stack(rows);
@@ -29,9 +30,8 @@ function evidenceFigure({ alert, readings }) {
 function reasonItem({ text, value, observed, expected }) {
   // A category's figures share a zero. A sensor's level has none, and its curve is drawn below.
   const comparable = value !== null && observed >= 0 && expected >= 0;
-  const largest = Math.max(observed, expected);
-  const write = largest <= 1 && text.includes("%") ? (share) => `${figure(100 * share)}%` : figure;
-  return el("li", {}, text, comparable && bars(["seen", "expected"], [observed, expected], write));
+  const shares = Math.max(observed, expected) <= 1 && text.includes("%");
+  return el("li", {}, text, comparable && bars([observed, expected], shares));
 }
 
 function verdictForm(alert) {
@@ -58,7 +58,7 @@ function verdictForm(alert) {
 }
 
 function similarTable(similar) {
-  if (!similar.length) return soft("No: no recent episode in this stream had the same first reason.");
+  if (!similar.length) return soft("No recent episode in this stream had the same first reason.");
   const close = new Set(similar.filter((each) => each.close).map((each) => each.alert));
   return alertTable(similar.map((each) => each.alert), { more: { Likeness: (alert) => (close.has(alert) ? "cause and size" : "cause") } });
 }

@@ -48,10 +48,10 @@ export function stack(rows, range) {
   const traces = rows.flatMap(({ title, height, strip, traces }, place) => {
     const number = place ? place + 1 : "";
     top -= ROW_GAP;
-    const scale = strip ? { visible: false, range: [0, 1] } : { gridcolor: "#e8ecf1", zeroline: false, nticks: 5, automargin: true };
+    const scale = strip ? { visible: false, range: [0, 1] } : { gridcolor: "#1b243014", zeroline: false, nticks: height > 100 ? 5 : 4, automargin: true };
     layout[`yaxis${number}`] = { domain: [(top - height) / total, top / total], fixedrange: true, ...scale };
     const corner = { xref: "paper", yref: "paper", x: 0, y: top / total, xanchor: "left", yanchor: "bottom" };
-    layout.annotations.push({ text: `<b>${brief(title, 40)}</b>`, showarrow: false, ...corner });
+    layout.annotations.push({ text: brief(title, 40), font: { weight: 600 }, showarrow: false, ...corner });
     top -= height;
     return traces.map((trace) => ({ ...trace, yaxis: `y${number}` }));
   });
@@ -60,16 +60,19 @@ export function stack(rows, range) {
   return { traces, layout };
 }
 
-export function curve(series, zone, colour) {
+/** A value for a whole window is drawn as a step across it, where there is room to tell. */
+export function curve(series, zone, colour, perWindow) {
   const { times, values } = series;
   const alone = (place) => values[place - 1] == null && values[place + 1] == null;
-  const marked = values.length < 80 || values.some((_, place) => alone(place));
+  const steps = perWindow && values.length < 200;
+  const dotted = !steps && values.length < 80;
+  const marked = dotted || values.some((_, place) => alone(place));
   return {
     x: times.map((time) => wallClock(time, zone)),
     y: values,
     mode: marked ? "lines+markers" : "lines",
-    marker: { size: values.length < 80 ? 5 : values.map((_, place) => (alone(place) ? 4 : 0)), line: { width: 0 } },
-    line: { color: colour, width: 1.3 },
+    marker: { size: dotted ? 5 : values.map((_, place) => (alone(place) ? 4 : 0)), line: { width: 0 } },
+    line: { color: colour, width: 1.3, shape: steps ? "hv" : "linear" },
     hovertemplate: `%{x}<br>${brief(series.name)}: %{y:.6~g}<extra></extra>`,
   };
 }

@@ -1,10 +1,10 @@
 // Pieces that several views share.
 import { address, get, guarded, loader, remember, streams, zoneOf } from "./client.js";
 import { badge, button, el, refill, row, select, small, soft, table } from "./dom.js";
-import { clock, figure, instant, lasted } from "./format.js";
+import { clock, figure, instant, lasted, percent } from "./format.js";
 
 const PAGE = 25;
-const REGIME_COLOURS = ["#7fb2e5", "#f2b35e", "#7cc6a2", "#b79ce0", "#e79ac0", "#c9c25f", "#62c3cf", "#b8987f"];
+const REGIME_COLOURS = ["#7fb2e5", "#a77fdc", "#6fc09a", "#e79ac0", "#b5bd4f", "#4fc0d0", "#b8987f", "#6b7fd7"]; // red and orange are for alerts
 
 export const regimeColour = (number) => REGIME_COLOURS.at((number - 1) % REGIME_COLOURS.length);
 export const regimeName = (number, name) => name ?? `Regime ${number}`;
@@ -38,11 +38,11 @@ export function alertTable(alerts, { keys = true, more = {} } = {}) {
   });
 }
 
-/** Two figures as bars on one scale. */
-export function bars(labels, values, write = figure) {
-  const most = Math.max(...values) || 1;
+/** A figure and its usual value, as bars on one scale. */
+export function bars(values, shares) {
+  const [most, write] = shares ? [1, percent] : [Math.max(...values) || 1, figure];
   const bar = (value, place) => [
-    el("span", {}, labels[place]),
+    el("span", {}, place ? "usually" : "here"),
     el("div", { class: place ? "bar" : "bar own", style: { width: `${(100 * value) / most}%` } }),
     el("span", {}, write(value)),
   ];

@@ -25,7 +25,7 @@ function contrast(detail, sensors) {
   const intro = soft("The usual one is ", regimeLink(detail, usual.regime, usual.name), ", where the key has spent the most windows.");
   if (!differences.length) return [intro, soft("One of the two has not been described yet.")];
   if (sensors) return [intro, table(differences, { Channel: (each) => each.field, Here: (each) => level(each.here), Usually: (each) => level(each.usual) })];
-  const share = (each) => bars(["here", "usually"], [each.here, each.usual], percent);
+  const share = (each) => bars([each.here, each.usual], true);
   return [
     intro,
     table(differences.slice(0, 6), { Value: (each) => `${each.field}=${category(each.value)}`, Share: share }),
@@ -72,7 +72,7 @@ export async function regimeView(view) {
     ]),
     !report && nameForm(subject, regime.name, rename),
     section("How it differs from the usual one", contrast(detail, sensors)),
-    section("What it is made of", makeup(detail, sensors)),
     section("Every stay", stays.node),
+    section("What it is made of", makeup(detail, sensors)),
   );
 }

@@ -1,8 +1,9 @@
 // A shapelet model: its ROC curve with an error range shaded, and each shapelet over the series that it matches.
 import { BLUE, GREY, RED, chart, plot } from "./charts.js";
-import { get, remember, streams, zoneOf } from "./client.js";
+import { get, remember, streams } from "./client.js";
 import { badge, button, el, facts, fill, notes, row, section, select, small, soft } from "./dom.js";
-import { clock, figure, percent } from "./format.js";
+import { figure, percent } from "./format.js";
+import { when } from "./parts.js";
 
 const AT_ONCE = 6;
 const ERRORS = [["missed", "Missed anomalies"], ["false_alarms", "False alarms"]];
@@ -73,7 +74,7 @@ function shapeletPanel(view, model, shapelet) {
     [`Shapelet ${shapelet.number}: ${shapelet.channel} `, badge(fault ? "critical" : "good", fault ? "sign of a fault" : "sign of normal")],
     small(
       `Weight ${figure(shapelet.weight)}. Over ${example.anomalous ? "an anomalous" : "a normal"} window`,
-      example.key && ` of ${example.key}`, ` from ${clock(example.start / 1000, zoneOf(model.stream))}.`,
+      example.key && ` of ${example.key}`, " from ", when(new Date(example.start / 1000).toISOString(), model.stream), ".",
     ),
     canvas,
   );

@@ -36,12 +36,12 @@ function timelineFigure(data, span, channels) {
   const pins = { ...alerts, type: "scatter", mode: "markers", x: alerts.base, marker: { color: alerts.marker.color, size: 11, symbol: "triangle-down" } };
   const readings = data.readings.filter(({ name }) => !channels.length || channels.includes(name));
   const height = readings.length + data.scores.length > 4 ? 70 : 120;
-  const titleOf = ({ name }) => (streams.get(data.stream).kind === "events" ? "Events in each window" : name);
+  const events = streams.get(data.stream).kind === "events";
   const { traces, layout } = stack([
     { title: "Regimes", height: 22, strip: true, traces: [stays] },
     { title: data.alerts.length ? "Alerts" : "No alerts", height: 16, strip: true, traces: [{ ...alerts, opacity: 0.4 }, pins] },
-    ...readings.map((each) => ({ title: titleOf(each), height, traces: [curve(each, zone, BLUE)] })),
-    ...data.scores.map((each) => ({ title: `Score: ${each.name}`, height: height * 0.75, traces: [curve(each, zone, "#5b4a8a")] })),
+    ...readings.map((each) => ({ title: events ? "Events in each window" : each.name, height, traces: [curve(each, zone, BLUE, events)] })),
+    ...data.scores.map((each) => ({ title: `Score: ${each.name}`, height: height * 0.75, traces: [curve(each, zone, "#394455", true)] })),
   ], span.map(at));
   layout.barmode = "overlay";
   layout.shapes = [
@@ -81,7 +81,7 @@ export async function timelineView(view) {
     refill(remarks, data.notes, notes);
     const seen = data.regimes.filter(({ regime }) => data.stays.some((stay) => stay.regime === regime));
     refill(legend, seen.map(({ regime, name }) => [regime, name]), (all) => all.map((each) => regimeLink(subject, ...each)));
-    refill(regimes, data.regimes, (all) => (all.length ? regimeTable(data) : soft("None yet. Regimes come from a detector that tracks them, such as compblast or modes.")));
+    refill(regimes, data.regimes, (all) => (all.length ? regimeTable(data) : soft("None yet. Regimes come from a detector that tracks them, such as compblast.")));
     return plot(view, canvas, ...timelineFigure(data, span(), wanted.channel));
   };
   const refresh = loader(view, () => get("/timeline", { ...subject, ...wanted }), draw);

@@ -1,0 +1,130 @@
+"""How long each view of the page takes, with many keys and score rows in real Postgres. The rows are synthetic."""
+
+import argparse
+import shutil
+import statistics
+import tempfile
+import time
+from contextlib import closing
+from pathlib import Path
+
+import httpx
+import numpy as np
+from playwright.sync_api import sync_playwright
+
+from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.windows import write_windows
+from regimewatch.console.web.server import serving
+from regimewatch.deploy.postgres import Postgres
+from regimewatch.pipeline.tensors import SensorWindows
+from regimewatch.schemas import config
+from regimewatch.schemas.durations import MINUTE
+
+CHANNELS = [f"c{number}" for number in range(8)]
+CONFIG = f'[streams.fleet]\nkind = "sensors"\ntime = "t"\nkey = "d"\nchannels = {CHANNELS}\nwindow = "1m"\nslot = "10s"'
+END = 1_700_000_040
+LONG = 43_200  # windows of the key d0: 30 days
+
+# Rows go in by time, as a worker writes them, so each key's are scattered over the table.
+FILL = """
+SET LOCAL search_path = regimewatch;
+SET LOCAL maintenance_work_mem = '1GB';
+CREATE FUNCTION ago(n int) RETURNS timestamptz IMMUTABLE LANGUAGE sql AS 'SELECT to_timestamp({end} - 60 * n)';
+CREATE TEMP TABLE keys ON COMMIT DROP AS SELECT n, 'd' || n AS key FROM generate_series(0, {keys} - 1) n;
+INSERT INTO checkpoints SELECT 'fleet', key, mod(n, 8), {end}000000, 0, {windows}, true, 0, repeat('x', 200)::bytea FROM keys;
+INSERT INTO regimes SELECT 'fleet', key, r, NULL, ago({windows}), ago(0), 30 / r FROM keys, generate_series(1, 2) r;
+INSERT INTO regime_history SELECT 'fleet', key, 1 + mod(s, 2), ago(10 * s + 10), CASE WHEN s > 0 THEN ago(10 * s) END, '[]'
+    FROM keys, generate_series(0, 2) s;
+INSERT INTO regime_components SELECT 'fleet', key, r, 0, 1, 'c' || c, 'about 50', 1
+    FROM keys, generate_series(1, 2) r, generate_series(0, 1) c;
+INSERT INTO alerts SELECT 'a' || n || '-' || a, 'fleet', key, CASE WHEN a = 0 AND mod(n, 20) = 0 THEN 'open' ELSE 'resolved' END,
+    ago(20 * a + 5), ago(20 * a + 4), ago(20 * a + 2), 'warning', 1 + random(), '{{signal}}',
+    '[{{"field": "c0", "value": null, "observed": 70, "expected": 50, "text": "c0 is 70, usually 50"}}]', '{{}}'
+    FROM keys, generate_series(0, 1) a WHERE mod(n, 2) = 0;
+DROP INDEX window_scores_key, window_scores_age;
+INSERT INTO window_scores SELECT 'fleet', 'd0', d, ago(w), ago(w - 1), random()
+    FROM generate_series({long}, {windows} + 1, -1) w, unnest('{{signal,modes}}'::text[]) d;
+INSERT INTO window_scores SELECT 'fleet', key, d, ago(w), ago(w - 1), random() FROM generate_series({windows}, 1, -1) w,
+    LATERAL (SELECT * FROM keys, unnest('{{signal,modes}}'::text[]) d WHERE w > 0 OFFSET 0) each;
+CREATE INDEX window_scores_key ON window_scores (stream, key, window_start);
+CREATE INDEX window_scores_age ON window_scores (stored_at);
+ANALYZE
+"""  # noqa: E501
+
+
+def fill(database, keys, scores):
+    with database.exclusively() as connection:
+        database.migrate(connection)
+        connection.exec_driver_sql(FILL.format(end=END, keys=keys, windows=scores // keys // 2, long=LONG))
+        random, runs = np.random.default_rng(0), []
+        for key, windows in (("d0", 7 * 1440), ("d2", 50)):  # a row for each window, as a live worker keeps them
+            for start in END * 10**6 - MINUTE * np.arange(windows, 0, -1)[:, None]:
+                runs.append((key, SensorWindows(start, start + MINUTE, np.array([0, 6]), random.normal(50, 3, (6, 8)))))
+        write_windows(database, connection, "fleet", CHANNELS, runs)
+        return connection.exec_driver_sql("SELECT count(*) FROM window_scores").scalar()
+
+
+def views(keys):
+    """Each one's address, and the requests that it makes."""
+    top = ["overview", "alerts?status=open&order=worst&limit=5"]
+    found = {"overview": ("/", [*top, "keys"])}
+    for name, query in (("search", f"search={keys - 1}"), ("last page", f"offset={keys - 25}")):
+        found[f"overview, {name}"] = f"/?{query}", [*top, f"keys?{query}"]
+    for name, key, more in (("", "d2", ""), (", 1,000 windows", "d0", ""), (", 30 days", "d0", "&start=2023-10-15")):
+        own = f"stream=fleet&key={key}"
+        found[f"timeline{name}"] = f"/timeline?{own}{more}", [f"timeline?{own}{more}", f"alerts?{own}"]
+    simple = {"alerts": "alerts", "alerts, worst first": "alerts?order=worst", "alert": "alerts/a0-0"}
+    simple["regime"] = "regime?stream=fleet&key=d2&regime=2"
+    return found | {name: (f"/{path}", [path]) for name, path in simple.items()}
+
+
+def timed(action, *arguments):
+    started = time.perf_counter()
+    action(*arguments)
+    return 1000 * (time.perf_counter() - started)
+
+
+def measure(url, keys, repeats):
+    with httpx.Client(base_url=url, trust_env=False, timeout=120) as client, sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-gpu"]).new_page()
+
+        def ask(paths):
+            for path in paths:
+                client.get(f"/api/{path}").raise_for_status()
+
+        def draw(address):
+            page.evaluate("to => { history.pushState(null, '', to); dispatchEvent(new Event('popstate')) }", address)
+            page.wait_for_selector("main[aria-busy=false] section")
+
+        page.goto(f"{url}/alerts")
+        print(f"{'milliseconds':26}{'API median':>12}{'API worst':>12}{'drawn, median':>15}")
+        for name, (address, paths) in views(keys).items():
+            page.goto(f"{url}/openapi.json")  # an open view would keep asking
+            answers = [timed(ask, paths) for _ in range(repeats)]
+            page.goto(url + address)
+            page.wait_for_selector("main[aria-busy=false] section")
+            drawn = statistics.median(timed(draw, address) for _ in range(3))
+            print(f"{name:26}{statistics.median(answers):12.0f}{max(answers):12.0f}{drawn:15.0f}", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--keys", type=int, default=100_000)
+    parser.add_argument("--scores", type=int, default=10_000_000)
+    parser.add_argument("--repeats", type=int, default=7)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        postgres, settings = Postgres(Path(folder) / "postgres"), config.parse(CONFIG)
+        postgres.start()
+        try:
+            settings.postgres.url = postgres.url
+            with closing(Database(settings)) as database:
+                print(f"{options.keys:,} keys, {fill(database, options.keys, options.scores):,} score rows", flush=True)
+            with serving(settings) as url:
+                measure(url, options.keys, options.repeats)
+        finally:
+            postgres.stop()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,45 @@
+from contextlib import closing
+
+import httpx
+import pytest
+
+from regimewatch.agents.store.database import Database
+from regimewatch.console.web.server import serving
+from regimewatch.deploy.postgres import Postgres
+from regimewatch.schemas import config
+from tests.console.web import site
+
+
+@pytest.fixture(scope="session")
+def postgres(tmp_path_factory):
+    """The page needs no Kafka, and one test stops its database."""
+    server = Postgres(tmp_path_factory.mktemp("page") / "postgres")
+    server.start()
+    yield server
+    server.stop()
+
+
+@pytest.fixture(scope="session")
+def settings(postgres):
+    parsed = config.parse(site.CONFIG)
+    parsed.postgres.url = postgres.url
+    return parsed
+
+
+@pytest.fixture(scope="session")
+def database(settings):
+    with closing(Database(settings)) as database:
+        site.store(database)
+        yield database
+
+
+@pytest.fixture(scope="module")
+def url(settings, database):
+    with serving(settings) as address:
+        yield address
+
+
+@pytest.fixture(scope="module")
+def client(url):
+    with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
+        yield client

@@ -1,0 +1,64 @@
+"""Streams whose keys and categories hold markup, and their results stored as a worker stores them."""
+
+from functools import cache
+
+from sqlalchemy import func, insert, update
+
+from regimewatch.agents.store.history import write_results
+from regimewatch.agents.store.models import add_version
+from regimewatch.agents.store.windows import write_windows
+from regimewatch.pipeline.backtest import Backtest
+from regimewatch.pipeline.learning.protocol import Example
+from regimewatch.pipeline.learning.training import fit, trainable
+from regimewatch.schemas import config
+from regimewatch.schemas.tables import alerts, checkpoints
+from tests.pipeline.detectors.shapelets.cycles import cycles
+from tests.support import PUMPS, SHOP, decode, plan_of, pump_readings, shop_events
+
+KEY = '=a/../<img src=x onerror="window.ran=1"></script>&amp;?#%2F é\U0001f525'
+CATEGORY = '<a href="/x">bad</a><b>%{y}'
+STORY = "a" * 45 + "b" * 4 + "a" * 15 + "b" * 4 + "a" * 8
+PRESS = """
+[streams.press]
+kind = "sensors"
+time = "time"
+channels = ["heat", "force"]
+cycle = "batch"
+[streams.press.detectors.shapelets]
+count = 8
+"""
+CONFIG = SHOP + PUMPS.replace('key = "device"\n', "") + PRESS
+
+
+def events():
+    found = shop_events(STORY, (KEY,), rate=100) + shop_events("a" * len(STORY), ("north",), rate=30)
+    found += shop_events("a" * 5, ("new_site",), rate=30)
+    return [each | {"status": CATEGORY} if each["status"] == "error" else each for each in found]
+
+
+@cache
+def model():
+    stream = config.parse(PRESS).streams["press"]
+    windows, labels = cycles(60, 20)
+    labels[:6] = ~labels[:6]  # or the ROC curve would be perfect, and the same in every range
+    examples = [Example("", n, n + 1, each, int(labels[n])) for n, each in enumerate(windows)]
+    return fit(stream, trainable("press", stream, "shapelets"), examples, 0, lambda *_: None)
+
+
+def store(database):
+    add_version(database, "press", model())
+    for stream, records in (("shop", events()), ("pumps", pump_readings())):
+        plan = plan_of(CONFIG, stream)
+        backtest = Backtest(plan)
+        runs = list(backtest.of_batches([decode(plan, records).batch]))
+        with database.transaction() as connection:
+            for results in runs:
+                write_results(database, connection, stream, results)
+                write_windows(database, connection, stream, plan.stream.channels or ["events"], results.windows)
+            # Whether an episode outlasts the data is the detectors' business.
+            ended = func.coalesce(alerts.c.ended_at, alerts.c.raised_at)
+            connection.execute(update(alerts).values(status="resolved", ended_at=ended))
+            for key, monitor in backtest.engine.monitors.items():
+                row = {"stream": stream, "key": key, "shard": 0, "closed": 0, "latest": 0, "state": b""}
+                warmup = {"windows": monitor.warmup.windows, "warm": monitor.warmup.over}
+                connection.execute(insert(checkpoints).values(**row, **warmup, warmup_left=monitor.warmup.left))

@@ -1,0 +1,189 @@
+"""The page and the report in real Chromium. Any error in its console fails a test."""
+
+import os
+import re
+import shutil
+from urllib.parse import urlencode
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from sqlalchemy import select, update
+
+from regimewatch.console.scan import run_scan
+from regimewatch.console.web.server import serving
+from regimewatch.schemas.errors import UsageError
+from regimewatch.schemas.tables import alerts, labels, regimes
+from tests.console.web import site
+from tests.console.web.site import CATEGORY, KEY
+from tests.support import write_jsonl
+
+pytestmark = pytest.mark.integration
+TIMELINE = "/timeline?" + urlencode({"stream": "shop", "key": KEY})
+PATIENCE = 60_000
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("There is no chromium on PATH.")
+    expect.set_options(timeout=PATIENCE)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu", "--disable-quic"])
+
+
+@pytest.fixture
+def errors():
+    found = []
+    yield found
+    assert found == []
+
+
+@pytest.fixture
+def page(browser, errors):
+    with browser.new_context() as context:
+        context.set_default_timeout(PATIENCE)
+        page = context.new_page()
+        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+        page.on("pageerror", lambda error: errors.append(str(error)))
+        yield page
+
+
+def settled(page, heading):
+    expect(page.locator("main[aria-busy=false] h1")).to_contain_text(heading)
+    assert page.locator("main img, main a[href='/x'], .chart a").count() == 0
+    assert page.evaluate("() => window.ran") is None
+
+
+def point_at(page, selector):
+    page.locator(selector).first.scroll_into_view_if_needed()
+    box = page.locator(selector).first.bounding_box()
+    where = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+    page.mouse.move(*where)
+    return where
+
+
+def test_from_the_overview_to_a_verdict(page, url, database):
+    page.goto(url)
+    settled(page, "Overview")
+    page.get_by_role("searchbox").fill("<IMG")
+    expect(page.locator("section:has(input) tbody tr")).to_have_count(1)
+    page.locator("section:has(input) td[data-label='Latest alert'] a").press("Enter")
+    expect(page.locator(".reasons")).to_contain_text(f"status={CATEGORY}")
+    settled(page, "usually")
+    expect(page.locator(".chart .scatterlayer .trace")).to_have_count(4)
+    page.get_by_label("Note").fill("planned <i>test</i>")
+    page.get_by_role("button", name="False").press("Enter")
+    expect(page.get_by_role("status")).to_contain_text("Marked false")
+    stored = database.read(select(*labels.c["alert_id", "key", "verdict", "note"]))
+    assert stored == [(page.url.rpartition("/alerts/")[2], KEY, "false", "planned <i>test</i>")]
+    page.reload()
+    expect(page.get_by_role("button", name="False")).to_have_attribute("aria-pressed", "true")
+    page.go_back()
+    expect(page.get_by_role("searchbox")).to_have_value("<IMG")
+
+
+def test_naming_a_regime_and_markup_in_charts(page, url, database):
+    page.goto(url + TIMELINE)
+    settled(page, KEY)
+    page.get_by_role("link", name="Regime 2").first.click()
+    settled(page, "Regime 2")
+    expect(page.locator("main")).to_contain_text(f"status={CATEGORY}")
+    page.get_by_label("Name").fill(CATEGORY)
+    page.get_by_label("Name").press("Enter")
+    settled(page, CATEGORY)
+    assert database.read(select(regimes.c.name).where(regimes.c.key == KEY, regimes.c.regime == 2)) == [(CATEGORY,)]
+    page.go_back()
+    settled(page, KEY)
+    stay = point_at(page, ".subplot.xy .point:nth-child(2)")
+    expect(page.locator(".hovertext")).to_contain_text(CATEGORY)
+    settled(page, KEY)
+    page.mouse.click(*stay)
+    settled(page, "Regime 2")
+
+
+def test_zooming_is_kept_in_the_address(page, url):
+    page.goto(f"{url}/timeline?stream=pumps")
+    settled(page, "pumps")
+    points = "() => document.querySelector('.chart').data[3].x.length"
+    assert page.evaluate(points) == 1400
+    x, y = point_at(page, ".nsewdrag[data-subplot=xy3]")
+    page.mouse.down()
+    page.mouse.move(x + 200, y, steps=3)
+    page.mouse.up()
+    expect(page).to_have_url(re.compile("start=2024-03-01T00%3A11"))
+    page.reload()
+    settled(page, "pumps")
+    assert 100 < page.evaluate(points) < 400
+
+
+def test_the_slider_moves_the_shaded_range(page, url, client):
+    display = client.get("/api/shapelets?stream=press").json()["display"]
+    page.goto(f"{url}/shapelets")
+    settled(page, "Shapelets of press")
+    area, shaded = page.locator("[role=status] dd").first, "() => document.querySelector('.chart').layout.shapes[0].y1"
+    expect(area).to_have_text(f"{display['partial_auc']:.3f}")
+    assert page.evaluate(shaded) == pytest.approx(0.9)
+    page.get_by_role("slider").fill("60")
+    page.get_by_role("slider").press("ArrowRight")
+    expect(page).to_have_url(re.compile("share=0.605"))
+    expect(area).not_to_have_text(f"{display['partial_auc']:.3f}")
+    assert page.evaluate(shaded) == pytest.approx(0.395)
+    page.get_by_role("button", name="Show more").click()
+    expect(page.locator(".chart .main-svg .cartesianlayer")).to_have_count(1 + len(display["shapelets"]))
+
+
+def test_the_overview_updates_by_itself(page, url, database):
+    page.clock.install()
+    page.goto(url)
+    settled(page, "Overview")
+    expect(page.locator("main")).to_contain_text("No alert is open")
+    try:
+        with database.transaction() as connection:
+            connection.execute(update(alerts).where(alerts.c.stream == "pumps").values(status="open"))
+        page.clock.fast_forward(6000)
+        expect(page.get_by_role("heading", name="Open alerts")).to_be_visible()
+        expect(page.locator("section:has(input) td").first).to_have_text("pumps")
+    finally:
+        with database.transaction() as connection:
+            connection.execute(update(alerts).values(status="resolved"))
+
+
+def test_every_view_fits_a_phone(page, url, client):
+    alert = client.get("/api/alerts?stream=shop").json()["items"][0]["id"]
+    page.set_viewport_size({"width": 360, "height": 740})
+    regime = TIMELINE.replace("timeline", "regime") + "&regime=2"
+    for path in ("/", "/alerts", f"/alerts/{alert}", TIMELINE, regime, "/shapelets"):
+        page.goto(url + path)
+        settled(page, "")
+        assert page.evaluate("() => document.documentElement.scrollWidth") <= 360, path
+
+
+def test_signing_in_leads_to_the_address_asked_for(page, settings, database, errors):
+    with serving(settings, "a-token-for-this-test") as url:
+        page.goto(f"{url}/alerts/nothing")
+        page.get_by_label("Token").fill("a-token-for-this-test")
+        page.get_by_label("Token").press("Enter")
+        expect(page.locator("main")).to_contain_text("There is no alert 'nothing'")
+    assert [re.search(r"status of (\d+)", errors.pop(0))[1] for _ in range(2)] == ["401", "404"]
+
+
+def test_the_report_opens_offline(page, settings, tmp_path):
+    data, report = write_jsonl(tmp_path / "shop.jsonl", site.events()), tmp_path / "report.html"
+    with pytest.raises(UsageError, match="overwrite"):
+        run_scan("shop", settings.streams["shop"], data, report=data)
+    run_scan("shop", settings.streams["shop"], data, report=report)
+    requests = []
+    page.on("request", lambda request: requests.append(request.url))
+    page.context.set_offline(True)
+    page.goto(report.as_uri())
+    settled(page, "Overview")
+    page.get_by_role("link", name=KEY).first.click()
+    settled(page, KEY)
+    expect(page.locator(".chart")).to_contain_text("Score: compblast")
+    page.locator("td[data-label=Why] a").first.click()
+    expect(page.locator(".reasons")).to_contain_text(f"status={CATEGORY}")
+    settled(page, "usually")
+    expect(page.locator(".chart .scatterlayer .trace")).to_have_count(4)
+    page.get_by_role("link", name="Regime 2").click()
+    settled(page, "Regime 2")
+    assert requests == [report.as_uri()]
