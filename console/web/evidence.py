@@ -15,12 +15,12 @@ from regimewatch.pipeline.moments import from_datetime, to_datetime
 from regimewatch.schemas.messages import Reason
 
 _NORMAL, _SHOWN = 30, 200  # windows before the episode, and of it
-_CHANNELS, _SIMILAR, _POINTS = 3, 8, 800
+_CHANNELS, _SIMILAR = 3, 8
 _MARGIN_POINTS = 14
 _EARLIEST, _LATEST = (from_datetime(datetime(year, 1, 1)) for year in (2, 9999))
 
 
-def evidence(record: Record, alert: Episode) -> Evidence:
+def evidence(record: Record, alert: Episode, points: int = 800) -> Evidence:
     stream, start, raised = record.stream, from_datetime(alert.started_at), from_datetime(alert.raised_at)
     window = max(raised - start, stream.slot) if stream.cycle else stream.window
     margin = max(2 * window, _MARGIN_POINTS * step_of(stream))
@@ -47,7 +47,7 @@ def evidence(record: Record, alert: Episode) -> Evidence:
             ordinary &= (past.starts < from_datetime(low)) | (past.starts >= from_datetime(high))
         shown = slots.where((slots.times >= start - margin) & (slots.times < end + margin))
         if len(shown.times):
-            readings.append(compare(name, shown, past.where(ordinary), _POINTS))
+            readings.append(compare(name, shown, past.where(ordinary), points))
             windows = max(windows, len(np.unique(past.starts[ordinary])))
     if not readings:
         notes.append(f"Its windows are not there to draw. {record.why_missing('windows')}")

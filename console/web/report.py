@@ -19,7 +19,7 @@ from regimewatch.schemas.errors import RegimewatchError, UsageError
 from regimewatch.schemas.streams import Stream
 
 MOST_KEYS, MOST_ALERTS = 50, 300
-_POINTS = 600_000  # over all series, which keeps the file to about 20 MB
+_POINTS, _EVIDENCE_POINTS = 600_000, 50_000  # shared among the series, to bound the file's size
 _STAYS = 500
 _IMPORT = re.compile(r'^import [^;]+ from "\./([\w.]+)";\n', re.MULTILINE)
 
@@ -100,7 +100,7 @@ def _contents(scan: Scan, source: Path, health: Health, warmup_left: dict[str, i
         "keys": [_state(record, warmup_left.get(key, 0)) for key, record in records.items()],
         "timelines": timelines,
         "regimes": [regime_detail(each, number, 0, _STAYS) for each in records.values() for number in each.tallied],
-        "evidence": [evidence(records[alert.key], alert) for alert in alerts],
+        "evidence": [evidence(records[alert.key], alert, min(_EVIDENCE_POINTS // len(alerts), 800)) for alert in alerts],
         "shapelets": shapelet_model(scan.name, scan.stream, None),
     }
 

@@ -62,9 +62,10 @@ export function stack(rows, range) {
 
 /** A value for a whole window is drawn as a step across it, where there is room to tell. */
 export function curve(series, zone, colour, perWindow) {
-  const { times, values } = series;
+  let { times, values } = series;
+  const steps = perWindow && values.length > 1 && values.length < 200;
+  if (steps) [times, values] = [[...times, 2 * times.at(-1) - times.at(-2)], [...values, values.at(-1)]]; // or the last has no width
   const alone = (place) => values[place - 1] == null && values[place + 1] == null;
-  const steps = perWindow && values.length < 200;
   const dotted = !steps && values.length < 80;
   const marked = dotted || values.some((_, place) => alone(place));
   return {

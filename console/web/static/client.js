@@ -39,7 +39,20 @@ export function send(method, path, params, body) {
   return ask(path, params, { method, headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) });
 }
 
-function lookUp(path, { key, search, regime, order, offset, limit = 25 }) {
+/** A part of a report's timeline, so that the scales fit what is in view. */
+function narrowed(whole, start, end) {
+  if (!whole || !start || !end) return whole;
+  const [from, to] = [start, end].map(Date.parse);
+  const cut = ({ name, times, values }) => {
+    const inside = [Math.max(times.findLastIndex((time) => time <= from), 0), times.findLastIndex((time) => time < to) + 2];
+    return { name, times: times.slice(...inside), values: values.slice(...inside) };
+  };
+  const touches = (mark) => Date.parse(mark.started_at) < to && Date.parse(mark.ended_at ?? whole.last) > from;
+  const { readings, scores, stays, alerts } = whole;
+  return { ...whole, readings: readings.map(cut), scores: scores.map(cut), stays: stays.filter(touches), alerts: alerts.filter(touches) };
+}
+
+function lookUp(path, { key, search, regime, order, offset, limit = 25, start, end }) {
   const first = Number(offset ?? 0);
   const paged = (all) => ({ items: all.slice(first, first + limit), next: all.length > first + limit ? first + limit : null });
   const matches = (item) => (key == null || item.key === key) && item.key.toLowerCase().includes((search ?? "").toLowerCase());
@@ -47,7 +60,7 @@ function lookUp(path, { key, search, regime, order, offset, limit = 25 }) {
   const answers = {
     "/keys": () => paged(report.keys.filter(matches)),
     "/alerts": () => paged(report.evidence.map((each) => each.alert).filter(matches).sort(newest)),
-    "/timeline": () => report.timelines.find(matches),
+    "/timeline": () => narrowed(report.timelines.find(matches), start, end),
     "/regime": () => {
       const detail = report.regimes.find((each) => matches(each) && each.regime.regime === Number(regime));
       return detail && { ...detail, stays: paged(detail.stays.items) };

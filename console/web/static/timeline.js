@@ -38,7 +38,7 @@ function timelineFigure(data, span, channels) {
   const height = readings.length + data.scores.length > 4 ? 70 : 120;
   const events = streams.get(data.stream).kind === "events";
   const { traces, layout } = stack([
-    { title: "Regimes", height: 22, strip: true, traces: [stays] },
+    { title: data.stays.length ? "Regimes" : "No regimes", height: 22, strip: true, traces: [stays] },
     { title: data.alerts.length ? "Alerts" : "No alerts", height: 16, strip: true, traces: [{ ...alerts, opacity: 0.4 }, pins] },
     ...readings.map((each) => ({ title: events ? "Events in each window" : each.name, height, traces: [curve(each, zone, BLUE, events)] })),
     ...data.scores.map((each) => ({ title: `Score: ${each.name}`, height: height * 0.75, traces: [curve(each, zone, "#394455", true)] })),
@@ -75,8 +75,11 @@ export async function timelineView(view) {
   let data = await get("/timeline", { ...subject, ...wanted });
   const span = () => [instant(wanted.start ?? data.start), instant(wanted.end ?? data.end)];
 
+  let shown;
   const draw = (fresh) => {
-    data = fresh;
+    const state = JSON.stringify(fresh);
+    if (state === shown) return;
+    [data, shown] = [fresh, state];
     caption.textContent = `${span().map((time) => clock(Math.round(time / 1000) * 1000, zone)).join(" to ")}, ${zone}`;
     refill(remarks, data.notes, notes);
     const seen = data.regimes.filter(({ regime }) => data.stays.some((stay) => stay.regime === regime));
@@ -86,6 +89,7 @@ export async function timelineView(view) {
   };
   const refresh = loader(view, () => get("/timeline", { ...subject, ...wanted }), draw);
   const change = guarded((changes) => {
+    shown = null; // the mouse may have moved the axis
     remember(Object.assign(wanted, changes));
     return refresh();
   });

@@ -70,7 +70,7 @@ def test_from_the_overview_to_a_verdict(page, url, database):
     page.locator("section:has(input) td[data-label='Latest alert'] a").press("Enter")
     expect(page.locator(".reasons")).to_contain_text(f"status={CATEGORY}")
     settled(page, "usually")
-    expect(page.locator(".chart .scatterlayer .trace")).to_have_count(4)
+    expect(page.locator(".chart .scatterlayer .trace")).to_have_count(3)
     page.get_by_label("Note").fill("planned <i>test</i>")
     page.get_by_role("button", name="False").press("Enter")
     expect(page.get_by_role("status")).to_contain_text("Marked false")
@@ -183,7 +183,7 @@ def test_the_report_opens_offline(page, settings, tmp_path):
     page.locator("td[data-label=Why] a").first.click()
     expect(page.locator(".reasons")).to_contain_text(f"status={CATEGORY}")
     settled(page, "usually")
-    expect(page.locator(".chart .scatterlayer .trace")).to_have_count(4)
+    expect(page.locator(".chart .scatterlayer .trace")).to_have_count(3)
     page.get_by_role("link", name="Regime 2").click()
     settled(page, "Regime 2")
     assert requests == [report.as_uri()]
