@@ -100,7 +100,9 @@ def _contents(scan: Scan, source: Path, health: Health, warmup_left: dict[str, i
         "keys": [_state(record, warmup_left.get(key, 0)) for key, record in records.items()],
         "timelines": timelines,
         "regimes": [regime_detail(each, number, 0, _STAYS) for each in records.values() for number in each.tallied],
-        "evidence": [evidence(records[alert.key], alert, min(_EVIDENCE_POINTS // len(alerts), 800)) for alert in alerts],
+        "evidence": [
+            evidence(records[alert.key], alert, min(_EVIDENCE_POINTS // len(alerts), 800)) for alert in alerts
+        ],
         "shapelets": shapelet_model(scan.name, scan.stream, None),
     }
 
