@@ -24,6 +24,8 @@ from regimewatch.schemas.errors import StateError
 
 log = logging.getLogger("regimewatch")
 
+logging.getLogger(__name__).setLevel(logging.WARNING)  # Faust logs the app's every step under this module's name
+
 _LONGEST_PAUSE = 2.0
 
 
@@ -94,6 +96,7 @@ class _Runner:
             if kafka.is_lasting(error):
                 raise kafka.refusal(error) from None
             cause = f"Kafka: {kafka.describe(error)}"
+            self._shared.cluster.renew()
         except Exception as error:
             if not is_outage(error):
                 raise

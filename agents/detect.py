@@ -78,7 +78,7 @@ class Detect:
     def recover(self) -> None:
         self._shards.clear()
         self._letters.close()
-        if self._broken:
+        if self._broken or (self._reader is not None and self._reader.stalled):
             self.close()
 
     def close(self) -> None:

@@ -29,6 +29,7 @@ _FETCH_RECORDS = 20_000
 _FETCH_BYTES = 2**23
 _FETCH_SECONDS = 0.03
 _COMMIT_SECONDS = 0.5
+_SEND_SECONDS = 15
 
 
 class Ingest:
@@ -210,7 +211,10 @@ class Ingest:
         for shard, data in blocks:
             producer.produce(self._layout.blocks, data, token, shard, on_delivery=lambda error, _: errors.append(error))
             if shard == self._layout.shards - 1:
+                deadline = time.monotonic() + _SEND_SECONDS
                 while producer.flush(0.5):
+                    if time.monotonic() > deadline:  # a new producer starts from the last acknowledged block
+                        raise KafkaException(KafkaError(KafkaError._MSG_TIMED_OUT))
                     if self._shared.stopping.is_set():
                         return False
                 if failed := [error for error in errors if error is not None]:

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -60,6 +61,8 @@ class Cluster:
         self._trouble, self._remedy = "", _REMEDY
         self._connected = False
         self._warned_at = -60.0
+        self._renewed_at = time.monotonic()
+        self._retired: deque[AdminClient] = deque(maxlen=4)  # a request dies with its client, and may still be awaited
         self._common: dict[str, Any] = {
             "client.id": "regimewatch",
             "log_level": 0,  # what matters also reaches error_cb
@@ -71,9 +74,19 @@ class Cluster:
             **settings.client_settings(),
         }
         try:
-            self.admin = AdminClient(self._common | {"allow.auto.create.topics": False})
+            self.admin = self._new_admin()
         except KafkaException as error:
             raise ConfigError(f"The settings under [kafka] cannot be used: {describe(error)}. Correct them.") from None
+
+    def renew(self) -> None:
+        """After a failure. A client that has lived through a broker's restart may not find the broker again."""
+        if time.monotonic() - self._renewed_at > 2 * TIMEOUT:
+            self._renewed_at = time.monotonic()
+            self._retired.append(self.admin)
+            self.admin = self._new_admin()
+
+    def _new_admin(self) -> AdminClient:
+        return AdminClient(self._common | {"allow.auto.create.topics": False})
 
     def connect(self) -> "Cluster":
         """Fails within seconds if no broker answers."""

@@ -9,9 +9,11 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from confluent_kafka import KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from regimewatch.agents.kafka import TIMEOUT, Cluster
+
+_STALL_SECONDS = 4.0
 
 Place = tuple[str, int]
 """A topic and a partition."""
@@ -31,7 +33,11 @@ class Reader:
     ) -> None:
         self.owned: set[Place] = set()
         """Nothing is fetched from one until `start` is called."""
-        self._fetching: set[Place] = set()
+        self.stalled = False
+        self._cluster = cluster
+        self._fetching: dict[Place, int] = {}  # where each was started
+        self._waited = 0.0
+        self._suspect = False
         self._on_revoke = on_revoke
         self._member, self._fetcher = cluster.consumer(group), cluster.consumer(group, settings)
         self._member.subscribe(
@@ -45,16 +51,19 @@ class Reader:
         """Records and notices, after any rebalance that is due."""
         notice = self._member.poll(0)
         messages = self._fetcher.consume(count, seconds)
+        self._waited, self._suspect = (0.0, False) if messages else (self._waited + seconds, self._suspect)
+        if self._waited > _STALL_SECONDS:
+            self._check_for_stall()
         return messages if notice is None else [*messages, notice]
 
     def start(self, place: Place, offset: int) -> None:
         self.stop(place)
         self._fetcher.incremental_assign([TopicPartition(*place, offset)])
-        self._fetching.add(place)
+        self._fetching[place] = offset
 
     def stop(self, place: Place) -> None:
         if place in self._fetching:
-            self._fetching.remove(place)
+            del self._fetching[place]
             self._fetcher.incremental_unassign([TopicPartition(*place)])
 
     def committed(self, places: Sequence[Place]) -> list[TopicPartition]:
@@ -67,6 +76,20 @@ class Reader:
     def close(self) -> None:
         self._member.close()  # revokes
         self._fetcher.close()
+
+    def _check_for_stall(self) -> None:
+        """After a broker's restart a client may never fetch again, and not say so. Only a new one cures that."""
+        self._waited, behind = 0.0, False
+        for topic in {topic for topic, _ in self._fetching}:
+            beginnings, ends = self._cluster.beginnings(topic), self._cluster.ends(topic)
+            for each in self._fetcher.position(
+                [TopicPartition(*place) for place in self._fetching if place[0] == topic]
+            ):
+                position = max(each.offset, self._fetching[topic, each.partition], beginnings.get(each.partition, 0))
+                behind |= position < ends.get(each.partition, 0)
+        self.stalled, self._suspect = behind and self._suspect, behind
+        if self.stalled:
+            raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "Records are waiting, but none is fetched"))
 
     def _take(self, partitions: list[TopicPartition]) -> None:
         self._member.incremental_assign([])
