@@ -1,6 +1,6 @@
 """ITime on Daily and Sports Activities (UCI data set 256), beside linear baselines.
 
-    python -m benchmarks.itime_dsa DATA [--score paper] [--window SLOTS] [--seed N]
+    python -m benchmarks.itime_dsa DATA [--score paper] [--window SLOTS] [--seed N] [--steps N]
 
 As in the paper, the first half of each activity trains and faults go into the second. One model serves all activities,
 each a key, through the product's own training and engine. AUC is over all steps of all activities.
@@ -17,6 +17,7 @@ from benchmarks.itime_data import CASES, VIEWS, load, spoil
 from benchmarks.itime_linear import across_views, one_step
 from benchmarks.sensor_runs import readings, sensor_plan
 from regimewatch.pipeline.backtest import Backtest
+from regimewatch.pipeline.detectors.itime import Itime
 from regimewatch.pipeline.learning.models import InService
 from regimewatch.pipeline.learning.protocol import NORMAL, Example
 from regimewatch.pipeline.learning.training import fit
@@ -66,10 +67,12 @@ def main():
     parser.add_argument("--score", choices=["disagreement", "paper"], default="disagreement")
     parser.add_argument("--window", type=int, default=125)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--steps", type=int, default=Itime.Options().steps)
     arguments = parser.parse_args()
     (first, second), window = load(arguments.data), arguments.window
     settings = f'key = "activity"\nwindow = "{window * SLOT // 1000}ms"\nslot = "{SLOT // 1000}ms"\n'
-    plan = sensor_plan(45, f'{settings}[streams.s.detectors.itime]\nviews = {NAMES}\nscore = "{arguments.score}"')
+    options = f'views = {NAMES}\nscore = "{arguments.score}"\nsteps = {arguments.steps}'
+    plan = sensor_plan(45, f"{settings}[streams.s.detectors.itime]\n{options}")
 
     began = time.process_time()
     model = train(plan, first, window, arguments.seed)

@@ -17,7 +17,7 @@ _NEAR = 500  # rows
 _LONE, _RUNS = 0.03, 0.15  # faults in a view: the share of slots, and of pieces
 _GAPS = 0.1  # the share of pieces with each kind of gap
 _NEARBY, _PARTIAL, _OFFSET = 0.15, 0.3, 0.15  # the share of pieces with each kind of fault
-_OFFSETS = (0.5, 8.0)  # standard deviations
+_LEAST_OFFSET, _MOST_OFFSET = 0.5, 8.0  # standard deviations
 
 
 def split(examples: Sequence[Example], share: float) -> tuple[list[Example], list[Example]]:
@@ -90,7 +90,9 @@ class Series:
         near, far = anchors + random.integers(-_NEAR, _NEAR, pieces), random.integers(len(self), size=pieces)
         donors = self._around(np.where(random.random(pieces) < _NEARBY, near % len(self), far), at, slots)
         shape = (pieces, 1, channels)
-        offsets = random.choice([-1, 1], shape) * np.exp(random.uniform(*np.log(_OFFSETS), shape))
+        offsets = random.choice([-1, 1], shape) * np.exp(
+            random.uniform(np.log(_LEAST_OFFSET), np.log(_MOST_OFFSET), shape)
+        )
         return np.where(random.random((pieces, 1, 1)) < _OFFSET, true + offsets.astype(np.float32), donors)
 
     def _faults(self, pieces: int, slots: int, random: np.random.Generator) -> NDArray[np.bool_]:

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.detectors.itime.pieces import BODY
 
 FALSE_ALARMS = 1 / 2500
+DRIFT = 4 / 3
+"""A margin: held-out windows directly follow those trained on, so they look more familiar than later ones will."""
 _TAIL, _FEWEST = 0.1, 8
 
 
@@ -24,4 +26,4 @@ def calibrate(windows: Sequence[NDArray[np.float64]], least: float) -> tuple[flo
     count = min(max(round(_TAIL * len(peaks)), _FEWEST), len(peaks) - 1)
     base, excess = float(peaks[count]), float(np.mean(peaks[:count] - peaks[count]))
     threshold = base + excess * math.log(count / (FALSE_ALARMS * len(windows)))
-    return usual, max(threshold, usual + least)
+    return usual, usual + max(DRIFT * (threshold - usual), least)

@@ -122,7 +122,8 @@ def prepare(weights: State, channels: tuple[str, ...], options: Options) -> Scor
     sound = (  # the kernels check no bounds
         {name: each.shape for name, each in parameters.items()} == shapes(layout.sizes, latent, hidden)
         and layout.centre.shape == layout.scale.shape == layout.columns.shape
-        and all(np.isfinite(each).all() for each in (layout.centre, layout.scale, *parameters.values()))
+        and all(np.isfinite(each).all() for each in parameters.values())
+        and np.isfinite(layout.centre + layout.scale).all()
         and (layout.scale > 0).all()
         and weights["score"] in ("disagreement", "paper")
         and weights["delay"] in range(1, LEAD + 2)
