@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.sensor_runs import run_readings
+from tests.support import PUMPS, of_type, pump_readings, scan
 
 T0 = 1_700_000_040
 TENS = 'window = "10s"\nslot = "1s"'
@@ -64,3 +65,7 @@ def test_two_spikes_twenty_windows_apart():
     values = noise(1500)
     values[[805, 1005]] = 4
     assert seconds(alert.started_at for alert in run(values).alerts) == [800, 1000]
+
+
+def test_the_channel_at_fault_is_named_before_one_that_follows_it():
+    assert of_type(scan(PUMPS, pump_readings()), "alert")[-1]["reasons"][0]["field"] == "pressure"

@@ -6,10 +6,10 @@ import numpy as np
 from msgspec import Meta, Struct
 
 from regimewatch.pipeline.detectors.protocol import Context, Findings, State
-from regimewatch.pipeline.detectors.signal.judge import FAULTS, FIELDS, RATIO, judge
+from regimewatch.pipeline.detectors.signal.judge import COLUMN, FAULTS, FIELDS, OTHER, RATIO, VIEW, judge
 from regimewatch.pipeline.detectors.signal.reasons import reason
 from regimewatch.pipeline.detectors.signal.track import SUMMARY, TRACK
-from regimewatch.pipeline.detectors.signal.views import CHANNEL, VIEWS
+from regimewatch.pipeline.detectors.signal.views import CHANNEL, PARTNER, VIEWS
 from regimewatch.pipeline.moments import to_local
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Reason
@@ -43,7 +43,11 @@ class Signal:
         self._rows += len(windows.values)
 
         def explain(window: int) -> list[Reason]:
-            return [reason(fault, context.fields) for fault in faults[window, :FAULTS].tolist() if fault[RATIO]]
+            found = [fault for fault in faults[window, :FAULTS].tolist() if fault[RATIO]]
+            # A channel that only disagrees with a faulty partner is a witness, not the cause.
+            faulty = {fault[COLUMN] for fault in found if fault[VIEW] != PARTNER}
+            found.sort(key=lambda fault: fault[VIEW] == PARTNER and fault[OTHER] in faulty)
+            return [reason(fault, context.fields) for fault in found]
 
         return Findings(scores, explain, notable)
 
