@@ -13,7 +13,7 @@ FRACTIONS = (0.1, 0.2, 0.35, 0.6)
 """Default lengths, as shares of a typical window."""
 _POOL, _POOL_A_CHANNEL, _LARGEST_POOL = 320, 64, 4096
 _WINDOWS = 128
-_SHRINKAGE = 0.3
+_SHRINKAGE = 0.2
 
 
 def lengths_for(sample: Sample, options: Options) -> Ints:
@@ -50,8 +50,10 @@ def first_shapelets(sample: Sample, options: Options, random: Generator) -> Bank
     features = Standard.of(distances, anomalous).features(distances)
     features = (features - shares @ features) * np.sqrt(shares)[:, None]
     features /= np.maximum(np.linalg.norm(features, axis=0), 1e-3)
-    left, chosen = np.where(anomalous, 1, -1) * np.sqrt(shares), list[int]()
-    for _ in range(options.count):
+    left = np.where(anomalous, 1, -1) * np.sqrt(shares)
+    # A kernel can use a piece that says nothing alone, so half of its pieces are taken by chance.
+    chosen: list[int] = random.permutation(size)[: options.kernel * options.count // 2].tolist()
+    while len(chosen) < options.count:
         fits = left @ features
         merits = np.abs(fits)
         merits[chosen] = -1

@@ -60,8 +60,9 @@ class Standard:
 
 def similarities(features: Floats, supports: Floats) -> Floats:
     """The RBF kernel, window by support vector."""
-    squares = np.stack([np.square(features - each).mean(1) for each in supports], 1)
-    return np.asarray(np.exp(-squares / 2))
+    from scipy.spatial.distance import cdist  # slow to import, and few models have a kernel
+
+    return np.asarray(np.exp(-cdist(features, supports, "sqeuclidean") / (2 * features.shape[1])))
 
 
 @dataclass(frozen=True, slots=True)

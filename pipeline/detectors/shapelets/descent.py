@@ -17,10 +17,10 @@ Loss = Callable[[Floats, Flags, Floats], tuple[float, Floats]]
 """From scores, labels and weights to a value and its gradient in the scores."""
 
 BATCH, SUPPORTS = 64, 48  # windows of each class
-L2_RADIUS, L1_RADIUS, KERNEL_RADIUS = 1.0, 1.5, 4.0  # eq. 4's lambda
+L2_RADIUS, L1_RADIUS, KERNEL_RADIUS = 0.3, 1.2, 4.0  # eq. 4's lambda
 WEIGHT_RATE, SHAPE_RATE = 0.1, 0.02
-NOISE = 0.5
-"""Added to each batch, in close matches of a normal window to a shapelet. It keeps a few windows from being memorised."""
+NOISE = 1.0
+"""Added to each batch against memorising, as a multiple of the distance of a close match to a normal window."""
 GRACE = 10
 """Steps before any shapelet is dropped, since the weights start at zero."""
 
@@ -80,7 +80,9 @@ class Descent:
         self._power = 0.9 * self._power + 0.1 * float(gradient @ gradient)
         step = WEIGHT_RATE * gradient / np.sqrt(self._power / (1 - 0.9**self._steps) + 1e-12)
         if self._options.prune:
-            self._weights = onto_l1_ball(self._weights - step, L1_RADIUS)
+            # The ball also closes in, since easy data meets the margin well inside it and nothing would be pruned.
+            moved = self._weights - step
+            self._weights = onto_l1_ball(moved, min(L1_RADIUS, 0.98 * float(np.abs(moved).sum())))
         else:
             radius = KERNEL_RADIUS if self._options.kernel else L2_RADIUS
             self._weights = onto_l2_ball(self._weights - radius * step, radius)

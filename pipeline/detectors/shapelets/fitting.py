@@ -7,14 +7,14 @@ from numpy.random import Generator
 
 from regimewatch.pipeline.detectors.shapelets.descent import Descent, Loss
 from regimewatch.pipeline.detectors.shapelets.display import exhibits
-from regimewatch.pipeline.detectors.shapelets.objective import partial_auc, ranking_loss, roc
+from regimewatch.pipeline.detectors.shapelets.objective import partial_auc, ranking_loss, roc, training_loss
 from regimewatch.pipeline.detectors.shapelets.options import ErrorRange, Options
 from regimewatch.pipeline.detectors.shapelets.sample import Sample
 from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats
 from regimewatch.pipeline.learning.protocol import Fitted, Progress, TrainingSet
 
 FOLDS = 4
-ROUND, MOST_ROUNDS, PATIENCE = 20, 15, 3
+ROUND, MOST_ROUNDS, PATIENCE = 20, 10, 2
 """Steps between looks at the held-out windows; the most such rounds; and how many may pass without a gain."""
 _LEAST_MARGIN = 0.05  # of the threshold over the usual score, since an alert's level is a multiple of it
 
@@ -22,7 +22,7 @@ _LEAST_MARGIN = 0.05  # of the threshold over the usual score, since an alert's 
 def fit(data: TrainingSet, options: Options, seed: int, progress: Progress, loss: Loss | None = None) -> Fitted:
     """`loss` replaces partial AUC's in the descent, for comparisons."""
     random, within = np.random.default_rng(seed), options.error_range
-    sample, loss = Sample.of(data.examples, random), loss or partial(ranking_loss, within=within)
+    sample, loss = Sample.of(data.examples, random), loss or partial(training_loss, within=within)
     sample = sample.without(calm := _calm_windows(sample, options, random))
     rounds, held_out = _cross_validate(sample, options, loss, random, progress)
     descent = Descent(sample, options, loss, random)

@@ -5,6 +5,8 @@ import numpy as np
 from regimewatch.pipeline.detectors.shapelets.options import ErrorRange
 from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats
 
+_FEWEST, _OTHERS = 4, 0.3
+
 
 def roc(scores: Floats, anomalous: Flags) -> tuple[Floats, Floats, Floats]:
     """Each distinct score, falling, with the shares of false alarms and of missed anomalies if it is the threshold."""
@@ -32,19 +34,27 @@ def worst_share(badness: Floats, weights: Floats, share: float) -> Floats:
     return tail
 
 
-def ranking_loss(scores: Floats, anomalous: Flags, weights: Floats, within: ErrorRange) -> tuple[float, Floats]:
+def ranking_loss(
+    scores: Floats, anomalous: Flags, weights: Floats, within: ErrorRange, others: float = 1.0
+) -> tuple[float, Floats]:
     """Eq. 3 and 7 to 9, with the gradient in the scores.
 
     The maximum over orderings splits into a hinge for each pair of a window among the worst of one class and any window
-    of the other.
+    of the other. With `others` below 1, only that share of the other class, the worst, is paired.
     """
     high, low = scores[anomalous], scores[~anomalous]
-    of_high = worst_share(-high, weights[anomalous], within.share if within.of_anomalies else 1)
-    of_low = worst_share(low, weights[~anomalous], 1 if within.of_anomalies else within.share)
+    of_high = worst_share(-high, weights[anomalous], within.share if within.of_anomalies else others)
+    of_low = worst_share(low, weights[~anomalous], others if within.of_anomalies else within.share)
     shortfall = np.maximum(1 - (high[:, None] - low), 0)
     pairs, gradient = np.outer(of_high, of_low) * (shortfall > 0), np.empty(len(scores))
     gradient[anomalous], gradient[~anomalous] = -pairs.sum(1), pairs.sum(0)
     return float((pairs * shortfall).sum()), gradient
+
+
+def training_loss(scores: Floats, anomalous: Flags, weights: Floats, within: ErrorRange) -> tuple[float, Floats]:
+    """A tail of one window is mostly chance, and the easy windows of the other class are never ranked wrongly."""
+    share = min(max(within.share, _FEWEST / int((anomalous == within.of_anomalies).sum())), 1)
+    return ranking_loss(scores, anomalous, weights, ErrorRange(share, within.of_anomalies), max(_OTHERS, within.share))
 
 
 def onto_l2_ball(weights: Floats, radius: float) -> Floats:

@@ -22,7 +22,7 @@ def test_a_model_is_named_by_its_content():
 def test_any_truncation_or_flipped_bit_is_refused():
     data = model_of().encode()
     for size in [*range(40), *range(40, len(data), 199)]:
-        with pytest.raises(ModelError, match="truncated or corrupt. Copy it again"):
+        with pytest.raises(ModelError, match=r"truncated or corrupt. Copy it again"):
             Model.decode(data[:size], "It")
     for at in range(20, len(data), 199):
         with pytest.raises(ModelError, match="truncated or corrupt"):
@@ -32,9 +32,9 @@ def test_any_truncation_or_flipped_bit_is_refused():
 def test_other_files_are_told_apart(tmp_path):
     with pytest.raises(ModelError, match="not a Regimewatch model"):
         Model.decode(b"time,pressure,flow\n1,2,3\n", "It")
-    with pytest.raises(ModelError, match="newer Regimewatch. Upgrade"):
+    with pytest.raises(ModelError, match=r"newer Regimewatch. Upgrade"):
         Model.decode(model_of().encode().replace(b"\n\x00\x01", b"\n\x00\x02", 1), "It")
-    with pytest.raises(ModelError, match="cannot be read.*regimewatch train"):
+    with pytest.raises(ModelError, match=r"cannot be read.*regimewatch train"):
         read_model_file(str(tmp_path / "absent"))
 
 
