@@ -1,0 +1,45 @@
+"""`scan` on files of a usual size and of ten times that: CPU time and peak memory, start-up included."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.throughput import CONFIG, measure
+
+ROWS = 500_000
+WRITERS = {
+    "csv": ("time,pickup,dropoff,fare\n", "{},zone-{},zone-{},band-{}\n", 1),
+    "json lines": ("", '{{"time":{},"pickup":"zone-{}","dropoff":"zone-{}","fare":"band-{}"}}\n', 1),
+    "line protocol": ("", 'trip,pickup=zone-{1},dropoff=zone-{2} fare="band-{3}" {0}\n', 10),
+}
+
+
+def write(path, header, line, rows):
+    """In no order of time, which is the hard case for memory."""
+    random = np.random.default_rng(0)
+    with path.open("w") as file:
+        file.write(header)
+        for _ in range(rows // 10_000):
+            times = 1_700_000_000 + random.integers(0, rows // 100, 10_000)
+            file.writelines(map(line.format, times.tolist(), *random.integers(0, 50, (3, 10_000)).tolist()))
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "regimewatch.toml").write_text(CONFIG)
+        for name, (header, line, fewer) in WRITERS.items():
+            for rows in (10_000, ROWS // fewer, 10 * ROWS // fewer):  # the first compiles the kernels
+                write(Path(folder, "data"), header, line, rows)
+                command = [sys.executable, "-m", "regimewatch.console", "scan", "data"]
+                scan = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+                _, cpu, megabytes = measure(scan, time.perf_counter())
+                if rows > 10_000:
+                    print(f"{name:14} {rows:10,} rows {cpu:6.1f} CPU s {megabytes:6.0f} MB", flush=True)
+
+
+if __name__ == "__main__":
+    main()
