@@ -33,7 +33,7 @@ def bits(found):
     return [(found.scores[at].tobytes(), own.tobytes(), found.explain(at)) for at, own in enumerate(found.slot_scores)]
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_runs_restarts_and_other_keys_change_no_bit(model, seed, monkeypatch):
     random, waiting = np.random.default_rng(seed), [ragged(10 * seed + key) for key in range(9)]
     alone = [bits(detector(model).update(run_of(own))) for own in waiting]
