@@ -20,7 +20,7 @@ BATCH, SUPPORTS = 64, 48  # windows of each class
 L2_RADIUS, L1_RADIUS, KERNEL_RADIUS = 0.3, 1.2, 4.0  # eq. 4's lambda
 WEIGHT_RATE, SHAPE_RATE = 0.1, 0.02
 NOISE = 1.0
-"""Added to each batch against memorising, as a multiple of the distance of a close match to a normal window."""
+"""Added to each batch against memorising, as a multiple of the distance of a close match."""
 GRACE = 10
 """Steps before any shapelet is dropped, since the weights start at zero."""
 
@@ -30,10 +30,13 @@ class Descent:
         self._sample, self._options, self._loss, self._random = sample, options, loss, random
         self._bank = first_shapelets(sample, options, random)
         self._gauge = sample.draw(BATCH, random)[0]
-        self._standard = Standard.of(self._bank.match(sample.series, self._gauge)[0], sample.anomalous[self._gauge])
-        self._noise, usual = np.full(sample.series.sizes.shape[1], np.nan), self._standard.usual_distances()
+        distances, anomalous = self._bank.match(sample.series, self._gauge)[0], sample.anomalous[self._gauge]
+        self._standard = Standard.of(distances, anomalous)
+        # In the nearer class, since a fault's distance from normal windows is the signal itself.
+        close = np.minimum(self._standard.usual_distances(), Standard.of(distances, ~anomalous).usual_distances())
+        self._noise = np.full(sample.series.sizes.shape[1], np.nan)
         for channel in np.unique(self._bank.channels):
-            self._noise[channel] = NOISE * np.quantile(usual[self._bank.channels == channel], 0.25)
+            self._noise[channel] = NOISE * np.quantile(close[self._bank.channels == channel], 0.25)
         self._supports = sample.draw(SUPPORTS, random)[0] if options.kernel else None
         self._weights = np.zeros(len(self._bank if self._supports is None else self._supports))
         self._average, self._power, self._steps = self._weights, 0.0, 0

@@ -53,8 +53,15 @@ def ranking_loss(
 
 def training_loss(scores: Floats, anomalous: Flags, weights: Floats, within: ErrorRange) -> tuple[float, Floats]:
     """A tail of one window is mostly chance, and the easy windows of the other class are never ranked wrongly."""
-    share = min(max(within.share, _FEWEST / int((anomalous == within.of_anomalies).sum())), 1)
-    return ranking_loss(scores, anomalous, weights, ErrorRange(share, within.of_anomalies), max(_OTHERS, within.share))
+    share = max(within.share, _FEWEST / int((anomalous == within.of_anomalies).sum()))
+    others = max(_OTHERS, within.share)
+    while True:
+        tail = ErrorRange(min(share, 1), within.of_anomalies)
+        value, gradient = ranking_loss(scores, anomalous, weights, tail, min(others, 1))
+        # At 1 or more, weights of zero would do as well and descent would head there. Wider tails still show a way.
+        if value < 1 - 1e-9 or min(share, others) >= 1:
+            return value, gradient
+        share, others = 1.5 * share, 1.5 * others
 
 
 def onto_l2_ball(weights: Floats, radius: float) -> Floats:
