@@ -1,6 +1,5 @@
 """The command line. Each command imports what it needs when it runs, so that the others start quickly."""
 
-import os
 import signal
 import sys
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Annotated
 import msgspec
 import typer
 
+from regimewatch.console.runtime import tune_process
 from regimewatch.console.terminal import report_failure, start_logging
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.errors import RegimewatchError, UsageError
@@ -281,9 +281,7 @@ def label(
 
 
 def main() -> None:
-    # Threads would make sums depend on the core count, and the matrices here are too small to gain from them.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    tune_process()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     start_logging()
     try:

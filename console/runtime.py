@@ -1,0 +1,25 @@
+"""Settings of the whole process, which the command line may make but a library should not."""
+
+import atexit
+import ctypes
+import gc
+import os
+import sys
+from contextlib import suppress
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def tune_process() -> None:
+    """Call it before numpy is imported."""
+    # Threads would make sums depend on the core count, and the matrices here are too small to gain from them.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    # Imports and models make many objects that live long, and few cycles.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):  # not glibc
+            # Keep a batch's arrays for the next batch, rather than fault their pages in again.
+            ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**25)
+            ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**27)
