@@ -80,7 +80,9 @@ def test_a_backlog_in_any_order_with_bad_and_late_records(pipeline):
 
 def test_sensors_and_cycles_equal_scan_across_a_kill(pipeline):
     others = "".join(f"[streams.runs.detectors.{name}]\n" for name in ("mfad", "ufekt"))
-    config = PUMPS + PUMPS.replace("pumps", "runs").replace('window = "20s"', 'cycle = "batch"\ntopic = "pumps"') + others
+    config = (
+        PUMPS + PUMPS.replace("pumps", "runs").replace('window = "20s"', 'cycle = "batch"\ntopic = "pumps"') + others
+    )
     live, readings = pipeline(config), pump_readings(devices=("p1", "p2"))
     expected = scan(config, readings, "pumps", scores=True) + scan(config, readings, "runs", scores=True)
     assert {alert["stream"] for alert in of_type(expected, "alert")} == {"pumps", "runs"}
