@@ -9,6 +9,7 @@ from regimewatch.pipeline import state
 from regimewatch.pipeline.detectors import registry
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.shapelets import Shapelets, fitting
+from regimewatch.pipeline.detectors.shapelets.sample import Sample
 from regimewatch.pipeline.learning.models import Model
 from regimewatch.pipeline.learning.protocol import UNKNOWN
 from regimewatch.pipeline.tensors import SensorWindows
@@ -84,9 +85,14 @@ def test_a_judged_window_counts_above_the_rest():
     """One chattering cycle, with the heat up, was marked false."""
     windows, labels = cycles(300, 12)
     excused = cycle(np.random.default_rng(5), faulty=True) + np.array([6, 0])
-    plain, fitted = (fit(training_set([excused, *windows], [False, *labels], judged)) for judged in ((), {0}))
+    data, random = training_set([excused, *windows], [False, *labels], judged={0}), np.random.default_rng(0)
+    sample = Sample.of(data.examples, random)
+    rows, weights = sample.draw(64, random)
+    assert weights[sample.judged[rows]].sum() == pytest.approx(weights[~sample.anomalous[rows]].sum() / 2)
+
+    fitted = fit(data)
     assert fitted.report["judged windows right, after training"] == "1 of 1"
-    assert findings(fitted, [excused]).scores[0] < min(fitted.threshold, findings(plain, [excused]).scores[0])
+    assert findings(fitted, [excused]).scores[0] < fitted.threshold
     assert errors(fitted)[0] <= 0.2
 
 
