@@ -22,6 +22,7 @@ from regimewatch.schemas.errors import StateError
 
 log = logging.getLogger("regimewatch")
 
+_IDLE = 150 * MILLISECOND
 _MOST_UNSAVED = 5000  # keys; a model can only be evicted once it is stored
 
 
@@ -38,7 +39,7 @@ class Detect:
         self._letters = Letters(shared.cluster, shared.config.topic("letters"))
         self._reader: Reader | None = None
         self._shards: dict[Place, Shard] = {}
-        self._committed_at = self._commit_took = self._all_committed_at = 0
+        self._committed_at = self._commit_took = self._all_committed_at = self._heard_at = 0
         self._broken = False
 
     def fetch(self) -> Sequence[Any]:
@@ -48,10 +49,11 @@ class Detect:
         for place in sorted(self._reader.owned - self._shards.keys()):
             with self._guard(place):
                 self._load(self._reader, place)
-        return self._reader.consume(64, 0.025)
+        return self._reader.consume(64, 0.015)
 
     def handle(self, batch: Sequence[Any]) -> None:
         now = self._clock()
+        self._heard_at = now if batch else self._heard_at
         for message in batch:
             place = message.topic(), message.partition()
             with self._guard(place):
@@ -63,16 +65,18 @@ class Detect:
                 shard.advance(lambda: ends(shard.layout.source), now)  # noqa: B023
             self._relieve(place)
 
-        # Commits take at most a third of the time when someone is waiting for them, and a tenth otherwise.
+        # Commits take at most half of the time when someone is waiting for them, and a tenth otherwise.
         now = self._clock()
-        if now - self._all_committed_at >= max(SECOND if batch else 200 * MILLISECOND, 9 * self._commit_took):
+        if now - self._all_committed_at >= max(
+            SECOND if now - self._heard_at < _IDLE else _IDLE, 9 * self._commit_took
+        ):
             self._commit([place for place, shard in self._shards.items() if shard.changed])
             self._all_committed_at = self._clock()
             engines = [shard.engine for shard in self._shards.values()]
             metrics.SHARDS.set(len(engines))
             metrics.MODELS.set(sum(len(engine.monitors) for engine in engines))
             metrics.WAITING_ROWS.set(sum(engine.windower.buffer.size for engine in engines))
-        elif now - self._committed_at >= 2 * self._commit_took:
+        elif now - self._committed_at >= self._commit_took:
             self._commit([place for place, shard in self._shards.items() if shard.urgent])
 
     def recover(self) -> None:
@@ -126,7 +130,7 @@ class Detect:
         if not places:
             return
         started = self._clock()
-        for place in places:
+        for place in sorted(places, key=lambda place: not self._shards[place].urgent):
             with self._guard(place):
                 if shard := self._shards.get(place):
                     if shard.commit(self._letters):

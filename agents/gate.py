@@ -14,6 +14,8 @@ from regimewatch.pipeline.windows.clocks import FOREVER, NEVER
 from regimewatch.pipeline.windows.windower import Clocks, Closed, Windower
 from regimewatch.schemas.durations import MILLISECOND, SECOND
 
+LIVE_SETTLE = 40 * MILLISECOND
+"""While event time keeps pace with the wall clock, `grace` covers records in flight."""
 SETTLE = 150 * MILLISECOND
 REPLAY_SETTLE = 2 * SECOND
 """A producer that replays history at full speed has more in flight, and nobody is waiting on the result."""
@@ -33,6 +35,7 @@ class _Note:
     clocks: Clocks
     taken: int
     replay: bool = False
+    live: bool = False
     idle: bool = False
     ends: Ends | None = None
 
@@ -43,8 +46,8 @@ class Gate:
         self._hold_rows = max(HOLD_ROWS // shards, HOLD_ROWS // 5)
         self._notes: deque[_Note] = deque()
         self._earliest: dict[int, int] = {}
-        self._heard = self._idle_checked = self._front = NEVER
-        self._unnoted = True
+        self._heard = self._idle_checked = self._front = self._front_at = NEVER
+        self._unnoted, self._live = True, False
 
     def heard(self, partition: int, earliest: int, now: int) -> None:
         """A fetch from this partition held events from `earliest` on."""
@@ -83,8 +86,12 @@ class Gate:
                 self._notes and np.array_equal(clocks, self._notes[-1].clocks)
             ):
                 front = int(clocks.max())
-                self._notes.append(_Note(clocks, now, replay=front - self._front > 2 * self._window + SECOND))
-                self._front = front
+                step = front - self._front
+                if step:
+                    self._live = step <= 2 * (now - self._front_at) and self._front != NEVER
+                replay = step > 2 * self._window + SECOND
+                self._notes.append(_Note(clocks, now, replay, self._live and not replay))
+                self._front, self._front_at = front, now if step else self._front_at
         if now - self._idle_checked >= _IDLE_CHECK:
             self._idle_checked, clocks = now, self._windower.idle_clocks(now)
             if self._windower.due(clocks, empties=False).any() or self._windower.silent(clocks).any():
@@ -93,7 +100,7 @@ class Gate:
     def _settled(self, note: _Note, now: int) -> bool:
         if note.replay and now - self._heard < SETTLE:
             return now - note.taken >= REPLAY_SETTLE
-        return now - note.taken >= SETTLE
+        return now - note.taken >= (LIVE_SETTLE if note.live else SETTLE)
 
 
 def _behind(read: Ends, ends: Ends) -> list[int]:

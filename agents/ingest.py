@@ -27,7 +27,7 @@ log = logging.getLogger("regimewatch")
 
 _FETCH_RECORDS = 20_000
 _FETCH_BYTES = 2**23
-_FETCH_SECONDS = 0.03
+_FETCH_SECONDS = 0.02
 _COMMIT_SECONDS = 0.5
 _SEND_SECONDS = 15
 

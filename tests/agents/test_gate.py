@@ -1,5 +1,5 @@
 from regimewatch.agents import gate
-from regimewatch.agents.gate import REPLAY_SETTLE, SETTLE, Gate
+from regimewatch.agents.gate import LIVE_SETTLE, REPLAY_SETTLE, SETTLE, Gate
 from regimewatch.pipeline.windows.windower import Windower
 from regimewatch.schemas.durations import MINUTE, SECOND
 from tests.support import SHOP, decode, plan_of
@@ -29,6 +29,13 @@ def test_an_idle_partition_holds_nothing_back():
     shard = Shard()
     assert shard.fetch(0, [0, 30, 70], 0) == []
     assert shard.release(SETTLE) == [0]
+
+
+def test_real_time_waits_less_than_faster_time():
+    for elapsed, starts in ((MINUTE - SECOND, [60]), (SECOND, [])):
+        shard = Shard()
+        assert shard.fetch(0, [0, 30, 70], 0) + shard.release(SETTLE) == [0]
+        assert shard.fetch(0, [130], elapsed) + shard.release(elapsed + LIVE_SETTLE) == starts
 
 
 def test_a_partition_with_a_backlog_holds_windows_open():

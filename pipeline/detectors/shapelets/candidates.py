@@ -19,7 +19,8 @@ _SHRINKAGE = 0.2
 def lengths_for(sample: Sample, options: Options) -> Ints:
     typical = np.median(sample.series.sizes[sample.rows].max(1))
     wanted = np.array(options.lengths) / sample.scaling.stride if options.lengths else typical * np.array(FRACTIONS)
-    return np.asarray(np.clip(wanted.round(), 1 if options.lengths else 3, MAX_LENGTH), np.int64)
+    lengths: Ints = np.clip(wanted.round(), 1 if options.lengths else 3, MAX_LENGTH).astype(np.int64)
+    return lengths
 
 
 def pieces(sample: Sample, lengths: Ints, count: int, random: Generator) -> Bank:
