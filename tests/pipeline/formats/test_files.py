@@ -60,7 +60,7 @@ def test_json_lines(tmp_path):
         ("", "is empty"),
         ("time,site,pages,status\n", "no field 'page'.*Did you mean 'pages'"),
         ('{"time": 1, "site": "s", "page": "a", "Status": "ok"}', "no field 'status'.*Did you mean 'Status'"),
-        (gzip.compress(HEADER.encode() * 99)[:-9], "truncated archive"),
+        (gzip.compress(HEADER.encode() * 99, mtime=0)[:-9], "truncated archive"),
     ],
 )
 def test_a_file_that_cannot_be_read(tmp_path, content, message):
