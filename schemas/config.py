@@ -20,7 +20,7 @@ _NAME_RULE = "Use up to 63 letters, digits, '_', '-' and '.'"
 
 class Config(Struct, kw_only=True):
     name: str = "regimewatch"
-    model_memory_mb: Annotated[int, Meta(ge=0)] = 2000
+    model_memory_mb: Annotated[int, Meta(ge=0)] = 1000
     kafka: Kafka = field(default_factory=Kafka)
     postgres: Postgres = field(default_factory=Postgres)
     page_url: Annotated[str, Meta(pattern=r"^https?://[^\s<>|]+$")] | None = None
