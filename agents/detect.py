@@ -125,6 +125,8 @@ class Detect:
     def _relieve(self, place: Place) -> None:
         if place in self._shards and self._shards[place].engine.unsaved > _MOST_UNSAVED:
             self._commit([place])
+        if place in self._shards:  # judging a silence loads models without changing them
+            self._shards[place].engine.evict(self._shared.config.model_memory_mb * 2**20 // len(self._shards))
 
     def _commit(self, places: Sequence[Place]) -> None:
         if not places:
