@@ -101,7 +101,8 @@ def _end_history(connection: Connection, stream: str, closed: dict[str, int], co
         end = func.greatest(stay.started_at, to_datetime(closed[key])) if key in closed else stay.started_at
         connection.execute(update(regime_history).where(*current, stay.key == key).values(ended_at=end))
     for row in connection.execute(select(alerts).where(alerts.c.stream == stream, alerts.c.status == "open")).all():
-        changes = {"status": "resolved", "ended_at": max(to_datetime(max(closed.get(row.key, 0), 0)), row.raised_at)}
+        ended_at = max(to_datetime(max(closed.get(row.key, 0), 0)), row.raised_at)
+        changes = {"status": "resolved", "ended_at": ended_at, "resolution": "reset"}
         connection.execute(update(alerts).where(alerts.c.stream == stream, alerts.c.id == row.id).values(changes))
         message = Outgoing.of(alert_of_row(row._asdict() | changes))
         connection.execute(insert(outbox).values(stream=stream, shard=shard_of(row.key, count), **message._asdict()))

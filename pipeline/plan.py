@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 
 from regimewatch.pipeline.alerts.mutes import Mutes
+from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.registry import Choice, choose
 from regimewatch.pipeline.learning.lessons import Lessons
@@ -51,7 +52,16 @@ class Plan:
     def context(self, key: str) -> Context:
         stream = self.stream
         return Context(
-            self.name, key, tuple(stream.fields), stream.slots, int(stream.slot), stream.timezone, bool(stream.cycle)
+            self.name,
+            key,
+            tuple(stream.fields),
+            stream.slots,
+            int(stream.slot),
+            stream.timezone,
+            bool(stream.cycle),
+            accept_after=stream.acceptance,
+            sensitivity=stream.sensitivity,
+            warmup=WARMUP_WINDOWS * stream.window if stream.warmup is None else int(stream.warmup),
         )
 
     def shape(self) -> dict[str, Any]:

@@ -9,6 +9,8 @@ MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 WEEK = 7 * DAY
+NEVER = 2**61
+"""Longer than any stream lasts, and still safe to add to a time."""
 
 _UNITS = {"w": WEEK, "d": DAY, "h": HOUR, "m": MINUTE, "s": SECOND, "ms": MILLISECOND}
 _TERM = r"(\d+(?:\.\d+)?)\s*(ms|[smhdw])\s*"
@@ -25,6 +27,19 @@ class Duration(int):
         if length > 36_500 * DAY:
             raise ValueError(f"{text!r} is longer than a hundred years. Choose a shorter time")
         return cls(length)
+
+
+class Patience(Duration):
+    """A duration that may also be "never"."""
+
+    @classmethod
+    def parse(cls, text: object) -> Duration:
+        if text == "never":
+            return cls(NEVER)
+        try:
+            return super().parse(text)
+        except ValueError as error:
+            raise ValueError(f'{error}, or write "never"') from None
 
 
 def spell(microseconds: int) -> str:

@@ -14,7 +14,8 @@ FILE = Path(__file__).with_name("messages.schema.json")
 def message_schema() -> dict[str, Any]:
     schema = msgspec.json.schema(RegimeShift | Alert | Score | DeadLetter | Label)
     for definition in (each for name, each in schema["$defs"].items() if name != "Label"):
-        definition["required"] = list(definition["properties"])  # a default is always written out
+        # A default is always written out, but a topic may hold alerts from before they had a resolution.
+        definition["required"] = [name for name in definition["properties"] if name != "resolution"]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "Regimewatch messages", **schema}
 
 

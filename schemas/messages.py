@@ -9,6 +9,7 @@ VERSION = 1
 
 Bytes = bytes  # `DeadLetter` has a field of that name
 Severity = Literal["info", "warning", "critical"]
+Resolution = Literal["recovered", "accepted", "retired", "reset"]
 
 
 class Reason(Struct, frozen=True):
@@ -36,7 +37,7 @@ class RegimeShift(Struct, frozen=True, kw_only=True, tag_field="type", tag="regi
 
 
 class Alert(Struct, frozen=True, kw_only=True, tag_field="type", tag="alert"):
-    """An episode of strange windows was opened or resolved."""
+    """An alert, which is one cause on one key, was opened or resolved."""
 
     version: int = VERSION
     stream: str
@@ -51,6 +52,7 @@ class Alert(Struct, frozen=True, kw_only=True, tag_field="type", tag="alert"):
     detectors: list[str]
     reasons: list[Reason]
     models: Annotated[dict[str, str], Meta(description="The version of each trained detector's model.")] = {}
+    resolution: Annotated[Resolution | None, Meta(description="Why it was resolved; null while open.")] = None
 
 
 class Score(Struct, frozen=True, kw_only=True, tag_field="type", tag="score"):

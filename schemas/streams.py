@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from msgspec import Meta, Struct, field, structs
 
-from regimewatch.schemas.durations import MILLISECOND, MINUTE, SECOND, Duration, spell
+from regimewatch.schemas.durations import DAY, MILLISECOND, MINUTE, SECOND, Duration, Patience, spell
 from regimewatch.schemas.errors import suggest
 
 MAX_SLOTS = 100_000
@@ -61,6 +61,7 @@ class Stream(Struct, kw_only=True):
     grace: Duration = UNSET
     timezone: str | None = None
     sensitivity: Annotated[float, Meta(ge=0.001, le=100)] = 1.0
+    accept_after: Patience | None = None
     mute: list[Mute] = []
     max_keys: Annotated[int, Meta(ge=1)] = 1_000_000
     detectors: dict[str, dict[str, Any]] = {}
@@ -87,6 +88,11 @@ class Stream(Struct, kw_only=True):
     def times(self) -> list[str]:
         """The fields with the event time: none, one, or a date and a time of day."""
         return [self.time] if isinstance(self.time, str) else self.time or []
+
+    @property
+    def acceptance(self) -> int:
+        """How long a change must hold before it is the new normal: `accept_after`, or its default."""
+        return max(DAY, 30 * self.window) if self.accept_after is None else int(self.accept_after)
 
     def replace(self, **settings: Any) -> Self:
         """A changed copy, which is checked again."""

@@ -20,7 +20,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects.postgresql import ARRAY, JSON, JSONB
 
-REVISION = "0001"
+REVISION = "0002"
 
 metadata = MetaData()
 _TIME = DateTime(timezone=True)
@@ -93,6 +93,7 @@ alerts = Table(
     _required("detectors", ARRAY(Text)),
     _required("reasons", JSONB),
     _required("models", JSONB),
+    Column("resolution", Text),
     Index("alerts_key", "stream", "key", "started_at"),
     Index("alerts_newest", "started_at", "id"),
     Index("alerts_open", "stream", postgresql_where=text("status = 'open'")),

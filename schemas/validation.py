@@ -5,7 +5,6 @@ from typing import Any, TypeVar, get_args, get_origin
 
 import msgspec
 
-from regimewatch.schemas.durations import Duration
 from regimewatch.schemas.errors import ConfigError, suggest
 
 T = TypeVar("T", bound=msgspec.Struct)
@@ -15,7 +14,7 @@ def convert(table: Any, kind: type[T], where: str) -> T:
     """`where` is the table's dotted name, or '' at the top."""
     _check_keys(table, kind, where)
     try:
-        return msgspec.convert(table, kind, dec_hook=lambda _, value: Duration.parse(value))
+        return msgspec.convert(table, kind, dec_hook=lambda duration, value: duration.parse(value))
     except msgspec.ValidationError as error:
         problem, _, path = str(error).partition(" - at `$")
         place = (where + path.rstrip("`")).lstrip(".")

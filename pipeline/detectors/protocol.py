@@ -9,6 +9,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from regimewatch.schemas.durations import DAY
 from regimewatch.schemas.messages import Reason
 
 State = dict[str, Any]
@@ -29,6 +30,12 @@ class Context:
     """Microseconds in a slot."""
     timezone: str | None = None
     cycles: bool = False
+    accept_after: int = DAY
+    """Microseconds that a change must hold before it is the new normal."""
+    sensitivity: float = 1.0
+    """The stream's setting, for a detector that has limits of its own."""
+    warmup: int = 0
+    """Microseconds from a key's first window in which it only learns."""
 
     def seed(self, window_start: int) -> int:
         """63 bits that depend on stream, key and window alone, so that a replay draws the same numbers."""
