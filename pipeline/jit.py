@@ -1,16 +1,63 @@
-"""How kernels are compiled."""
+"""How kernels are compiled and cached.
 
+A compiled kernel holds a copy of every kernel and constant that it uses, but numba checks only the kernel's own file
+for changes. So our cache files carry a digest of all the source that a kernel can import: `pipeline` and `schemas`.
+"""
+
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import caching
+
+from regimewatch import pipeline, schemas
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_numba: Any = caching  # it carries no annotations
+
+
+def _source_digest() -> str:
+    digest = hashlib.sha256()
+    for package in (pipeline, schemas):
+        folder = Path(package.__path__[0])
+        for path in sorted(folder.rglob("*.py")):
+            if path.is_file():  # An editor's lock file is a link to nowhere.
+                digest.update(path.relative_to(folder).as_posix().encode())
+                digest.update(hashlib.sha256(path.read_bytes()).digest())
+    return digest.hexdigest()[:16]
+
+
+_ANY_SOURCE = "regimewatch-"
+_THIS_SOURCE = f"{_ANY_SOURCE}{_source_digest()}-"
+
+
+class _CacheNames(_numba.CompileResultCacheImpl):  # type: ignore[misc]
+    """Puts the digest in the file names, so that two versions that run at once never write the same file."""
+
+    def get_filename_base(self, fullname: str, abiflags: str) -> str:
+        return f"{_THIS_SOURCE}{super().get_filename_base(fullname, abiflags)}"
+
+
+class _Cache(_numba.FunctionCache):  # type: ignore[misc]
+    """numba's cache, in the folder that numba chooses. Saving a kernel clears out what other source left there."""
+
+    _impl_class = _CacheNames
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        for path in Path(self.cache_path).glob(f"{_ANY_SOURCE}*.nb[ic]"):
+            if not path.name.startswith(_THIS_SOURCE):
+                with suppress(OSError):  # Another process was quicker, or the file is another user's.
+                    path.unlink()
+        super().save_overload(sig, data)
+
 
 def kernel(function: F) -> F:
-    """Compiled on first use and cached on disk. No fast-math: a result must not depend on the machine's lanes.
-
-    The cache watches only a kernel's own file. After editing one, touch the files of the kernels that call it.
-    """
-    return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    """Compiled on first use and cached on disk. No fast-math: a result must not depend on the machine's lanes."""
+    compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
+    with suppress(RuntimeError):  # No folder can be written, so every process compiles for itself.
+        compiled._cache = _Cache(function)  # What cache=True does, with our class.
+    return cast(F, compiled)

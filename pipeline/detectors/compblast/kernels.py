@@ -5,20 +5,17 @@ value that it holds. `index` gives each cell's rows in it: the slot's first, the
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.detectors.compblast.lanes import Width, larger, load, spread, store, total
+from regimewatch.pipeline.jit import kernel
 
 Table = NDArray[np.float32]
 Index = NDArray[np.int32]
 Rows = NDArray[np.int64]
 Floats = NDArray[np.float64]
-_F = TypeVar("_F", bound=Callable[..., Any])
 
 TINY = 1e-10
 """A floor on shares, which keeps products clear of slow subnormal numbers."""
@@ -30,10 +27,6 @@ MIX_PRIOR = 2.0
 """Events with which a slot's mix leans on the regime's."""
 STEPS = (0.15, 0.98)
 """How far frequencies may move towards a window's own: a little suits small windows and rare values."""
-
-
-def kernel(function: _F) -> _F:
-    return cast(_F, numba.njit(cache=True, error_model="numpy")(function))
 
 
 @kernel
