@@ -61,3 +61,12 @@ def kernel(function: F) -> F:
     with suppress(RuntimeError):  # No folder can be written, so every process compiles for itself.
         compiled._cache = _Cache(function)  # What cache=True does, with our class.
     return cast(F, compiled)
+
+
+def inner(function: F) -> F:
+    """For a function that only kernels call and that allocates nothing.
+
+    Leaving out Python's wrappers saves compile time, and leaving out reference counts saves time in each call.
+    """
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(F, numba.njit(error_model="numpy", **options)(function))  # type: ignore[call-overload]

@@ -9,13 +9,15 @@ import msgspec
 from regimewatch.schemas.messages import Alert, DeadLetter, Label, RegimeShift, Score
 
 FILE = Path(__file__).with_name("messages.schema.json")
+_ADDED = ("resolution", "previous", "last_seen")
+"""Fields that messages from an earlier release lack. A topic may still hold those."""
 
 
 def message_schema() -> dict[str, Any]:
     schema = msgspec.json.schema(RegimeShift | Alert | Score | DeadLetter | Label)
     for definition in (each for name, each in schema["$defs"].items() if name != "Label"):
-        # A default is always written out, but a topic may hold alerts from before they had a resolution.
-        definition["required"] = [name for name in definition["properties"] if name != "resolution"]
+        # A default is always written out.
+        definition["required"] = [name for name in definition["properties"] if name not in _ADDED]
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "Regimewatch messages", **schema}
 
 

@@ -53,6 +53,8 @@ class Alert(Struct, frozen=True, kw_only=True, tag_field="type", tag="alert"):
     reasons: list[Reason]
     models: Annotated[dict[str, str], Meta(description="The version of each trained detector's model.")] = {}
     resolution: Annotated[Resolution | None, Meta(description="Why it was resolved; null while open.")] = None
+    previous: Annotated[str | None, Meta(description="The id of the key's last alert with the same cause.")] = None
+    last_seen: Annotated[datetime | None, Meta(description="When that alert ended.")] = None
 
 
 class Score(Struct, frozen=True, kw_only=True, tag_field="type", tag="score"):

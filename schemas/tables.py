@@ -94,6 +94,8 @@ alerts = Table(
     _required("reasons", JSONB),
     _required("models", JSONB),
     Column("resolution", Text),
+    Column("previous", Text),
+    Column("last_seen", _TIME),
     Index("alerts_key", "stream", "key", "started_at"),
     Index("alerts_newest", "started_at", "id"),
     Index("alerts_open", "stream", postgresql_where=text("status = 'open'")),

@@ -5,7 +5,6 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.detectors.signal.inner import inner
 from regimewatch.pipeline.detectors.signal.partners import REVIEW, choose, observe
 from regimewatch.pipeline.detectors.signal.track import (
     CLIP,
@@ -32,7 +31,7 @@ from regimewatch.pipeline.detectors.signal.views import (
     draw,
     least_noise,
 )
-from regimewatch.pipeline.jit import kernel
+from regimewatch.pipeline.jit import inner, kernel
 
 RHYTHM = 0.8
 """A profile is consulted if it leaves less than this share of a channel's deviation."""

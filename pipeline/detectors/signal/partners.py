@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.detectors.signal.inner import inner
 from regimewatch.pipeline.detectors.signal.track import FIRST, Record, wandering
 from regimewatch.pipeline.detectors.signal.views import PARTNER, VALUE
+from regimewatch.pipeline.jit import inner
 
 ADOPT, KEEP = 0.8, 0.6
 """Correlations."""

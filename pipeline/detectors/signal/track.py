@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.detectors.signal.inner import inner
+from regimewatch.pipeline.jit import inner
 
 SPANS = (1.0, 4.0, 12.0, 32.0)
 """Readings in the moving average at each scale."""

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.detectors.signal.inner import inner
 from regimewatch.pipeline.detectors.signal.track import CLIP, FIRST, LARGEST, Record, wandering
+from regimewatch.pipeline.jit import inner
 from regimewatch.schemas.durations import DAY, HOUR, WEEK
 
 # In the order in which they are preferred as a reason.

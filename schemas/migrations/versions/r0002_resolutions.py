@@ -7,4 +7,4 @@ down_revision = "0001"
 
 
 def upgrade() -> None:
-    op.execute("ALTER TABLE alerts ADD COLUMN resolution text")
+    op.execute("ALTER TABLE alerts ADD resolution text, ADD previous text, ADD last_seen timestamptz")
