@@ -1,9 +1,9 @@
 """Puts what the release left into a test's Postgres and Kafka, under the test's own pipeline name."""
 
-from contextlib import closing
+from functools import partial
 
 import psycopg
-from confluent_kafka import TopicPartition
+from confluent_kafka import ConsumerGroupTopicPartitions, KafkaException, TopicPartition
 
 from regimewatch.agents.kafka import Cluster
 from regimewatch.schemas.connections import Kafka
@@ -22,10 +22,7 @@ def restore(live):
         dump = dump.replace(topic.id, _restore_topic(cluster, renamed(name), topic))
     for group, offsets in saved.groups.items():
         places = [TopicPartition(renamed(topic), *rest) for topic, *rest in offsets]
-        with closing(cluster.consumer(renamed(group))) as consumer:
-            consumer.committed(places, 60)  # Waits for a new broker to have a coordinator.
-            committed = consumer.commit(offsets=places, asynchronous=False)
-        assert [place.error for place in committed] == [None] * len(places)
+        live.wait_until(partial(_commit, cluster, renamed(group), places), "Kafka to take the offsets")
     with psycopg.connect(live.database_url) as connection:
         connection.execute(dump)
     for table in ("window_scores", "kept_windows"):  # Or they would expire as the fixture ages.
@@ -44,3 +41,12 @@ def _restore_topic(cluster, name, topic):
     for answer in cluster.admin.delete_records(firsts).values():
         answer.result()
     return new_id
+
+
+def _commit(cluster, group, places):
+    """Says whether Kafka took them. A broker that has just started has no coordinator for the group yet."""
+    (answer,) = cluster.admin.alter_consumer_group_offsets([ConsumerGroupTopicPartitions(group, places)]).values()
+    try:
+        return not any(place.error for place in answer.result().topic_partitions)
+    except KafkaException:
+        return False
