@@ -4,7 +4,7 @@ BIN := .venv/bin
 SOURCES := schemas pipeline agents deploy console
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: demo test lint constraints
+.PHONY: demo test test-install lint constraints
 .SILENT:
 
 demo: .venv/installed
@@ -13,6 +13,15 @@ demo: .venv/installed
 # Three at a time even on two cores, since the live tests mostly wait. ARGS=-n0 runs them in turn.
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 3 --dist worksteal $(ARGS)
+
+# What a user gets: the wheel, outside the checkout, with the newest dependencies that pyproject.toml allows.
+test-install: .venv/installed-dev
+	set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
+	$(BIN)/python -m build --outdir "$$folder" . >"$$folder/log" 2>&1 || { cat "$$folder/log"; exit 1; }; \
+	$(BIN)/python -m venv "$$folder/venv"; \
+	cd "$$folder"; unset PYTHONPATH; \
+	venv/bin/python -m pip install --quiet --disable-pip-version-check *.whl; \
+	venv/bin/python "$(CURDIR)/tests/install/live_worker.py"
 
 lint: .venv/installed-dev $(SOURCES:%=.namespace/regimewatch/%)
 	$(BIN)/ruff check --quiet .
