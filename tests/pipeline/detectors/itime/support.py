@@ -48,7 +48,8 @@ def fit(some, seed=0, progress=lambda *_: None, **changes):
 
 @cache
 def trained():
-    return fit(examples(machine(3000)), steps=250, learning_rate=0.02)
+    """With the default sizes and steps, as a user's is. A smaller one scores a plain fault at about the threshold."""
+    return Itime.fit(TrainingSet(CHANNELS, examples(machine(3000))), Itime.Options(views=VIEWS), 0, lambda *_: None)
 
 
 def untrained(score="disagreement", hidden=37, latent=7):

@@ -36,7 +36,7 @@ def test_it_learns_a_fault_that_may_come_anywhere(options):
 
 
 def test_pruning_keeps_fewer():
-    assert trained(prune=True).report["shapelets"] <= trained().report["shapelets"] / 2
+    assert trained(prune=True, count=128).report["shapelets"] <= trained(count=128).report["shapelets"] / 2
 
 
 def test_the_kernel_beats_a_line_where_the_boundary_bends():
@@ -44,11 +44,11 @@ def test_the_kernel_beats_a_line_where_the_boundary_bends():
 
     def draw(seed):
         random = np.random.default_rng(seed)
-        bumps, windows = random.random((80, 2)) < 0.5, random.normal(0, 0.1, (80, 12, 2))
+        bumps, windows = random.random((240, 2)) < 0.5, random.normal(0, 0.1, (240, 12, 2))
         windows[:, 4:8] += bumps[:, None]
         return list(windows), bumps[:, 0] == bumps[:, 1]
 
-    linear, curved = (sum(errors(fit(training_set(*draw(0)), kernel=on, count=16), *draw(1))) for on in (False, True))
+    linear, curved = (sum(errors(fit(training_set(*draw(0)), kernel=on), *draw(1))) for on in (False, True))
     assert curved < linear / 2
 
 
@@ -77,8 +77,8 @@ def test_a_seed_repeats_it_and_unknown_windows_and_units_change_nothing():
 
 
 def test_the_report_is_of_windows_that_it_did_not_learn():
-    windows = cycles(60, 0)[0]
-    assert fit(training_set(windows, np.arange(60) % 2), count=16).report["AUC"] < 0.7
+    windows = cycles(300, 0)[0]
+    assert fit(training_set(windows, np.arange(300) % 2), count=16).report["AUC"] < 0.7
 
 
 def test_a_judged_window_counts_above_the_rest():
@@ -98,7 +98,7 @@ def test_a_judged_window_counts_above_the_rest():
 
 def test_the_calm_end_of_a_real_alert_is_left_out():
     random = np.random.default_rng(0)
-    windows = [cycle(random, faulty=40 <= number < 48) for number in range(100)]
+    windows = [cycle(random, faulty=40 <= number < 48, at=20) for number in range(100)]
     fitted = fit(training_set(windows, [40 <= number < 50 for number in range(100)], range(40, 50)), missed=0.1)
     assert fitted.report["windows of real alerts left out as normal"] in (2, 3)
     assert errors(fitted)[1] <= 0.02
