@@ -1,15 +1,18 @@
 """Everything that is known of one key: its detectors, its alert policy and its history."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from regimewatch.pipeline import state
-from regimewatch.pipeline.alerts.calibration import Calibration
-from regimewatch.pipeline.alerts.episodes import Episodes, Opinion
+from regimewatch.pipeline import checkpoint_v1, state
+from regimewatch.pipeline.alerts.budget import false_alarms
+from regimewatch.pipeline.alerts.calibration import HOLD, Calibration
+from regimewatch.pipeline.alerts.episodes import Episodes, Opinion, Seen
 from regimewatch.pipeline.alerts.silence import Silence
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS, Warmup
 from regimewatch.pipeline.detectors.protocol import Findings, TracksRegimes
@@ -26,9 +29,7 @@ from regimewatch.schemas.messages import Alert
 
 log = logging.getLogger("regimewatch")
 
-STATE_VERSION = 1
-FALSE_ALARMS = 1 / 2500
-"""The share of ordinary windows that may raise an alert at sensitivity 1, over all detectors."""
+STATE_VERSION = 2
 
 Models = Mapping[str, InService]
 _NONE: Mapping[str, Any] = MappingProxyType({})
@@ -40,15 +41,27 @@ class _Seat:
     def __init__(self, plan: Plan, key: str, choice: Choice, ready_at: int = 0) -> None:
         self.choice = choice
         self.detector = choice.detector(plan.context(key), choice.options)
-        self.calibration = Calibration(FALSE_ALARMS * plan.stream.sensitivity / len(plan.choices))
+        share = false_alarms(plan.stream.window, plan.stream.sensitivity) / len(plan.choices)
+        self.calibration = Calibration(share, -(-plan.stream.acceptance // plan.stream.window))
         self.ready_at = ready_at  # one that joins a key later warms up alone, until the key has had so many windows
+
+    def wait_out(self, elders: Sequence[Opinion], seen: int, windows: int) -> NDArray[np.bool_]:
+        """The windows that it must not learn while it warms up, because a detector that is warm finds them strange."""
+        skipped = np.zeros(windows, np.bool_)
+        for window in range(windows if elders else 0):
+            if seen + window >= self.ready_at:
+                break
+            if any(elder.levels[window] >= HOLD for elder in elders):
+                skipped[window] = True
+                self.ready_at += 1
+        return skipped
 
 
 class Monitor:
     def __init__(self, plan: Plan, key: str, regimes_used: int = 0) -> None:
         self._plan, self._key = plan, key
         self._seats = {choice.name: _Seat(plan, key, choice) for choice in plan.choices}
-        self._episodes = Episodes(plan.name, key)
+        self._episodes = Episodes(plan.name, key, plan.stream.acceptance)
         self._history = History(plan.name, key, regimes_used)
         self._silence = Silence()
         self._review = Review(plan.lessons)
@@ -71,26 +84,37 @@ class Monitor:
         forgiving: bool = False,
     ) -> None:
         """If `forgiving`, a detector that fails on this key starts afresh, so that it cannot stall the others."""
-        seen, key_warm = self.warmup.windows, self.warmup.count(windows)
-        opinions, cleared, filled, muted = [], [], windows.filled(), self._plan.mutes.cover(self._key, windows)
+        seen_before, key_warm = self.warmup.windows, self.warmup.count(windows)
+        filled, muted = windows.filled(), self._plan.mutes.cover(self._key, windows)
         self._silence.observe(windows, filled)
-        for name, seat in self._seats.items():
+        opinions: dict[str, Opinion] = {}
+        sightings: list[Seen] = []
+        cleared = []
+        # Those that supersede others come last, since they wait while those see a fault.
+        for name, seat in sorted(self._seats.items(), key=lambda each: bool(each[1].choice.supersedes)):
+            elders = [opinions[each] for each in seat.choice.supersedes if each in opinions]
+            unlearnt = muted | seat.wait_out(elders, seen_before, len(windows))
+            warm = min(max(key_warm, seat.ready_at - seen_before), len(windows))
             try:
-                found = found_already.get(name) or self.detector(name, models).update(windows)
+                found = found_already.get(name) or self._run(name, models, windows, warm, unlearnt)
             except Exception as error:
                 if not forgiving or isinstance(error, RegimewatchError | MemoryError):
                     raise
                 log.exception("%s failed on stream %r, key %r, and starts afresh", name, self._plan.name, self._key)
                 self._start_afresh(seat.choice)
-                found, results.failures = Findings(np.full(len(windows), np.nan), lambda _: []), results.failures + 1
-            if model := models.get(name):  # its threshold was set in training, so it needs no warm-up
-                warm, levels = 0, model.levels(found, muted)
+                found, warm = Findings(np.full(len(windows), np.nan), lambda _: []), len(windows)
+                results.failures += 1
+            if found.sightings is not None:
+                sightings += [(name, sighting) for sighting in found.sightings]
+                opinions |= {each.detector: replace(each, witness_from=warm) for each in elders}
+            elif model := models.get(name):  # its threshold was set in training, so it needs no warm-up
+                warm, levels = 0, model.levels(found, muted, self._plan.stream.sensitivity)
+                opinions[name] = Opinion(name, levels, found.explain)
                 if getattr(seat.detector, "supervised", False):
                     cleared.append(found.scores < model.threshold)
             else:
-                warm = min(max(key_warm, seat.ready_at - seen), len(windows))
                 levels = seat.calibration.levels(found.scores, found.notable, warm, muted, filled)
-            opinions.append(Opinion(name, levels, found.explain))
+                opinions[name] = Opinion(name, levels, found.explain, found.adapted)
             results.scores.append(_scores(self._key, name, windows, found, warm))
             if name == self._plan.tracker:
                 shifts, tallies = self._history.update(windows, filled, found.shifts)
@@ -98,23 +122,32 @@ class Monitor:
                 self._history.describe(tallies, tracker, bool(shifts))
                 results.messages += shifts
                 results.tallies += tallies
-        self._review.overrule(opinions, cleared)
-        results.messages += [self._review.annotate(alert, models) for alert in self._episodes.update(windows, opinions)]
+        self._review.overrule(list(opinions.values()), cleared)
+        alerts = self._episodes.update(windows, list(opinions.values()), sightings)
+        results.messages += [self._review.annotate(alert, models) for alert in alerts]
+
+    def _run(self, name: str, models: Models, windows: Windows, warm: int, muted: NDArray[np.bool_]) -> Findings:
+        detector = self.detector(name, models)
+        found: Findings = (
+            detector.follow(windows, warm, muted) if hasattr(detector, "follow") else detector.update(windows)
+        )
+        return found
 
     def fall_silent(self, since: int, until: int) -> list[Alert]:
-        """Opens an episode if such a silence is strange. No model learns it, since the data may yet be delivered."""
-        if not self.warmup.over or self._episodes.is_open:
+        """Opens an alert if such a silence is strange. No model learns it, since the data may yet be delivered."""
+        if not self.warmup.over or self._episodes.is_silent:
             return []
         if "rate" in self._seats:
             rehearsal = Monitor(self._plan, self._key)
             rehearsal.load(self.dump())
             rehearsal.update(empty_windows(self._plan.stream, since, until), results := Results())
-            if results.messages and isinstance(alert := results.messages[0], Alert):
-                return [self._episodes.adopt(alert)]
-        lately = Windows(np.array([until - 1]), np.array([until]))
-        if self._plan.mutes.cover(self._key, lately)[0]:
+            for alert in results.messages:
+                if isinstance(alert, Alert) and alert.status == "open":
+                    return [self._episodes.adopt(alert)]
+        level, reason = self._silence.judge(until)
+        if level < 1 or self._plan.mutes.cover(self._key, Windows(np.array([until - 1]), np.array([until])))[0]:
             return []
-        return self._episodes.update(Windows(np.array([since]), lately.ends), [self._silence.judge(until)])
+        return [self._episodes.open_silence(since, until, level, "silence", [reason])]
 
     def dump(self) -> bytes:
         detectors = {
@@ -125,7 +158,7 @@ class Monitor:
             "warmup": self.warmup.dump(),
             "detectors": detectors,
             "tracker": self._plan.tracker,
-            "episode": self._episodes.dump(),
+            "episodes": self._episodes.dump(),
             "silence": self._silence.dump(),
             "review": self._review.dump(),
             "history": self._history.dump(),
@@ -136,7 +169,9 @@ class Monitor:
         what = f"The checkpoint of stream {self._plan.name!r}, key {self._key!r},"
         saved = state.unpack(data, STATE_VERSION, what)
         self.warmup.load(saved["warmup"])
-        self._episodes.load(saved["episode"])
+        is_version_1 = "episode" in saved
+        if not is_version_1:
+            self._episodes.load(saved["episodes"])
         self._silence.load(saved["silence"])
         self._review.load(saved["review"])
         self._history.load(saved["history"])
@@ -149,9 +184,17 @@ class Monitor:
                 raise StateError(f"{what} holds a {name} model from a newer Regimewatch. Upgrade this one.")
             seat.detector.load(model, version)
             seat.calibration.load(calibration)
+            if is_version_1:
+                seat.calibration.keep_accepted(checkpoint_v1.PATIENCE_WINDOWS)
+        for name in saved["detectors"].keys() - self._seats.keys():
+            self._episodes.abandon(name)
+        if is_version_1:
+            rate = self._seats["rate"].detector if "rate" in self._seats.keys() & saved["detectors"].keys() else None
+            self._episodes.open = checkpoint_v1.episodes(saved["episode"], self._plan.name, self._key, rate)
 
     def _start_afresh(self, choice: Choice) -> None:
         self._seats[choice.name] = _Seat(self._plan, self._key, choice, self.warmup.windows + WARMUP_WINDOWS)
+        self._episodes.abandon(choice.name)
         if choice.name == self._plan.tracker:
             self._history.renumber()
 

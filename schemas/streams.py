@@ -12,6 +12,8 @@ from regimewatch.schemas.errors import suggest
 
 MAX_SLOTS = 100_000
 MAX_CYCLE_SLOTS = 10_000
+CYCLE_SLOTS = 100
+"""The nominal length of a cycle, for timeouts and budgets."""
 KINDS = ("events", "sensors")
 FORMATS = ("auto", "json", "telegraf", "line-protocol", "senml", "connect", "cloudevents", "registry")
 TIME_FORMATS = ("day-first", "month-first", "s", "ms", "us", "ns", "spreadsheet")
@@ -135,7 +137,7 @@ class Stream(Struct, kw_only=True):
             if self.window != UNSET:
                 raise ValueError("`cycle` stands instead of `window`. Remove one of them")
             self.slot = Duration(SECOND) if self.slot == UNSET else self.slot
-            self.window = Duration(100 * self.slot)
+            self.window = Duration(CYCLE_SLOTS * self.slot)
         if self.window == UNSET:
             raise ValueError('`window` is missing. Add one, such as window = "1m"')
         if self.slot == UNSET:

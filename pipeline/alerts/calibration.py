@@ -9,8 +9,10 @@ from regimewatch.pipeline.jit import kernel
 HISTORY = 512
 FEWEST = 8
 """Scores needed before there is a threshold."""
-PATIENCE = 100
-"""After so many strange windows in a row, they are the new normal."""
+RUN = 100
+"""Scores that are kept of a strange run, to judge by once it is the new normal."""
+MOST_FALSE_ALARMS = 0.05
+"""However long the windows and high the sensitivity: the tail is only fitted to the top quarter."""
 HOLD = 0.5
 """The level at which an open episode stays open."""
 HIGHEST = 1000.0
@@ -22,10 +24,15 @@ Flags = NDArray[np.bool_]
 
 
 class Calibration:
-    def __init__(self, false_alarms: float) -> None:
-        """`false_alarms` is the share of ordinary windows that may pass the threshold."""
-        self._false_alarms = false_alarms
-        self._scores = np.zeros(HISTORY + PATIENCE, np.float32)  # the ordinary ones, then the present strange run
+    """For a detector whose scores have no unit of their own."""
+
+    def __init__(self, false_alarms: float, patience: int) -> None:
+        """`false_alarms` is the share of ordinary windows that may pass the threshold.
+
+        After `patience` strange windows in a row, they are the new normal.
+        """
+        self._false_alarms, self._patience = min(false_alarms, MOST_FALSE_ALARMS), max(patience, FEWEST)
+        self._scores = np.zeros(HISTORY + RUN, np.float32)  # the ordinary ones, then the present strange run
         self._figures = np.zeros(6)
 
     def levels(
@@ -34,17 +41,31 @@ class Calibration:
         """Windows before position `warm` are only learnt, and muted ones are not even that."""
         if notable is None:
             notable = np.arange(len(scores)) >= warm
-        return _levels(scores, notable, warm, muted, filled, self._scores, self._figures, self._false_alarms)
+        past = self._scores, self._figures
+        return _levels(scores, notable, warm, muted, filled, *past, self._false_alarms, self._patience)
+
+    def keep_accepted(self, patience: int) -> None:
+        """A run that was accepted under a shorter `patience` stays so."""
+        if self._figures[_STRANGE] >= patience:
+            self._figures[_STRANGE] = max(self._figures[_STRANGE], min(self._patience, 2**52))
 
     def dump(self) -> State:
         learnt, strange = int(self._figures[_LEARNT]), int(self._figures[_STRANGE])
-        scores = self._scores
-        return {"past": scores[: min(learnt, HISTORY)], "run": scores[HISTORY:][:strange], "figures": self._figures}
+        return {
+            "past": self._scores[: min(learnt, HISTORY)],
+            "run": self._scores[HISTORY:][:strange],
+            "figures": self._figures,
+            "false_alarms": self._false_alarms,
+        }
 
     def load(self, state: State) -> None:
         self._scores[: len(state["past"])] = state["past"]
         self._scores[HISTORY:][: len(state["run"])] = state["run"]
         self._figures = state["figures"]
+        # `sensitivity` may have changed.
+        if (learnt := int(self._figures[_LEARNT])) >= FEWEST and state.get("false_alarms") != self._false_alarms:
+            past = self._scores[: min(learnt, HISTORY)]
+            self._figures[_USUAL], self._figures[_THRESHOLD] = threshold(past, self._false_alarms)
 
 
 @kernel
@@ -84,6 +105,7 @@ def _levels(
     past: NDArray[np.float32],
     figures: NDArray[np.float64],
     false_alarms: float,
+    patience: int,
 ) -> NDArray[np.float64]:
     levels = np.zeros(len(scores))
     for window, score in enumerate(scores):
@@ -100,23 +122,22 @@ def _levels(
         if incident and strange:
             continue  # during warm-up, only the first window of an incident is learnt
         ordinary = level < (HOLD if strange else 1)
-        if ordinary or not strange:  # a strange run counts once, at the threshold: leaving it out would thin the tail
-            past[learnt % HISTORY], learnt = score if ordinary else figures[_THRESHOLD], learnt + 1
+        if ordinary:
+            past[learnt % HISTORY], learnt, strange = score, learnt + 1, int(incident)
             if learnt >= FEWEST and (learnt <= 64 or learnt % 32 == 0):
                 figures[_USUAL], figures[_THRESHOLD] = threshold(past[: min(learnt, HISTORY)], false_alarms)
-        if ordinary:
-            strange = int(incident)
         else:
             # The ordinary past is kept through a strange run, to go back to when the run ends.
-            if strange >= PATIENCE:
+            if strange >= patience:
                 levels[window] = min(level, _level(score, figures[_RUN_USUAL], figures[_RUN_THRESHOLD]))
-            past[HISTORY + strange % PATIENCE], strange = score, strange + 1
-            if strange >= PATIENCE and strange % 25 == 0:
-                figures[_RUN_USUAL], figures[_RUN_THRESHOLD] = threshold(past[HISTORY:], false_alarms)
-            if strange == 2 * HISTORY:
-                for at in range(PATIENCE):
+            past[HISTORY + strange % RUN], strange = score, strange + 1
+            if strange >= patience and (strange - patience) % 25 == 0:
+                run = past[HISTORY : HISTORY + min(strange, RUN)]
+                figures[_RUN_USUAL], figures[_RUN_THRESHOLD] = threshold(run, false_alarms)
+            if strange >= patience + 2 * HISTORY:
+                for at in range(RUN):
                     past[at] = past[HISTORY + at]
                 figures[_USUAL], figures[_THRESHOLD] = figures[_RUN_USUAL], figures[_RUN_THRESHOLD]
-                learnt, strange = PATIENCE, 0
+                learnt, strange = RUN, 0
         figures[_LEARNT], figures[_STRANGE] = learnt, strange
     return levels

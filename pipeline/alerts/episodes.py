@@ -1,6 +1,7 @@
-"""Consecutive strange windows make one episode, opened once and resolved once, whichever detectors see them."""
+"""Turns what a key's detectors see into alerts: one for each cause, opened once and resolved once."""
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, zip_longest
 from typing import Any
@@ -9,106 +10,278 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.alerts.calibration import HOLD
+from regimewatch.pipeline.alerts.calibration import HIGHEST, HOLD
+from regimewatch.pipeline.alerts.recurrence import Recurrence
+from regimewatch.pipeline.detectors.protocol import VOLUME_FIELD, Sighting
 from regimewatch.pipeline.identity import message_id
 from regimewatch.pipeline.moments import from_datetime, to_datetime
 from regimewatch.pipeline.tensors import Windows
-from regimewatch.schemas.messages import Alert, Reason
+from regimewatch.schemas.messages import Alert, Reason, Resolution
 
-CALM = 2
-"""Ordinary windows in a row that resolve an episode."""
-CRITICAL = 3.0
+CALM_WINDOWS = 2
+"""Ordinary windows in a row that end an episode of levels, or a silence."""
+CRITICAL_LEVEL = 3.0
 MAX_REASONS = 5
+
+Seen = tuple[str, Sighting]
+"""With the name of its detector."""
 
 
 @dataclass(frozen=True, slots=True)
 class Opinion:
-    """One detector's view of a run."""
+    """One detector's view of a run, as levels: 0 is usual, and 1 the alert threshold."""
 
     detector: str
     levels: NDArray[np.float64]
     explain: Callable[[int], list[Reason]]
+    adapted: NDArray[np.bool_] | None = None
+    witness_from: int | None = None
+    """From this position on, it only adds its name and its reasons to the alerts of others."""
+
+    def leads(self, window: int) -> bool:
+        return self.witness_from is None or window < self.witness_from
 
 
-class _Episode(msgspec.Struct):
+class Cause(msgspec.Struct):
+    """One of the things that keep an episode open."""
+
+    detector: str
+    number: int
+    fields: list[str]
+    """Empty for the volume."""
+    change: float
+
+
+class Episode(msgspec.Struct, kw_only=True):
+    """An open alert. It ends when it has no cause left, and follows neither levels nor a silence."""
+
+    id: str
     started: int
     raised: int
     ended: int
     peak: float = 0.0
     detectors: list[str] = []
     reasons: list[Reason] = []
+    first_reason: Reason | None = None
+    causes: list[Cause] = []
+    follows_levels: bool = False
+    is_silence: bool = False
     calm: int = 0
+    accepted: bool = False
+    was_reset: bool = False
+    previous: tuple[str, int] | None = None
+    """The id and the end of the last alert like it."""
 
 
 class Episodes:
-    def __init__(self, stream: str, key: str) -> None:
-        self._stream, self._key = stream, key
-        self._open: _Episode | None = None
+    """The open alerts of one key.
+
+    A detector either follows causes, and says itself when each is over, or gives a level for each window. Causes that
+    begin together and are related share an alert. Levels cannot tell causes apart, so they share one.
+    """
+
+    def __init__(self, stream: str, key: str, accept_after: int) -> None:
+        self._stream, self._key, self._accept_after = stream, key, accept_after
+        self.open: list[Episode] = []
+        self._recurrence = Recurrence()
+        self._awaits_calm = False  # high levels have been accepted, and open nothing until they have fallen
 
     @property
-    def is_open(self) -> bool:
-        return self._open is not None
+    def is_silent(self) -> bool:
+        """Whether an open alert already says that data is missing."""
+        return any(each.is_silence or any(not c.fields and c.change < 0 for c in each.causes) for each in self.open)
 
-    def update(self, windows: Windows, opinions: Sequence[Opinion]) -> list[Alert]:
-        levels = opinions[0].levels
-        for opinion in opinions[1:]:
-            levels = np.maximum(levels, opinion.levels)
-        if self._open is None and levels.max() < 1:
+    def update(self, windows: Windows, opinions: Sequence[Opinion], seen: Sequence[Seen]) -> list[Alert]:
+        levels = np.zeros(len(windows))
+        for opinion in opinions:
+            leading = slice(opinion.witness_from)
+            np.maximum(levels[leading], opinion.levels[leading], out=levels[leading])
+        if not (self.open or seen or self._awaits_calm or levels.max() >= 1):
             return []
-        alerts = []
-        spans = zip(levels.tolist(), windows.starts.tolist(), windows.ends.tolist(), strict=True)
-        for window, (level, start, end) in enumerate(spans):
-            episode = self._open
-            if episode is None:
-                if level >= 1:
-                    self._open = _Episode(start, end, end)
-                    self._absorb(self._open, window, opinions)
-                    alerts.append(self._message(self._open, resolved=False))
-            elif end <= episode.raised:
-                continue  # a silence is raised ahead of its windows
-            elif level >= HOLD:
-                episode.ended, episode.calm = end, 0
-                self._absorb(episode, window, opinions)
-            else:
-                episode.calm += 1
-                if episode.calm == CALM:
-                    alerts.append(self._message(episode, resolved=True))
-                    self._open = None
+        by_window = defaultdict[int, list[Seen]](list)
+        for each in seen:
+            by_window[each[1].window].append(each)
+        alerts: list[Alert] = []
+        rows = windows.starts.tolist(), windows.ends.tolist(), levels.tolist(), windows.filled().tolist()
+        for window, (start, end, level, is_filled) in enumerate(zip(*rows, strict=True)):
+            self._awaits_calm &= level >= HOLD or not is_filled
+            if self.open or level >= 1 or window in by_window:
+                alerts += self._step(_Window(window, start, end, level, is_filled), opinions, by_window.get(window, ()))
         return alerts
 
+    def open_silence(self, started: int, raised: int, level: float, detector: str, reasons: list[Reason]) -> Alert:
+        """Opens an alert ahead of its windows, which may yet be delivered."""
+        episode = self._begin(started, raised)
+        episode.is_silence, episode.peak, episode.detectors, episode.reasons = True, level, [detector], reasons
+        return self._announce(episode)
+
     def adopt(self, alert: Alert) -> Alert:
-        """Opens the episode that a rehearsal of windows still to come has opened."""
+        """Opens the silence that a rehearsal of empty windows has found."""
         started, raised = from_datetime(alert.started_at), from_datetime(alert.raised_at)
-        self._open = _Episode(started, raised, raised, alert.score, alert.detectors, alert.reasons)
-        return alert
+        return self.open_silence(started, raised, alert.score, alert.detectors[0], alert.reasons)
 
     def dump(self) -> Any:
-        return msgspec.to_builtins(self._open)
+        return [msgspec.to_builtins(self.open), self._recurrence.dump(), self._awaits_calm]
 
     def load(self, state: Any) -> None:
-        self._open = None if state is None else msgspec.convert(state, _Episode)
+        episodes, recurrence, self._awaits_calm = state
+        self.open = msgspec.convert(episodes, list[Episode])
+        self._recurrence.load(recurrence)
 
-    def _absorb(self, episode: _Episode, window: int, opinions: Sequence[Opinion]) -> None:
+    def abandon(self, detector: str) -> None:
+        """For a detector that starts afresh or is removed, and so will never say that its causes are over."""
+        for episode in self.open:
+            kept = [cause for cause in episode.causes if cause.detector != detector]
+            episode.was_reset |= len(kept) < len(episode.causes)
+            episode.causes = kept
+
+    def _step(self, window: "_Window", opinions: Sequence[Opinion], seen: Sequence[Seen]) -> Iterator[Alert]:
+        before = {episode.id for episode in self.open}
+        strange = self._assign(window, seen)
+        self._follow_levels(window, opinions, strange)
+        for episode in list(self.open):
+            if episode.id in strange:
+                episode.ended = max(episode.ended, window.end)
+                self._absorb(episode, window.number, opinions, strange[episode.id])
+            elif episode.is_silence:
+                self._await_data(episode, window)
+            if episode.id not in before:
+                yield self._announce(episode)
+            elif not (episode.causes or episode.follows_levels or episode.is_silence):
+                self.open.remove(episode)
+                self._recurrence.remember(episode.id, episode.ended, [episode.first_reason, *episode.reasons[:1]])
+                yield self._message(episode, resolved=True)
+
+    def _assign(self, window: "_Window", seen: Sequence[Seen]) -> dict[str, list[Seen]]:
+        """Gives each sighting to its episode, or to a new one. The result has the strange ones, by episode."""
+        strange: dict[str, list[Seen]] = {}
+        # Slices come first, since one of them may account for the volume.
+        for detector, sighting in sorted(seen, key=lambda each: not _fields(each[1].reason)):
+            owners = ((each, cause) for each in self.open for cause in each.causes)
+            episode, cause = next(
+                (pair for pair in owners if (pair[1].detector, pair[1].number) == (detector, sighting.cause)),
+                (None, Cause(detector, sighting.cause, _fields(sighting.reason), sighting.change)),
+            )
+            if sighting.resolution:
+                if episode:
+                    episode.causes.remove(cause)
+                if episode and sighting.resolution == "accepted":
+                    episode.accepted, episode.ended = True, window.end
+                continue
+            if episode is None:
+                episode = self._related(cause, window) or self._begin(window.start, window.end)
+                episode.causes.append(cause)
+                episode.is_silence = False
+            cause.change = sighting.change or cause.change
+            strange.setdefault(episode.id, []).append((detector, sighting))
+        return strange
+
+    def _related(self, cause: Cause, window: "_Window") -> Episode | None:
+        for episode in self.open:
+            if not cause.fields and (_accounts_for(episode, cause.change) or (episode.is_silence and cause.change < 0)):
+                return episode
+            fields = {field for each in episode.causes for field in each.fields}
+            if episode.started == window.start and fields and (not cause.fields or fields & set(cause.fields)):
+                return episode
+        return None
+
+    def _follow_levels(self, window: "_Window", opinions: Sequence[Opinion], strange: dict[str, list[Seen]]) -> None:
+        episode = next((each for each in self.open if each.follows_levels), None)
+        if episode is None:
+            if window.level < 1 or self._awaits_calm:
+                return
+            # What another detector has found in the same window is most likely the same thing.
+            episode = next((each for each in self.open if each.id in strange), None)
+            episode = episode or self._begin(window.start, window.end)
+            episode.follows_levels = True
+        if window.level >= HOLD:
+            episode.calm = 0
+            strange.setdefault(episode.id, [])
+            if window.end - episode.started >= self._accept_after and window.end > episode.raised:
+                episode.follows_levels, episode.accepted, self._awaits_calm = False, True, True
+        elif window.is_filled and window.end > episode.raised:
+            episode.calm += 1
+            episode.follows_levels = episode.calm < CALM_WINDOWS
+        episode.accepted |= any(each.adapted is not None and each.adapted[window.number] for each in opinions)
+
+    def _await_data(self, episode: Episode, window: "_Window") -> None:
+        if window.end > episode.raised and window.is_filled:
+            episode.ended = episode.ended if episode.calm else max(episode.ended, window.start)
+            episode.calm += 1
+            episode.is_silence = episode.calm < CALM_WINDOWS
+
+    def _begin(self, start: int, end: int) -> Episode:
+        taken = {episode.id for episode in self.open}
+        kinds = (f"alert {number}" if number else "alert" for number in range(len(taken) + 1))
+        own = next(own for kind in kinds if (own := message_id(kind, self._stream, self._key, start)) not in taken)
+        self.open.append(Episode(id=own, started=start, raised=end, ended=end))
+        return self.open[-1]
+
+    def _absorb(self, episode: Episode, window: int, opinions: Sequence[Opinion], seen: Sequence[Seen]) -> None:
+        """Takes a strange window's detectors and, if it is the worst so far, its reasons."""
         agreeing = sorted(
             (each for each in opinions if each.levels[window] >= 1), key=lambda each: -each.levels[window]
         )
-        episode.detectors = sorted({*episode.detectors, *(each.detector for each in agreeing)})
-        if agreeing and (level := float(agreeing[0].levels[window])) > episode.peak:
-            # Each detector's best reason comes before any detector's second.
-            ranked = chain.from_iterable(zip_longest(*(each.explain(window) for each in agreeing)))
-            episode.peak, episode.reasons = level, list(dict.fromkeys(filter(None, ranked)))[:MAX_REASONS]
+        # Levels are about the whole window, so they go with the episode that follows them, or else the newest.
+        owner = next((each for each in self.open if each.follows_levels), self.open[-1])
+        agreeing = agreeing if owner is episode else []
+        episode.detectors = sorted({*episode.detectors, *(name for name, _ in seen), *(e.detector for e in agreeing)})
+        levels = [each.level for _, each in seen] + [float(e.levels[window]) for e in agreeing if e.leads(window)]
+        level = min(max([*levels, float(not episode.peak)]), HIGHEST)
+        if level <= episode.peak:
+            return
+        # A slice that accounts for the volume is the better account, however much stranger the volume is.
+        sightings = sorted(
+            (each for _, each in seen),
+            key=lambda each: (not _fields(each.reason) and _accounts_for(episode, each.change), -each.level),
+        )
+        # Each detector's best reason comes before any detector's second.
+        others = filter(None, chain.from_iterable(zip_longest(*(each.explain(window) for each in agreeing))))
+        reasons = [each.reason for each in sightings]
+        named = {(reason.field, reason.value) for reason in reasons}
+        reasons += dict.fromkeys(reason for reason in others if (reason.field, reason.value) not in named)
+        episode.peak, episode.reasons = level, reasons[:MAX_REASONS]
 
-    def _message(self, episode: _Episode, *, resolved: bool) -> Alert:
+    def _announce(self, episode: Episode) -> Alert:
+        episode.first_reason = next(iter(episode.reasons), None)
+        episode.previous = self._recurrence.last(episode.first_reason)
+        return self._message(episode, resolved=False)
+
+    def _message(self, episode: Episode, *, resolved: bool) -> Alert:
+        resolution: Resolution = "reset" if episode.was_reset else "accepted" if episode.accepted else "recovered"
         return Alert(
             stream=self._stream,
             key=self._key,
-            id=message_id("alert", self._stream, self._key, episode.started),
+            id=episode.id,
             status="resolved" if resolved else "open",
             started_at=to_datetime(episode.started),
             raised_at=to_datetime(episode.raised),
             ended_at=to_datetime(episode.ended) if resolved else None,
-            severity="critical" if episode.peak >= CRITICAL else "warning",
+            severity="critical" if episode.peak >= CRITICAL_LEVEL else "warning",
             score=round(episode.peak, 3),
             detectors=episode.detectors,
             reasons=episode.reasons,
+            resolution=resolution if resolved else None,
+            previous=episode.previous and episode.previous[0],
+            last_seen=episode.previous and to_datetime(episode.previous[1]),
         )
+
+
+@dataclass(frozen=True, slots=True)
+class _Window:
+    number: int
+    start: int
+    end: int
+    level: float
+    """The highest of the detectors that may open an alert."""
+    is_filled: bool
+
+
+def _fields(reason: Reason) -> list[str]:
+    return [] if (reason.field, reason.value) == (VOLUME_FIELD, None) else reason.field.split(" & ")
+
+
+def _accounts_for(episode: Episode, volume_change: float) -> bool:
+    """Whether an episode's slices make up at least half of a change in the volume."""
+    change = sum(cause.change for cause in episode.causes if cause.fields)
+    return change * volume_change > 0 and 2 * abs(change) >= abs(volume_change)

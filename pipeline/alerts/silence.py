@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.alerts.episodes import Opinion
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.durations import SECOND, spell
 from regimewatch.schemas.messages import Reason
@@ -23,12 +22,12 @@ class Silence:
             last, longest = end, max(_FADE * longest, end - (int(windows.starts[0]) if last is None else last))
         self._last_end, self._longest = last, longest
 
-    def judge(self, until: int) -> Opinion:
+    def judge(self, until: int) -> tuple[float, Reason]:
+        """Its level, where 1 is the alert threshold."""
         length = until - (until if self._last_end is None else self._last_end)
         usual = max(round(self._longest / SECOND), 1) * SECOND
         text = f"silence: nothing for {spell(length)}, usually at most {spell(usual)}"
-        reason = Reason("silence", None, length / SECOND, usual / SECOND, text)
-        return Opinion("silence", np.array([length / (_FACTOR * usual)]), lambda _: [reason])
+        return length / (_FACTOR * usual), Reason("silence", None, length / SECOND, usual / SECOND, text)
 
     def dump(self) -> tuple[int | None, float]:
         return self._last_end, self._longest

@@ -10,7 +10,10 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from regimewatch.schemas.durations import DAY
-from regimewatch.schemas.messages import Reason
+from regimewatch.schemas.messages import Reason, Resolution
+
+VOLUME_FIELD = "events"
+"""The `field` of a reason that is about the number of events, and has no `value`."""
 
 State = dict[str, Any]
 """Numbers, text, None, numpy arrays, and lists and dicts of them. Never an object."""
@@ -59,6 +62,22 @@ class Shift:
 
 
 @dataclass(frozen=True, slots=True)
+class Sighting:
+    """A window in which a cause was strange, or ended."""
+
+    window: int
+    """Its position in the run."""
+    cause: int
+    """The detector's own number for it, never used again on that key."""
+    level: float
+    """As a multiple of the alert threshold."""
+    reason: Reason
+    change: float
+    """Events more than usual, by which one cause is seen to account for another."""
+    resolution: Resolution | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class Findings:
     """What a detector made of a run. Each window is judged by what came before it, and then learnt."""
 
@@ -70,6 +89,10 @@ class Findings:
     """False where a window is within chance or too slight to matter, however it ranks against the key's past."""
     shifts: Sequence[Shift] = ()
     slot_scores: Sequence[NDArray[np.float64]] | None = None
+    adapted: NDArray[np.bool_] | None = None
+    """True where it took a change for the new normal, so that its scores fall though the values are not back."""
+    sightings: Sequence[Sighting] | None = None
+    """From a detector that `FollowsCauses`, in order of window. They make its alerts, and its scores are only shown."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -112,3 +135,13 @@ class TracksRegimes(Protocol):
 
     def describe(self, regime: int) -> list[Part]:
         """What a regime is made of; nothing if it has been forgotten."""
+
+
+class FollowsCauses(Protocol):
+    """A detector that keeps to the key's budget of false alerts itself, and knows when each cause is over.
+
+    Those that it lists in a tuple named `supersedes` only bear witness to its alerts, once it is warm.
+    """
+
+    def follow(self, windows: Any, warm: int, muted: NDArray[np.bool_]) -> Findings:
+        """Stands for `update`. No cause opens before position `warm`, and muted windows are not judged or learnt."""

@@ -14,7 +14,8 @@ from regimewatch.schemas.validation import convert
 BUILT_IN = {
     "events": {
         "compblast": "compblast:CompBlast",
-        "rate": "rate:Rate",
+        "rate": "counts.rate:Rate",
+        "slices": "counts.slices:Slices",
     },
     "sensors": {
         "compblast": "modes:Modes",
@@ -26,7 +27,7 @@ BUILT_IN = {
     },
 }
 DEFAULTS = {
-    "events": ("compblast", "rate"),
+    "events": ("compblast", "rate", "slices"),
     "sensors": ("compblast", "signal"),
 }
 
@@ -40,6 +41,10 @@ class Choice:
     @property
     def trained(self) -> bool:
         return hasattr(self.detector, "prepare")
+
+    @property
+    def supersedes(self) -> tuple[str, ...]:
+        return getattr(self.detector, "supersedes", ())
 
 
 def choose(name: str, stream: Stream) -> list[Choice]:

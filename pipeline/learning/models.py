@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from hashlib import sha256
+from math import log
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from regimewatch.schemas.errors import ModelError, StateError
 from regimewatch.schemas.streams import Stream
 
 VERSION = 1
+_THRESHOLD_NATS = log(2500)
+"""Training aims its threshold at about one normal window in 2,500."""
 _MAGIC = b"Regimewatch model\n"
 
 
@@ -57,9 +60,11 @@ class InService:
     threshold: float
     prepared: Any
 
-    def levels(self, found: Findings, muted: NDArray[np.bool_]) -> NDArray[np.float64]:
+    def levels(self, found: Findings, muted: NDArray[np.bool_], sensitivity: float = 1.0) -> NDArray[np.float64]:
         """As calibration gives them: 0 is the usual score, and 1 the threshold."""
-        levels = np.clip((found.scores - self.usual) / max(self.threshold - self.usual, 1e-300), 0, HIGHEST)
+        # An exponential tail: the threshold lies as many nats above the usual score as its odds have.
+        height = (self.threshold - self.usual) * (1 - log(sensitivity) / _THRESHOLD_NATS)
+        levels = np.clip((found.scores - self.usual) / max(height, 1e-300), 0, HIGHEST)
         quiet = muted | np.isnan(levels)
         levels[quiet if found.notable is None else quiet | ~found.notable] = 0
         return levels

@@ -49,8 +49,9 @@ class Review:
     def annotate(self, alert: Alert, models: Mapping[str, InService]) -> Alert:
         """Names the models that raised it, and lowers it if it is like one that was marked false."""
         versions = {name: models[name].version for name in alert.detectors if name in models}
-        versions |= self._raised_by
-        self._raised_by = versions if alert.status == "open" else {}
+        if alert.detectors != ["silence"]:  # only that can be open beside a trained detector's alert
+            versions |= self._raised_by
+            self._raised_by = versions if alert.status == "open" else {}
         if versions:
             alert = replace(alert, models=versions)
         if twin := self._lessons.false_twin(alert.reasons, alert.id):

@@ -18,6 +18,7 @@ _CODE = re.compile(r"status|code|port|type|kind|category|zone|region|priority|st
 _CALENDAR = {"year", "month", "day", "hour", "minute", "second", "weekday", "week"}
 _MARKERS = re.compile(r"-?9{2,}(\.9+)?|-[1-9]0*|-?3276[78]|65535")
 _MOST_VALUES = 2000
+_REGULARS = 200
 
 
 @dataclass(slots=True, eq=False)
@@ -59,16 +60,28 @@ def profile(name: str, column: list[Any], decimal: str | None) -> Profile:
         found.why = "it looks like a label, which a detector must not see"
     elif whole and len(given) == total > 20 and (_ID.search(name) or (np.diff(values) == 1).all()):
         found.why = "it is an id"
-    elif numeric and not (whole and (_ID.search(name) or (_CODE.search(name) and len(given) <= 200))):
+    elif numeric and not (
+        whole and (_ID.search(name) or (_CODE.search(name) and (len(given) <= 200 or _is_port(name))))
+    ):
         found.use = "number"
         found.markers = _markers(values[read], weights[read]) + [word for word in words if given[word] > 1][:5]
     elif sum(len(text.split()) >= 4 for text in given) > len(given) / 2 and len(given) > 20:
         found.why = "it is free text"
-    elif total > 20 and (len(given) > total / 2 or len(given) > _MOST_VALUES):
+    elif total > 20 and (len(given) > total / 2 or len(given) > _MOST_VALUES) and not _has_regulars(weights):
         found.why = f"it is an id, or nearly: {len(given):,} values in {total:,} rows"
     else:
         found.use = "category"
     return found
+
+
+def _is_port(name: str) -> bool:
+    return bool(re.search(r"(^|[_ .-]|src|dst|^[sd])port$", name, re.IGNORECASE))
+
+
+def _has_regulars(counts: NDArray[np.int64]) -> bool:
+    """Whether a few values make up much of a field with many, as the addresses in a log of connections do."""
+    regulars = np.sort(counts)[-_REGULARS:]
+    return bool(regulars[regulars >= 10].sum() >= counts.sum() / 4)
 
 
 def _are_times(texts: list[str]) -> bool:

@@ -119,7 +119,7 @@ def _shape(
         each.why = 'it is a number; a second stream with kind = "sensors" could watch it'
     chosen = sorted(categories, key=lambda each: each.distinct)[:_MOST_ATTRIBUTES]
     span = max(float(np.ptp(np.percentile(times, [1, 99]))) / 0.98, SECOND)
-    window, slot = timing.for_events(len(times) / span, span, timing.usual_gap(times, times * 0), whole)
+    window, slot = timing.for_events(times, whole)
     names = [each.name for each in categories if each in chosen]
     counts = ", ".join(f"{each.name} ({each.distinct:,})" for each in categories if each in chosen)
     return [

@@ -13,7 +13,7 @@ from regimewatch.pipeline.formats.conventions import date_order, number_form
 from regimewatch.pipeline.formats.envelopes import TIME
 from regimewatch.pipeline.formats.times import NO_TIME, parse_times
 from regimewatch.pipeline.survey.sample import Sample
-from regimewatch.schemas.durations import DAY, MILLISECOND, Duration
+from regimewatch.schemas.durations import DAY, HOUR, MILLISECOND, SECOND, Duration
 
 _NAMED = re.compile(r"time|date|stamp|^ts$|^t$|_at$|_ts$|epoch|^when$|zeit|datum|fecha", re.IGNORECASE)
 _CLOCK = re.compile(r"\d\d?([:.]\d\d){1,2}([.,]\d+)?( ?[ap]m)?(z|[-+]\d\d:?\d\d)?", re.IGNORECASE)
@@ -26,6 +26,9 @@ _ROUND = [
     int(Duration.parse(text))
     for text in ("10ms", "100ms", "1s", "10s", "1m", "5m", "15m", "1h", "6h", "1d", "1w", "4w")
 ]
+_FOR_EVENTS = [int(Duration.parse(text)) for text in ("1s", "10s", "1m", "5m", "15m", "1h", "1d", "1w", "4w")]
+_ENOUGH_ARRIVALS = 20
+"""So many make an empty window, or one that is all errors, stand out by itself."""
 _TRIED = 300
 _ENOUGH_WINDOWS = 60
 
@@ -91,11 +94,30 @@ def for_sensors(gap: float, steps: float, whole: bool) -> tuple[int, int]:
     return min(fitting, key=lambda window: (abs(window / slot - 12), window)), slot
 
 
-def for_events(rate: float, span: float, resolution: float, whole: bool) -> tuple[int, int]:
-    """A few hundred events in a window, at `rate` in a microsecond, unless that leaves a file too few windows."""
-    allowed = [window for window in _ROUND if window >= min(max(resolution, 1000 * MILLISECOND), _ROUND[-1])]
-    window = next((window for window in allowed if window * rate >= 300), allowed[-1])
+def for_events(times: NDArray[np.int64], whole: bool) -> tuple[int, int]:
+    """The shortest window that holds enough arrivals at a busy time, unless that leaves a file too few windows.
+
+    Evidence adds up over windows, so a short one costs little, and is heard of sooner.
+    """
+    tick = int(np.gcd.reduce(times - times.min())) or SECOND
+    span = max(float(np.ptp(np.percentile(times, [1, 99]))) / 0.98, SECOND)
+    # A window needs a few ticks of the clock for its slots, but is not made longer than an hour for that.
+    shortest = min(max(tick, min(4 * tick, HOUR)), _FOR_EVENTS[-1])
+    allowed = [window for window in _FOR_EVENTS if window >= shortest]
     if whole:
-        window = max([allowed[0], *(each for each in allowed if each <= window and span / each >= _ENOUGH_WINDOWS)])
-    slots = [slot for slot in _LADDER if window % slot == 0 and slot >= resolution and 4 <= window // slot <= 24]
+        allowed = [allowed[0], *(window for window in allowed[1:] if span / window >= _ENOUGH_WINDOWS)]
+    window = next((window for window in allowed if _arrivals(times, window, tick) >= _ENOUGH_ARRIVALS), allowed[-1])
+    slots = [slot for slot in _LADDER if window % slot == 0 and slot >= tick and 4 <= window // slot <= 24]
     return window, next((slot for slot in slots if slot in _ROUND), slots[-1] if slots else window)
+
+
+def _arrivals(times: NDArray[np.int64], window: int, tick: int) -> float:
+    """How many the window of a typical event holds.
+
+    Rows with one time, such as the lines of an order, are one arrival, unless the clock is too coarse to part them.
+    """
+    moments, rows = np.unique(times, return_counts=True)
+    _, position, distinct = np.unique(moments // window, return_inverse=True, return_counts=True)
+    events = np.bincount(position, rows)
+    arrivals = np.where(2 * distinct * tick > window, events, distinct)
+    return float(np.median(np.repeat(arrivals, events.astype(np.int64))))

@@ -51,7 +51,7 @@ def judge(
     bounds: NDArray[np.int64],
     starts: NDArray[np.int64],
     width: int,
-    deviations: float,
+    policies: Record,
     rows: int,
     channels: Record,
     tracks: Record,
@@ -61,9 +61,10 @@ def judge(
     standard: NDArray[np.float64],
     scores: NDArray[np.float64],
     notable: NDArray[np.bool_],
+    adapted: NDArray[np.bool_],
     faults: NDArray[np.float64],
 ) -> None:
-    """Fills the last three arguments. `rows` counts earlier slots, and `summaries` to `standard` are for scratch.
+    """Fills the last four arguments. `rows` counts earlier slots, and `summaries` to `standard` are for scratch.
 
     `channels` and `tracks` end with a blank element, and `faults` with a spare row for each window.
     """
@@ -100,7 +101,9 @@ def judge(
                     seen.reach[0, 0] = min(seen.reach[0, 0], track.limit[0, 0] / MARGIN)
                 if view == JUMP:  # what jumps one way jumps back
                     track.envelope[0, 0] = track.envelope[1, 0] = max(track.envelope[0, 0], track.envelope[1, 0])
-                if advance(track, seen, deviations, floor):
+                is_incident = advance(track, seen, policies[0], floor)
+                adapted[window] |= seen.adapted != 0
+                if is_incident:
                     ratio = min(max(seen.ratio / HOLD, 1.0), HIGHEST) if held else seen.ratio
                     # Noise throws up spikes and moves short averages, but is the better account of them.
                     if not named or (view == ROUGHNESS and (ratio > worst or not faults[window, FAULTS, SUSTAINED])):

@@ -19,8 +19,6 @@ FIRST = 16
 """Readings that are learnt unjudged."""
 YOUTH = 28
 """Windows before a track may raise an alert, unless they hold ten times as many readings sooner."""
-PATIENCE = 60
-"""Windows after which an incident is the new normal."""
 MEMORY = 8000
 """Windows that the mean and the deviations remember."""
 FADE = 2e-5
@@ -86,9 +84,13 @@ SUMMARY = np.dtype(
         ("ratio", "f8"),
         ("scale", "i8"),
         ("side", "i8"),
+        ("adapted", "i8"),  # whether the track has taken the window for its new normal
     ]
 )
 """What one window of a series amounts to, and the limit that it came nearest to or went furthest past."""
+
+POLICY = np.dtype([("deviations", "f8"), ("width", "f8"), ("patience", "i8")])
+"""The option, the factor that `sensitivity` puts on every limit, and the windows of `accept_after`."""
 
 Record = Any
 """An element of a structured array, whose fields kernels read as attributes."""
@@ -174,12 +176,13 @@ def compare(track: Record, first_scale: int, end_scale: int, seen: Record) -> No
 
 
 @inner
-def advance(track: Record, seen: Record, deviations: float, noise: float) -> bool:
+def advance(track: Record, seen: Record, policy: Record, noise: float) -> bool:
     """Learns a compared window or sets it aside, and tells whether it is part of an incident.
 
     `noise` is the least standard deviation that the series is taken to have.
     """
     young, strange = is_young(track), seen.ratio >= (HOLD if track.strange else 1)
+    seen.adapted = False
     if track.strange and strange and _has_come_back(track, seen):
         track.centre += track.back_sum / track.back_count
         track.average[1], strange = 0, False
@@ -193,16 +196,17 @@ def advance(track: Record, seen: Record, deviations: float, noise: float) -> boo
                 earlier = track.peak[side, scale] if track.strange else 0.0
                 track.peak[side, scale] = max(earlier, seen.reach[side, scale])
         track.strange += 1
-        if track.strange >= PATIENCE:
-            track.count, track.strange = 0, 0
+        if track.strange >= policy.patience:
+            track.count, track.strange, seen.adapted = 0, 0, not young
         return not young
+    seen.adapted = strange and not young
     settled = not young and not track.strange
     if track.strange and not strange:
         _close_incident(track)
     else:
         _learn(track, seen)
     track.strange = 0
-    _set_limits(track, deviations, noise, 1 / LAG if settled else 1.0)
+    _set_limits(track, policy, noise, 1 / LAG if settled else 1.0)
     return False
 
 
@@ -249,13 +253,14 @@ def _learn(track: Record, seen: Record) -> None:
 
 
 @inner
-def _set_limits(track: Record, deviations: float, noise: float, pace: float) -> None:
+def _set_limits(track: Record, policy: Record, noise: float, pace: float) -> None:
     # The past of a wandering series understates where its level may go.
     wander = min(math.sqrt(1 + (wandering(track) - 1) / (1 + track.count / AGE)), WANDER)
     least, doubt = max(0.7 * track.deviation[0], noise), DOUBT / track.count
     for scale in range(SCALES):
         deviation = max(track.deviation[scale], least * _WHITE[scale])
-        chance = deviations * deviation * (wander if scale else SPIKE) * (1 + doubt * SPANS[scale])
+        chance = policy.deviations * deviation * (wander if scale else SPIKE) * (1 + doubt * SPANS[scale])
         for side in range(2):
-            target, limit = max(chance, MARGIN * track.envelope[side, scale]), track.limit[side, scale]
+            target = policy.width * max(chance, MARGIN * track.envelope[side, scale])
+            limit = track.limit[side, scale]
             track.limit[side, scale] = limit + (target - limit) * pace if scale and target > limit else target

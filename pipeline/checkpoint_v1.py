@@ -1,0 +1,30 @@
+"""Reads a key's checkpoint of version 1, which had at most one open episode and no causes."""
+
+from typing import Any
+
+import msgspec
+
+from regimewatch.pipeline.alerts.episodes import Cause, Episode
+from regimewatch.pipeline.detectors.protocol import VOLUME_FIELD
+from regimewatch.pipeline.identity import message_id
+
+PATIENCE_WINDOWS = 100
+"""After so many strange windows, version 1 took a detector's scores for the new normal."""
+
+
+def episodes(saved: Any, stream: str, key: str, rate: Any) -> list[Episode]:
+    """The open episode, under the id that it was published with. `rate` is that detector, if the key still has it."""
+    if saved is None:
+        return []
+    episode = msgspec.convert(saved | {"id": message_id("alert", stream, key, saved["started"])}, Episode)
+    episode.first_reason = next(iter(episode.reasons), None)
+    volume = next((each for each in episode.reasons if (each.field, each.value) == (VOLUME_FIELD, None)), None)
+    if episode.detectors == ["silence"]:
+        episode.is_silence = True
+    elif rate is not None and volume is not None:
+        number = rate.resume(volume, episode.started)
+        episode.causes = [Cause("rate", number, [], volume.observed - volume.expected)]
+        episode.follows_levels = episode.detectors != ["rate"]
+    else:
+        episode.follows_levels = True
+    return [episode]

@@ -1,0 +1,1 @@
+"""Forecasts of counts, which the detectors `rate` and `slices` share."""

@@ -1,0 +1,245 @@
+"""The kernel: takes one key through a run of windows. Each is counted, forecast, judged and then learnt."""
+
+from math import sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.detectors.counts import (
+    acceptance,
+    causes,
+    census,
+    forecasts,
+    rhythm,
+    shadows,
+    succession,
+    tails,
+)
+from regimewatch.pipeline.detectors.counts.census import Scratch
+from regimewatch.pipeline.detectors.counts.evidence import accumulate, weigh
+from regimewatch.pipeline.detectors.counts.tables import MAX_CAUSES, NONE, VOLUME, Record, Records, Tables, Window
+from regimewatch.pipeline.jit import inner, kernel
+
+SPAN = np.dtype(
+    [
+        ("start", "i8"),
+        ("end", "i8"),
+        ("bin", "i8"),  # on the local clock
+        ("first_cell", "i8"),
+        ("end_cell", "i8"),
+        ("is_partial", "?"),
+        ("is_muted", "?"),
+        ("may_alert", "?"),
+        ("score", "f8"),  # the kernel's result
+    ],
+    align=True,
+)
+"""A window of the run."""
+
+
+@kernel
+def advance(
+    settings: Records,
+    key: Records,
+    attributes: Records,
+    values: Records,
+    pairs: Records,
+    phases: Records,
+    cells: Records,
+    group_tails: Records,
+    open_causes: Records,
+    spans: Records,
+    first: int,
+    codes: NDArray[np.int32],
+    counts: NDArray[np.int64],
+    offsets: NDArray[np.int64],
+    names: NDArray[np.int64],
+    rows: NDArray[np.int32],
+    labels: NDArray[np.int32],
+    found: NDArray[np.int64],
+    lookup: NDArray[np.int32],
+    together: NDArray[np.float32],
+    news: Records,
+) -> tuple[int, int]:
+    """Goes from window `first` until the run ends, `news` is full or a table must grow.
+
+    Gives the next window, and how much of `news` is filled. The arguments from `rows` to `together` are for scratch.
+    """
+    tables = Tables(settings[0], key[0], attributes, values, pairs, phases, cells, group_tails, open_causes)
+    scratch, told = Scratch(labels, found, lookup, together), 0
+    for number in range(first, len(spans)):
+        span = spans[number]
+        own = slice(span.first_cell, span.end_cell)
+        window = Window(number, span.start, span.end, span.bin, rows[: span.end_cell - span.first_cell], counts[own])
+        if told + 2 * MAX_CAUSES > len(news) or not _count(tables, window, codes[own], offsets, names, scratch):
+            return number, told
+        _expect(tables, window, span)
+        if not span.is_muted:
+            told = _judge(tables, window, span, news, told)
+            if not span.is_partial:
+                _learn(tables, window)
+        tables.key.windows += 1
+    return len(spans), told
+
+
+@inner
+def _count(
+    tables: Tables,
+    window: Window,
+    codes: NDArray[np.int32],
+    offsets: NDArray[np.int64],
+    names: NDArray[np.int64],
+    scratch: Scratch,
+) -> bool:
+    key, events, fields = tables.key, 0, len(tables.attributes)
+    possible = min(len(codes) * fields * (fields - 1) // 2, tables.settings.max_pairs)
+    if min(key.pairs + possible, tables.settings.max_pairs) > len(tables.pairs):
+        return False
+    if window.bin != key.bin:
+        rhythm.close_bin(tables)
+        key.bin = window.bin
+    for count in window.counts:
+        events += count
+    for row in range(key.values if events else 0):
+        tables.values[row].count = 0
+    tables.values[VOLUME].count = events
+    if events and fields:
+        if not census.count_values(tables, window, codes, offsets, names, scratch):
+            return False
+        census.count_pairs(tables, window, scratch)
+    key.empties = 0 if events else key.empties + 1
+    return True
+
+
+@inner
+def _in_play(tables: Tables) -> tuple[int, int]:
+    """How many rows of `values` and of `pairs` the window bears on: an empty one says nothing of the mix."""
+    return (tables.key.values, tables.key.pairs) if tables.values[VOLUME].count else (1, 0)
+
+
+@inner
+def _expect(tables: Tables, window: Window, span: Record) -> None:
+    values, volume = tables.values, tables.values[VOLUME]
+    value_rows, pair_rows = _in_play(tables)
+    for row in range(value_rows):
+        forecasts.expect_value(tables, row, window.bin, 1.0 if row == VOLUME else volume.count)
+    for row in range(1, min(1 + len(tables.attributes), value_rows)):
+        values[row].least = 0  # fewer new values are no news
+        values[row].count *= tables.key.exposure > 0  # nor is it that the first values are new
+    # A day has an hour more or less when the clocks change, and that hour may be a busy one or an idle one.
+    length = (span.end - span.start) / tables.settings.window
+    volume.least *= 0 if span.is_partial else min(length, 1.0)
+    volume.most *= max(length, 1.0)
+    for row in range(pair_rows):
+        pair = tables.pairs[row]
+        if pair.first != NONE:
+            forecasts.expect_pair(pair, values[pair.first], values[pair.second], volume.count, tables.key)
+
+
+@inner
+def _judge(tables: Tables, window: Window, span: Record, news: Records, told: int) -> int:
+    value_rows, pair_rows = _in_play(tables)
+    events = tables.values[VOLUME].count
+    for place in range(MAX_CAUSES):
+        if tables.causes[place].number:
+            told += causes.follow(tables, place, window, news[told])
+    for place in range(MAX_CAUSES):
+        if tables.causes[place].number and events:
+            shadows.cast(tables, place, window, np.bool_(False))
+    for table, end in ((tables.values, value_rows), (tables.pairs, pair_rows)):
+        for row in range(end):
+            accumulate(table[row], tables.settings, 1.0 if table[row].field == NONE else events)
+
+    for place in range(MAX_CAUSES + 1):
+        if place < MAX_CAUSES and tables.causes[place].number:
+            continue
+        tails.begin_window(tables)
+        is_pair, row, most = _strangest(tables, value_rows, pair_rows)
+        series = tables.pairs[row] if is_pair else tables.values[row]
+        span.score = max(span.score, sqrt(most))
+        if series.strength < 1 or not span.may_alert or place == MAX_CAUSES:
+            break
+        tails.drop_run_up(tables, series.stray_windows)
+        causes.begin(tables, place, series, row, window, news[told])
+        shadows.cast(tables, place, window, np.bool_(True))
+        told += 1
+    return told
+
+
+@inner
+def _strangest(tables: Tables, value_rows: int, pair_rows: int) -> tuple[bool, int, float]:
+    """The strongest slice that no cause follows: whether it is a pair, and its row. Then the highest squared score."""
+    is_pair, best_row, best, most = False, VOLUME, 0.0, 0.0
+    for table, end, are_pairs in ((tables.values, value_rows, False), (tables.pairs, pair_rows, True)):
+        for row in range(end):
+            series = table[row]
+            if are_pairs and series.first == NONE:
+                continue
+            if are_pairs:
+                is_routine = succession.is_routine(tables, series.first) or succession.is_routine(tables, series.second)
+            else:
+                is_routine = succession.is_routine(tables, row)
+            squared = weigh(tables, series, is_routine)
+            if series.field != NONE or not len(tables.attributes):  # beside slices, the volume has a score of its own
+                most = max(most, squared)
+            if series.followed and _is_followed(tables, series, row, are_pairs):
+                series.strength = 0
+            if series.strength > best:
+                is_pair, best_row, best = are_pairs, row, series.strength
+    return is_pair, best_row, most
+
+
+@inner
+def _is_followed(tables: Tables, series: Record, row: int, is_pair: bool) -> bool:
+    """Whether a cause already has this slice, and in this direction."""
+    for cause in tables.causes:
+        if (
+            cause.number
+            and shadows.follows(cause, row, is_pair)
+            and cause.rising == (series.deviance[series.horizon] > 0)
+        ):
+            return True
+    return False
+
+
+@inner
+def _learn(tables: Tables, window: Window) -> None:
+    key, settings, volume = tables.key, tables.settings, tables.values[VOLUME]
+    value_rows, pair_rows = _in_play(tables)
+    events, memory = volume.count, forecasts.memory_windows(tables)
+    busy = rhythm.FLOOD * max(volume.most, volume.level * volume.scale, 1.0)
+    weight = min(events, busy) if key.exposure else events
+    key.exposure = key.exposure * (1 - 1 / memory) + weight
+    key.bin_windows += 1
+    key.bin_events += events
+    has_forecasts = key.windows >= 2  # the first window may be a part of one
+    if has_forecasts:
+        tails.learn(tables, window, weight)
+    for table, end, are_pairs in ((tables.values, value_rows, False), (tables.pairs, pair_rows, True)):
+        for row in range(end):
+            series = table[row]
+            if are_pairs and series.first == NONE:
+                continue
+            series.bin_events += series.count
+            series.recent += (1 - settings.decay[1]) * (series.count / max(events, 1.0) - series.recent) + 1e-20
+            if series.held_by:
+                series.held_bin = window.bin
+                series.held_windows += 1
+                series.held_events += series.count
+                series.held_usual += series.usual
+                continue
+            if not events and series.level * series.scale > forecasts.NEVER_EMPTY_EVENTS:
+                continue
+            if series.former_windows and acceptance.undo(tables, series, NONE if are_pairs else row):
+                continue
+            if has_forecasts:
+                forecasts.learn_dispersion(series, settings)
+                if not are_pairs and row > len(tables.attributes):
+                    forecasts.learn_clump(tables.attributes[series.field], series)
+            if series.field == NONE:
+                forecasts.learn_level(series, settings, 1.0, 1 / min(max(key.windows, 1), memory))
+            else:
+                forecasts.learn_level(series, settings, events, weight / key.exposure)
+            forecasts.note_calm(series)
+    if events:
+        succession.note_heirs(tables)

@@ -1,0 +1,65 @@
+"""What `rate` and `slices` have in common: a model of counts, whose news becomes sightings of causes."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.detectors.counts.habits import Habits
+from regimewatch.pipeline.detectors.counts.model import Model
+from regimewatch.pipeline.detectors.counts.tables import ACCEPTED, NONE, RECOVERED, Record
+from regimewatch.pipeline.detectors.protocol import Context, Findings, Sighting, State
+from regimewatch.pipeline.moments import to_local
+from regimewatch.pipeline.tensors import EventWindows
+from regimewatch.schemas.messages import Reason, Resolution
+
+_RESOLUTIONS: dict[int, Resolution] = {RECOVERED: "recovered", ACCEPTED: "accepted"}
+
+
+class CountDetector:
+    """Follows causes in a key's counts. A subclass says which counts, and puts a cause into words."""
+
+    def __init__(self, context: Context, model: Model) -> None:
+        self.context, self.model = context, model
+        self.window = context.slots * context.slot
+        self.habits = Habits(self.window)
+
+    def reason(self, news: Record, texts: Mapping[int, str]) -> Reason:
+        raise NotImplementedError
+
+    def update(self, windows: EventWindows) -> Findings:
+        warm = max(-(-self.context.warmup // self.window) - int(self.model.key["windows"][0]), 0)
+        return self.follow(windows, warm, np.zeros(len(windows), np.bool_))
+
+    def follow(self, windows: EventWindows, warm: int, muted: NDArray[np.bool_]) -> Findings:
+        seen = int(self.model.key["windows"][0])
+        scores, news, texts = self.model.update(windows, warm, muted)
+        if len(self.model.attributes):
+            news = news[news["fields"][:, 0] != NONE]  # the volume is only their background
+        sightings: list[Sighting] = []
+        starts = to_local(windows.starts[news["window"]], self.context.timezone).tolist() if len(news) else []
+        for row, start in zip(news, starts, strict=True):
+            window = int(row["window"])
+            if self.habits.is_news(row, start, (seen + window) * self.window):
+                sightings.append(
+                    Sighting(
+                        window,
+                        cause=int(row["cause"]),
+                        level=float(row["strength"]),
+                        reason=self.reason(row, texts),
+                        change=float(row["change"]),
+                        resolution=_RESOLUTIONS.get(int(row["status"])),
+                    )
+                )
+
+        def explain(window: int) -> list[Reason]:
+            return [each.reason for each in sightings if each.window == window and not each.resolution]
+
+        return Findings(scores, explain, sightings=sightings)
+
+    def dump(self) -> State:
+        return {"model": self.model.dump(), "habits": self.habits.dump()}
+
+    def load(self, state: State, version: int) -> None:
+        self.model.load(state["model"])
+        self.habits.load(state["habits"])

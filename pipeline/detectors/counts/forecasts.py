@@ -1,0 +1,185 @@
+"""What each slice is expected to count in a window, and what it learns from the window afterwards."""
+
+from math import log
+
+from regimewatch.pipeline.detectors.counts import rhythm
+from regimewatch.pipeline.detectors.counts.evidence import PRIOR_OBSERVATIONS, nearest, spread, winsorised
+from regimewatch.pipeline.detectors.counts.succession import is_rolling
+from regimewatch.pipeline.detectors.counts.tables import HORIZONS, NONE, Record, Tables
+from regimewatch.pipeline.jit import inner
+from regimewatch.schemas.durations import DAY, HOUR, WEEK
+
+LEVEL_MEMORY = 4 * WEEK
+FIRST_DAY_MEMORY = HOUR
+"""Until the key has seen each time of the day, the level has to follow the day's course."""
+MIN_MEMORY_WINDOWS = 16
+"""However long windows are, a level is the mean of at least so many."""
+TREND_MEMORY = WEEK
+TREND_PRIOR_EVENTS = 20.0
+"""Imagined events that keep a rare slice's trend from wandering."""
+NEVER_EMPTY_EVENTS = 10.0
+"""Where windows usually hold so many, an empty one is no chance, and is kept out of the level."""
+MAX_NEWCOMER_SHARE = 0.01
+"""A value is no news while it has less than all of its attribute's new values usually have, up to this share."""
+MIN_PAST_EVENTS = 5.0
+"""What a value must have counted before its pairs are judged."""
+CALM_DEVIANCE = 2.0
+"""Beyond it a slice is straying, which may prove to be the start of a fault."""
+MAX_RUN_UP_HORIZONS = 8
+"""A slice that has strayed for longer than so many of the second horizon is restless, not failing."""
+DISPERSION_CLIP = 3.0
+"""A dispersion learns a deviance as at most so many times itself, so that an incident hardly widens it."""
+CLIPPED_MEAN = 0.86
+"""The mean of a chi-squared variable that is clipped so."""
+DISPERSION_MEMORY_OBSERVATIONS = 200
+CLUMP_CLIP = 10.0
+MIN_CLUMPS = 30
+"""What an attribute must have seen for its clump to be known."""
+CLUMP_MEMORY_CLUMPS = 1000
+CLUMPS_PER_LOG_VALUE = 0.6
+"""The largest clump among many values grows with the log of their number. Chosen by benchmarks/event_streams.py."""
+
+
+@inner
+def expect_value(tables: Tables, row: int, bin_number: int, exposure: float) -> None:
+    series, settings = tables.values[row], tables.settings
+    if series.field != NONE:
+        series.clump = _clump(tables, tables.attributes[series.field])
+    rate, low, high = rhythm.forecast(tables, row, bin_number, bin_number)
+    if settings.blur:
+        for neighbour in (bin_number - 1, bin_number + 1):
+            _, its_low, its_high = rhythm.forecast(tables, row, neighbour, bin_number)
+            low, high = min(low, its_low), max(high, its_high)
+    series.usual = exposure * series.scale * rate
+    series.least = exposure * series.scale * low
+    series.most = exposure * series.scale * high
+    _allow_for_former(series)
+    if row > len(tables.attributes):
+        newcomers = tables.values[1 + series.field]
+        series.most = max(series.most, exposure * min(newcomers.level * newcomers.scale, MAX_NEWCOMER_SHARE))
+
+
+@inner
+def _clump(tables: Tables, attribute: Record) -> float:
+    clump = attribute.clump * max(CLUMPS_PER_LOG_VALUE * log(attribute.values + 1), 1.0)
+    if attribute.clumps < MIN_CLUMPS:  # with no rare values to show it, it goes by the other attributes'
+        for other in tables.attributes:
+            if other.clumps >= MIN_CLUMPS and not is_rolling(other):
+                clump = max(clump, other.clump)
+    return float(clump)
+
+
+@inner
+def expect_pair(pair: Record, first: Record, second: Record, events: float, key: Record) -> None:
+    """A pair follows the rhythms of its values: both, if they are independent, or else the stronger."""
+    pair.clump = max(first.clump, second.clump)
+    mean = events * pair.level
+    first_mean = events * first.level * first.scale + 1e-12
+    second_mean = events * second.level * second.scale + 1e-12
+    pair.usual = min(mean * first.usual / first_mean * second.usual / second_mean, first.usual, second.usual)
+    low = min(_together(first.least / first_mean, second.least / second_mean))
+    high = max(_together(first.most / first_mean, second.most / second_mean))
+    pair.least = min(mean * low, first.least, second.least)
+    # It may have had a small share while it had no row.
+    pair.most = min(max(mean * high, 2 * events * key.pair_floor), first.most, second.most)
+    _allow_for_former(pair)
+    if min(first.level * first.scale, second.level * second.scale) * key.exposure < MIN_PAST_EVENTS:
+        pair.most = max(pair.most, pair.count)  # so new a value has no usual partners, and is judged by itself
+
+
+@inner
+def _together(first: float, second: float) -> tuple[float, float]:
+    """The product of two factors, and the stronger of them."""
+    return first * second, min(first, second) if first * second < 1 else max(first, second)
+
+
+@inner
+def _allow_for_former(series: Record) -> None:
+    if series.former_windows:
+        series.least *= min(series.former, 1.0)
+        series.most *= max(series.former, 1.0)
+
+
+@inner
+def memory_windows(tables: Tables) -> float:
+    """How many windows the levels remember."""
+    age = tables.key.windows * tables.settings.window
+    memory = FIRST_DAY_MEMORY if age < DAY else min(age / 2, LEVEL_MEMORY)
+    return float(max(memory / tables.settings.window, MIN_MEMORY_WINDOWS))
+
+
+@inner
+def learn_level(series: Record, settings: Record, exposure: float, gain: float) -> None:
+    count, dispersion = series.count, spread(series, 0, series.usual)
+    if series.experience[0] > PRIOR_OBSERVATIONS:
+        count = winsorised(count, series.least, series.most, dispersion)
+    if series.first == NONE:  # a pair has no rhythm of its own to keep in step
+        events = max(TREND_MEMORY / settings.window, 1.0) * exposure * series.level * series.scale
+        surplus = count - nearest(count, series.least, series.most)
+        step = surplus / (events + series.usual + TREND_PRIOR_EVENTS * dispersion)
+        series.scale = nearest(series.scale * (1 + step), 1e-3, 1e3)
+    series.level += gain * (count / (exposure * series.scale) - series.level) + 1e-20
+
+
+@inner
+def learn_dispersion(series: Record, settings: Record) -> None:
+    for horizon in range(HORIZONS):
+        if not series.deviance[horizon]:  # within a range of forecasts, a count says nothing of the spread
+            continue
+        # Sums of a long horizon overlap, and counts near zero say little.
+        weight = (1 - settings.decay[horizon]) * min(series.events[horizon] + series.low[horizon], 1.0)
+        series.experience[horizon] += weight
+        # Twice a plain mean's gain, so that the first days, whose rhythm was unknown, soon count for little.
+        gain = max(2 / (series.experience[horizon] + PRIOR_OBSERVATIONS), 1 / DISPERSION_MEMORY_OBSERVATIONS)
+        limit = DISPERSION_CLIP * max(series.dispersion[horizon], series.clump)
+        clipped = min(abs(series.deviance[horizon]), limit) / CLIPPED_MEAN
+        series.dispersion[horizon] += weight * gain * (clipped - series.dispersion[horizon])
+    # A decaying sum has at least half the dispersion of its terms, even if it has seldom had the chance to show it.
+    least = 0.0
+    for horizon in range(1, HORIZONS):
+        least = max(least, series.dispersion[horizon - 1] / 2)
+        series.dispersion[horizon] = max(series.dispersion[horizon], least)
+
+
+@inner
+def learn_clump(attribute: Record, series: Record) -> None:
+    """Events come in clumps: one order has a hundred lines, one session a hundred connections.
+
+    Where a rare value appears, its count is one clump. The dispersion of clumped counts is the clumps' mean size,
+    weighted by size.
+    """
+    if series.count and series.usual < 1:
+        size = min(series.count, CLUMP_CLIP * attribute.clump)
+        attribute.clumps += 1
+        keep = 1 - max(2 / (attribute.clumps + PRIOR_OBSERVATIONS), 1 / CLUMP_MEMORY_CLUMPS)
+        attribute.clump_events = keep * attribute.clump_events + size
+        gain = size / (attribute.clump_events + PRIOR_OBSERVATIONS)
+        step = max(gain * (size - series.usual - attribute.clump), 1 - attribute.clump)
+        attribute.clump += step
+        series.clump_added += step
+
+
+@inner
+def note_calm(series: Record) -> None:
+    """Keeps what a slice has learnt up to the last window in which it was not straying."""
+    if abs(series.deviance[1]) >= CALM_DEVIANCE * spread(series, 1, series.usual):
+        series.stray_windows += 1
+        return
+    series.calm_level = series.level
+    series.stray_windows = series.clump_added = 0
+    for horizon in range(HORIZONS):
+        series.calm_dispersion[horizon] = series.dispersion[horizon]
+
+
+@inner
+def unlearn(tables: Tables, series: Record) -> None:
+    """Takes back what a slice has learnt since it was last calm, which has proved to be the start of a fault."""
+    if not 0 < series.stray_windows * (1 - tables.settings.decay[1]) < MAX_RUN_UP_HORIZONS:
+        return
+    series.level = series.calm_level
+    for horizon in range(HORIZONS):
+        series.dispersion[horizon] = series.calm_dispersion[horizon]
+    if series.clump_added > 0:
+        attribute = tables.attributes[series.field]
+        attribute.clump = max(attribute.clump - series.clump_added, 1.0)
+    series.stray_windows = series.clump_added = 0

@@ -1,0 +1,101 @@
+"""What an open cause does to the other slices, so that one cause is one alert and a second cause is still seen.
+
+When a carrier's flights vanish, so do some of its airports' flights, and the other carriers' shares rise. Each slice's
+forecast is widened by as much as the cause can account for, and no more.
+"""
+
+from math import sqrt
+
+import numpy as np
+
+from regimewatch.pipeline.detectors.counts.evidence import accumulate, forget, spread
+from regimewatch.pipeline.detectors.counts.forecasts import unlearn
+from regimewatch.pipeline.detectors.counts.naming import holds, present_shares, usual_shares
+from regimewatch.pipeline.detectors.counts.tables import HORIZONS, NONE, VOLUME, Record, Tables, Window
+from regimewatch.pipeline.jit import inner
+
+MARGIN = 1.5
+"""A cause's effect on another slice is an estimate, and is allowed this much more."""
+MATERIAL_SHARE = 0.2
+"""A slice whose forecast a cause widens by this share is held: it learns nothing until the cause ends."""
+
+
+@inner
+def followed(tables: Tables, cause: Record) -> Record:
+    """The slice whose count decides whether a cause goes on."""
+    return tables.values[cause.rows[0]] if cause.pair == NONE else tables.pairs[cause.pair]
+
+
+@inner
+def follows(cause: Record, row: int, is_pair: bool) -> bool:
+    return bool(cause.pair == row if is_pair else cause.pair == NONE and cause.rows[0] == row)
+
+
+@inner
+def cast(tables: Tables, place: int, window: Window, is_new: bool) -> None:
+    """Widens the forecasts for the cause in `place`. A new one also claims the evidence that those slices had."""
+    cause, values = tables.causes[place], tables.values
+    own, volume = followed(tables, cause), values[VOLUME]
+    if cause.rows[0] == VOLUME:  # the others are judged by their shares, or by their counts
+        if is_new:
+            unlearn(tables, own)
+        own.held_by |= 1 << place
+        return
+    factor = (cause.events + 1e-3) / (cause.usual + 1e-3)
+    if cause.rising:
+        present_shares(tables, cause, window)
+        size = max(own.count - own.usual, own.count * (1 - 1 / factor), 0.0)
+        moved = volume.count - volume.least
+    else:
+        usual_shares(tables, cause)
+        size = max(own.usual - own.count, own.usual * (1 - factor), 0.0)
+        moved = volume.most - volume.count
+    # Events that came or went, as against those that only changed a value.
+    net = min(size, max(moved, 0.0) + 2 * sqrt(spread(volume, 0, volume.usual) * (volume.most + 1)))
+    if not cause.rising and moved > 0:  # what is usual was reckoned from the events that are left
+        growth = min(volume.most / volume.count, 1 / max(1 - own.usual * (1 - factor) / volume.count, 1e-6))
+        size, net = size * growth, net * growth
+    for table, end, are_pairs in ((values, tables.key.values, False), (tables.pairs, tables.key.pairs, True)):
+        for row in range(end):
+            series = table[row]
+            if (series.first if are_pairs else series.field) == NONE:
+                continue
+            left, right = (np.int64(series.first), np.int64(series.second)) if are_pairs else (row, row)
+            along, against = _effects(tables, cause, series, left, right, size, net)
+            rise, fall = (along, against) if cause.rising else (against, along)
+            if follows(cause, row, are_pairs) or max(rise, fall) > MATERIAL_SHARE * series.usual:
+                if is_new:
+                    unlearn(tables, series)
+                    forget(series)
+                    accumulate(series, tables.settings, volume.count)
+                series.held_by |= 1 << place
+            _widen(series, rise, fall, is_new)
+
+
+@inner
+def _effects(
+    tables: Tables, cause: Record, series: Record, left: int, right: int, size: float, net: float
+) -> tuple[float, float]:
+    """The events by which a cause may move a slice in its own direction, and in the other."""
+    values, events = tables.values, tables.values[VOLUME].count
+    is_part = holds(cause, left) or holds(cause, right) or left <= len(tables.attributes)
+    along = MARGIN * (size if is_part else net) * min(values[left].share, values[right].share)
+    against = series.most * net / events  # shares move when the volume does
+    for own, other in ((left, right), (right, left)):
+        for row in cause.rows:
+            if row != NONE and not holds(cause, own) and values[row].field == values[own].field:
+                # Events that changed this attribute's value came from its other values, or went to them.
+                part = values[own].usual / max(events - values[row].usual, values[own].usual, 1e-9)
+                reach = 1.0 if own == other else values[other].share
+                against = max(against, MARGIN * size * part * reach)
+    return along, against
+
+
+@inner
+def _widen(series: Record, rise: float, fall: float, is_summed: bool) -> None:
+    fall = min(fall, series.least)
+    series.most += rise
+    series.least -= fall
+    for horizon in range(HORIZONS if is_summed else 0):
+        series.high[horizon] += rise
+        series.low[horizon] = max(series.low[horizon] - fall, 0.0)

@@ -1,0 +1,209 @@
+"""The state of one key, as structured arrays. Kernels read the fields as attributes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Record = Any
+"""An element of a structured array."""
+Records = Any
+"""A structured array."""
+
+HORIZONS = 4
+"""Evidence is summed over so many spans of time, from one window up to a day."""
+MAX_CAUSES = 16
+"""Causes that one key can have open. Each has a bit in `SERIES.held_by`."""
+VOLUME = 0
+"""The row of `values` that counts all events. Row `1 + m` counts attribute m's values that are new or untracked."""
+FALL, RISE = range(2)
+NONE = -1
+"""No row. In a pair's `first`, it marks a row that is free."""
+
+SETTINGS = np.dtype(
+    [
+        ("window", "i8"),  # microseconds, as are all times
+        ("bin", "i8"),  # the step of the rhythms
+        ("daily_bins", "i8"),  # 0 where bins do not tile the period
+        ("weekly_bins", "i8"),
+        ("accept_after", "i8"),
+        ("budget", "f8"),  # nats that one test alone would need, to alarm as seldom as the key may
+        ("min_change", "f8"),
+        ("max_values", "i8"),
+        ("max_pairs", "i8"),
+        ("decay", "f8", HORIZONS),  # what each horizon keeps of its sums at each window
+        ("bin_horizon", "i8"),  # the horizon nearest to a bin's length
+        ("blur", "i8"),  # whether a bin may also be like its neighbours
+        ("block", "i8"),  # the step of the tails
+    ],
+    align=True,
+)
+
+KEY = np.dtype(
+    [
+        ("windows", "i8"),
+        ("values", "i8"),  # rows in use
+        ("pairs", "i8"),
+        ("causes", "i8"),  # how many it has ever had, which numbers them
+        ("bin", "i8"),  # the bin that is being filled
+        ("bin_windows", "f8"),
+        ("bin_events", "f8"),
+        ("exposure", "f8"),  # the events behind the levels of slices
+        ("value_floor", "f8"),  # the largest share of a value that has lost its row
+        ("pair_floor", "f8"),
+        ("admitted", "i8"),  # values that have been given a row
+        ("empties", "i8"),  # empty windows in a row
+    ],
+    align=True,
+)
+
+ATTRIBUTE = np.dtype(
+    [
+        ("values", "i4"),
+        ("heir", "i4"),  # the row of the latest new value to take a share of the events
+        ("elder", "i4"),  # that of the one before, while it is giving way
+        ("successions", "i4"),  # how often in a row one new value has replaced another
+        ("clump", "f4"),  # the events that come together, as its rare values show
+        ("clumps", "f4"),  # how many it has seen
+        ("clump_events", "f4"),
+    ],
+    align=True,
+)
+
+_STORED = [
+    ("name", "i8"),  # a value's hash
+    ("held_bin", "i8"),  # the last in which a cause held it
+    ("field", "i2"),  # a value's attribute
+    ("first", "i2"),  # a pair's two rows in `values`
+    ("second", "i2"),
+    ("held_by", "u2"),  # the open causes that touch it; it learns nothing meanwhile
+    ("held_windows", "i4"),
+    ("is_passing", "u1"),  # whether it is one of a line of values that replace each other
+    ("was_heir", "u1"),
+    ("followed", "i2"),  # the open causes that name it, which keep it in the table
+    ("held_events", "f4"),  # while it has been held: what it had, and what was usual
+    ("held_usual", "f4"),
+    ("level", "f4"),  # events for each unit of exposure: a window for the volume, an event for a slice
+    ("scale", "f4"),  # the trend, by which the level and the rhythms are multiplied
+    ("former", "f4"),  # after a change was accepted: the factor that leads back to the level before it
+    ("former_windows", "i4"),  # for how much longer that level is no surprise
+    ("former_nats", "f4"),  # the evidence that it has returned there
+    ("recent", "f4"),  # its share of late
+    ("events_before", "f4"),  # the key's, when it was first seen
+    ("clump", "f4"),  # the least dispersion that a rare slice of its attributes has
+    ("bin_events", "f4"),
+    ("events", "f4", HORIZONS),  # decaying sums
+    ("low", "f4", HORIZONS),
+    ("high", "f4", HORIZONS),
+    ("exposure", "f4", HORIZONS),
+    ("dispersion", "f4", HORIZONS),  # the mean deviance, which is 1 for Poisson counts
+    ("calm_dispersion", "f4", HORIZONS),  # as it was before the slice began to stray, if it is straying
+    ("calm_level", "f4"),
+    ("stray_windows", "i4"),
+    ("clump_added", "f4"),  # what it has added to its attribute's clump since then
+    ("experience", "f4", HORIZONS),  # the independent observations behind it
+]
+_OF_THE_WINDOW = [
+    ("count", "f4"),
+    ("usual", "f4"),
+    ("least", "f4"),  # the range of counts that would be no surprise
+    ("most", "f4"),
+    ("share", "f4"),  # a value's part of the slice that is being examined
+    ("present", "f4"),  # the same in this window, where `share` is the usual part
+    ("strength", "f4"),  # its evidence as a multiple of the threshold
+    ("horizon", "i4"),  # where that is strongest
+    ("deviance", "f4", HORIZONS),  # signed
+]
+SERIES = np.dtype(_STORED + _OF_THE_WINDOW, align=True)
+"""The count of one slice: the volume, a value, or a pair of values."""
+STORED_BYTES = np.dtype(_STORED).itemsize
+
+CELL = np.dtype([("rate", "f4"), ("votes", "u1")])
+"""One value at one time of the day or the week."""
+PHASE = np.dtype([("visits", "f4"), ("windows", "f4"), ("events", "f4")])
+"""How much a time of the day or the week has been seen."""
+
+TAIL_BINS = 40
+TAIL = np.dtype(
+    [
+        ("histogram", "f4", TAIL_BINS),  # of each block's highest squared score, on a log scale
+        ("threshold", "f4"),
+        ("window_most", "f4"),
+        ("waiting", "f4", 2),  # the highest of the latest windows, and of those before, in case an alert follows
+        ("block_most", "f4"),
+        ("block_weight", "f4"),
+    ]
+)
+"""How far one group of slices strays to one side."""
+
+CAUSE = np.dtype(
+    [
+        ("number", "i8"),  # 0 where none is open
+        ("rows", "i8", 3),  # the values that name it
+        ("pair", "i8"),  # the row of `pairs` that it follows; with NONE, it follows its first value
+        ("rising", "i8"),
+        ("windows", "i8"),
+        ("ended", "i8"),  # the end of its last strange window
+        ("steady_since", "i8"),
+        ("steady_ratio", "f8"),
+        ("events", "f8"),  # decaying sums over its strange windows
+        ("usual", "f8"),
+        ("exposure", "f8"),
+        ("calm_windows", "i8"),  # since its last strange window
+        ("calm_events", "f8"),
+        ("calm_usual", "f8"),
+        ("calm_nearest", "f8"),  # the forecasts that suited its counts best
+        ("calm_exposure", "f8"),
+    ],
+    align=True,
+)
+
+STRANGE, RECOVERED, ACCEPTED = range(3)
+NEWS = np.dtype(
+    [
+        ("window", "i8"),
+        ("cause", "i8"),
+        ("status", "i8"),
+        ("ended", "i8"),
+        ("strength", "f8"),
+        ("fields", "i8", 3),
+        ("names", "i8", 3),
+        ("observed", "f8"),  # for each unit of exposure
+        ("expected", "f8"),
+        ("change", "f8"),  # events more than usual in this window
+        ("empties", "i8"),
+        ("rising", "i8"),
+    ],
+    align=True,
+)
+"""What became of a cause in a window."""
+
+
+class Tables(NamedTuple):
+    """All of a key's state, as the kernel's parts pass it on."""
+
+    settings: Record
+    key: Record
+    attributes: Records
+    values: Records
+    pairs: Records
+    phases: Records
+    """The bins of the day, and then those of the week."""
+    cells: Records
+    """Phase by value."""
+    tails: Records
+    """Group by side."""
+    causes: Records
+
+
+class Window(NamedTuple):
+    """The window that is being judged."""
+
+    number: int
+    """Its position in the run."""
+    start: int
+    end: int
+    bin: int
+    rows: NDArray[np.int32]
+    """Cell by attribute: each event's rows in `values`, or NONE."""
+    counts: NDArray[np.int64]
