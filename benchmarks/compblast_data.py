@@ -47,7 +47,9 @@ def flights(fields: tuple[str, ...] = FLIGHT_FIELDS) -> tuple[Context, EventWind
     zone = ZoneInfo("America/New_York")
     midnights = [datetime(2013, 1, 1, tzinfo=zone) + timedelta(days) for days in range(366)]
     edges = np.array([int(midnight.timestamp()) * 10**6 for midnight in midnights])
-    return Context("flights", "", fields, 24, HOUR, zone.key), replace(windows, starts=edges[:-1], ends=edges[1:])
+    month = 30 * 24 * HOUR
+    context = Context("flights", "", fields, 24, HOUR, zone.key, accept_after=month, warmup=month)
+    return context, replace(windows, starts=edges[:-1], ends=edges[1:])
 
 
 def kdd99(folder: Path, size: int = 1000) -> tuple[Stream, list[str]]:

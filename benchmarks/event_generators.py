@@ -1,7 +1,7 @@
 """Seeded event streams with known regimes, and the measure of how well they were recovered."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -120,6 +120,46 @@ def swinging(seed: int, pattern: Sequence[int], shape: Shape, memory: float = 0.
         return _draw(rng, regimes[regime], rates * np.exp(level if memory else 0), events)
 
     return _stream(rng, pattern, shape, window)
+
+
+def bursting(seed: int, pattern: Sequence[int], shape: Shape) -> Stream:
+    """A few of a regime's components fill each window, a third of the slots are empty, and regimes overlap.
+
+    Each component is half its regime's own and half common to all. So the frequencies of neighbouring windows differ
+    about as much within a regime as across a change, and only the components tell regimes apart.
+    """
+    rng = np.random.default_rng(seed)
+    common = _components(rng, shape, shape.components)
+    regimes = {
+        regime: [(a + b) / 2 for a, b in zip(common, _components(rng, shape, shape.components), strict=True)]
+        for regime in pattern
+    }
+
+    def window(regime: int, events: int) -> Ints:
+        rates = rng.gamma(0.3, size=(shape.slots, shape.components)) * rng.gamma(0.5, size=shape.components) + 1e-12
+        rates[1:] *= rng.random((shape.slots - 1, 1)) > 1 / 3
+        return _draw(rng, regimes[regime], rates, events)
+
+    return _stream(rng, pattern, shape, window)
+
+
+def weekly(seed: int, pattern: Sequence[int], shape: Shape, weekend_share: float = 0.3) -> Stream:
+    """Twenty weeks of daily windows, whatever the pattern, from a random weekday. The truth is 2 at weekends.
+
+    A weekend only tilts the mix towards other components, and every day's mix wobbles.
+    """
+    rng = np.random.default_rng(seed)
+    components = _components(rng, shape, 2 * shape.components)
+    mixes = {1: [1.0, weekend_share], 2: [weekend_share, 1.0]}
+    days = 1 + ((np.arange(7 * 20) + rng.integers(7)) % 7 >= 5)
+
+    def window(regime: int, events: int) -> Ints:
+        mix = np.repeat(mixes[regime], shape.components) * rng.lognormal(0, 0.2, 2 * shape.components)
+        return _draw(rng, components, np.tile(mix, (shape.slots, 1)), events)
+
+    stream = _stream(rng, days.tolist(), replace(shape, length=(1, 1)), window)
+    windows = replace(stream.windows, starts=24 * stream.windows.starts, ends=24 * stream.windows.ends)
+    return Stream(replace(stream.context, slot=24 * stream.context.slot), windows, stream.truth)
 
 
 def pairing(seed: int, pattern: Sequence[int], shape: Shape) -> Stream:

@@ -53,11 +53,14 @@ class Summary:
         """By key and regime."""
         self._stays = Counter[tuple[str, int]]()
         self._entries: dict[tuple[str, int], RegimeShift] = {}
+        self._merged_into: dict[tuple[str, int], int] = {}
 
     def add(self, messages: Iterable[RegimeShift | Alert]) -> None:
         for message in messages:
             if isinstance(message, Alert):
                 self.alerts[message.id] = message
+            elif message.merged and message.from_regime is not None:
+                self._merged_into[message.key, message.from_regime] = message.to_regime
             else:
                 self._stays[message.key, message.to_regime] += 1
                 self._entries.setdefault((message.key, message.to_regime), message)
@@ -69,11 +72,13 @@ class Summary:
 
     def _regimes(self) -> Iterator[str]:
         shifts = self._stays.total() - len({key for key, _ in self._stays})
-        yield f"{count(len(self._entries), 'regime')}, {count(shifts, 'shift')}"
+        yield f"{count(len(self._entries) - len(self._merged_into), 'regime')}, {count(shifts, 'shift')}"
         rows: list[Sequence[object]] = [("key", "regime", "first seen", "stays", "windows", "what set it apart")]
         for regime in sorted(self._entries)[:_MOST]:
             entry = self._entries[regime]
             reason = entry.reasons[0].text if entry.reasons and entry.from_regime is not None else "(the first)"
+            if regime in self._merged_into:
+                reason = f"(merged into {self._merged_into[regime]})"
             rows.append((*regime, self.calendar.at(entry.at), self._stays[regime], self.windows[regime], reason))
         yield from table(rows)
         if len(self._entries) > _MOST:

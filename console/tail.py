@@ -30,6 +30,9 @@ def _line(message: RegimeShift | Alert) -> str:
     if isinstance(message, Alert):
         moment = message.ended_at or message.started_at
         what = "alert resolved" if message.status == "resolved" else f"{message.severity} alert"
+    elif message.merged:
+        moment = message.at
+        what = f"regime {message.from_regime} merged into regime {message.to_regime}"
     else:
         moment = message.at
         what = f"{'new regime' if message.is_new else 'back in regime'} {message.to_regime}"

@@ -86,4 +86,5 @@ class History:
             to_regime=shift.regime,
             is_new=shift.is_new,
             reasons=shift.reasons,
+            merged=shift.merged,
         )

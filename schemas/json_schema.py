@@ -9,7 +9,7 @@ import msgspec
 from regimewatch.schemas.messages import Alert, DeadLetter, Label, RegimeShift, Score
 
 FILE = Path(__file__).with_name("messages.schema.json")
-_ADDED = ("resolution", "previous", "last_seen")
+_ADDED = ("resolution", "previous", "last_seen", "merged")
 """Fields that messages from an earlier release lack. A topic may still hold those."""
 
 

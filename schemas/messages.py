@@ -34,6 +34,7 @@ class RegimeShift(Struct, frozen=True, kw_only=True, tag_field="type", tag="regi
     to_regime: Annotated[int, Meta(description="The same whenever that regime returns.")]
     is_new: bool
     reasons: list[Reason]
+    merged: Annotated[bool, Meta(description="Whether `from_regime` has proved to be the same as `to_regime`.")] = False
 
 
 class Alert(Struct, frozen=True, kw_only=True, tag_field="type", tag="alert"):

@@ -62,6 +62,7 @@ regimes = Table(
     _required("first_seen", _TIME),
     _required("last_seen", _TIME),
     _required("windows", BigInteger),
+    Column("merged_into", Integer),  # always a regime that is not itself merged
 )
 
 regime_components = Table(

@@ -37,6 +37,9 @@ def write_results(database: Database, connection: Connection, stream: str, resul
         connection.execute(statement.on_conflict_do_update(alerts.primary_key, set_=changes), rows)
     if results.tallies:
         _write_regimes(database, connection, stream, results.tallies)
+    for shift in shifts:
+        if shift.merged:
+            _write_merge(connection, stream, shift)
     if results.scores:
         database.copy(connection, window_scores, _SCORE_TYPES, _score_rows(stream, results.scores))
 
@@ -97,6 +100,17 @@ def _write_regimes(database: Database, connection: Connection, stream: str, tall
             for part in tally.parts or ()
         )
         database.copy(connection, regime_components, _PART_TYPES, components)
+
+
+def _write_merge(connection: Connection, stream: str, shift: RegimeShift) -> None:
+    """The merged regime keeps its rows and its name, and lends the name to the other if that has none."""
+    own = regimes.c
+    of_key = update(regimes).where(own.stream == stream, own.key == shift.key)
+    earlier = of_key.where(own.merged_into == shift.from_regime)
+    connection.execute(earlier.values(merged_into=shift.to_regime))
+    merged = of_key.where(own.regime == shift.from_regime)
+    if name := connection.scalar(merged.values(merged_into=shift.to_regime).returning(own.name)):
+        connection.execute(of_key.where(own.regime == shift.to_regime, own.name.is_(None)).values(name=name))
 
 
 def _score_rows(stream: str, runs: Sequence[Scores]) -> Iterator[tuple[Any, ...]]:

@@ -90,6 +90,7 @@ class Regime(BaseModel):
     first_seen: datetime
     last_seen: datetime
     windows: int
+    merged_into: int | None = Field(default=None, description="The older regime that it proved to be the same as.")
 
 
 class Stay(BaseModel):
@@ -140,6 +141,7 @@ class RegimeDetail(BaseModel):
     key: str
     regime: Regime
     usual: Regime = Field(description="The key's regime with the most windows.")
+    same: list[Regime] = Field(description="The regimes that merges have made one with it. `stays` has theirs too.")
     parts: list[Part]
     differences: list[Difference]
     stays: Page[Stay]

@@ -1,5 +1,6 @@
 """What the views need to know of one key, whether it comes from Postgres or from a scan."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Protocol
@@ -38,7 +39,7 @@ class Record(Protocol):
 
     def stays(self, span: Span, limit: int) -> list[Stay]: ...
 
-    def stays_in(self, regime: int, offset: int, limit: int) -> list[Stay]: ...
+    def stays_in(self, numbers: Collection[int], offset: int, limit: int) -> list[Stay]: ...
 
     def alerts(self, span: Span, limit: int) -> list[Episode]: ...
 

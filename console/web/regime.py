@@ -1,9 +1,9 @@
 """What a regime is made of, and how it differs from the usual one."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from regimewatch.console.web.answers import Difference, Page, Part, RegimeDetail, Stay
+from regimewatch.console.web.answers import Difference, Page, Part, Regime, RegimeDetail, Stay
 from regimewatch.console.web.record import NotFoundError, Record
 
 _DIFFERENCES = 10
@@ -13,19 +13,29 @@ def regime_detail(record: Record, number: int, offset: int = 0, limit: int = 25)
     regimes = record.regimes()
     if (regime := next((each for each in regimes if each.regime == number), None)) is None:
         raise NotFoundError(f"The key {record.key!r:.80} of {record.name} has no regime {number}.")
-    usual = max(regimes, key=lambda each: each.windows)
+    windows = Counter[int]()
+    for each in regimes:
+        windows[_survivor(each)] += each.windows
+    usual = max(regimes, key=lambda each: windows[each.regime])
+    group = [each for each in regimes if _survivor(each) == _survivor(regime)]
+    stays = record.stays_in([each.regime for each in group], offset, limit + 1)
     parts = record.parts(number)
-    usual_parts = [] if usual is regime else record.parts(usual.regime)
+    usual_parts = [] if usual in group else record.parts(usual.regime)
     compare = _levels if record.stream.channels else _shares
     return RegimeDetail(
         stream=record.name,
         key=record.key,
         regime=regime,
         usual=usual,
+        same=[each for each in group if each is not regime],
         parts=parts,
         differences=compare(parts, usual_parts) if parts and usual_parts else [],
-        stays=Page[Stay].of(record.stays_in(number, offset, limit + 1), offset, limit),
+        stays=Page[Stay].of(stays, offset, limit),
     )
+
+
+def _survivor(regime: Regime) -> int:
+    return regime.merged_into or regime.regime
 
 
 def _levels(here: Sequence[Part], usual: Sequence[Part]) -> list[Difference]:

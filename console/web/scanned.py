@@ -1,6 +1,7 @@
 """The results of a scan, held in memory and read as Postgres would be."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import datetime
 
@@ -59,8 +60,12 @@ class ScannedRecord:
     described: dict[int, list[Part]] = field(default_factory=dict)
     scored: defaultdict[str, list[Scores]] = field(default_factory=lambda: defaultdict(list))
     runs: list[SensorWindows] = field(default_factory=list)
+    merged_into: dict[int, int] = field(default_factory=dict)
 
     def shift(self, shift: RegimeShift) -> None:
+        if shift.merged and shift.from_regime is not None:
+            earlier = [number for number, into in self.merged_into.items() if into == shift.from_regime]
+            self.merged_into |= dict.fromkeys([shift.from_regime, *earlier], shift.to_regime)
         if self.history:
             self.history[-1].ended_at = shift.at
         reasons = msgspec.to_builtins(shift.reasons)
@@ -80,7 +85,10 @@ class ScannedRecord:
         return Span(to_datetime(int(runs[0].starts[0])), to_datetime(int(runs[-1].ends[-1])))
 
     def regimes(self) -> list[Regime]:
-        return sorted(self.tallied.values(), key=lambda each: each.regime)
+        return [
+            regime.model_copy(update={"merged_into": self.merged_into.get(number)})
+            for number, regime in sorted(self.tallied.items())
+        ]
 
     def parts(self, regime: int) -> list[Part]:
         return self.described.get(regime, [])
@@ -88,8 +96,8 @@ class ScannedRecord:
     def stays(self, span: Span, limit: int) -> list[Stay]:
         return [each for each in reversed(self.history) if _touches(each, span)][:limit]
 
-    def stays_in(self, regime: int, offset: int, limit: int) -> list[Stay]:
-        return [each for each in reversed(self.history) if each.regime == regime][offset:][:limit]
+    def stays_in(self, numbers: Collection[int], offset: int, limit: int) -> list[Stay]:
+        return [each for each in reversed(self.history) if each.regime in numbers][offset:][:limit]
 
     def alerts(self, span: Span, limit: int) -> list[Episode]:
         return [each for each in reversed(self.episodes.values()) if _touches(each, span)][:limit]

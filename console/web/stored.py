@@ -1,5 +1,6 @@
 """One key's record in Postgres. Every query reads a bounded number of rows, through an index."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -89,8 +90,8 @@ class StoredRecord:
     def stays(self, span: Span, limit: int) -> list[Stay]:
         return self._stays(_touches(regime_history, span), 0, limit)
 
-    def stays_in(self, regime: int, offset: int, limit: int) -> list[Stay]:
-        return self._stays(regime_history.c.regime == regime, offset, limit)
+    def stays_in(self, numbers: Collection[int], offset: int, limit: int) -> list[Stay]:
+        return self._stays(regime_history.c.regime.in_(numbers), offset, limit)
 
     def _alerts(self, limit: int, *conditions: Any) -> list[Episode]:
         query = episodes.where(*conditions).order_by(alerts.c.started_at.desc()).limit(limit)

@@ -59,6 +59,8 @@ class Shift:
     reasons: list[Reason]
     earlier: int = 0
     """How many windows with data lie from `at` up to, but without, the one that decided."""
+    merged: bool = False
+    """Whether the regime that is left has turned out to be the same as this one, and will not be entered again."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -21,7 +21,7 @@ function makeup({ parts }, sensors) {
 
 function contrast(detail, sensors) {
   const { regime, usual, differences } = detail;
-  if (usual.regime === regime.regime) return soft("This is the usual one: the key has spent the most windows in it.");
+  if (usual.regime === (regime.merged_into ?? regime.regime)) return soft("This is the usual one: the key has spent the most windows in it.");
   const intro = soft("The usual one is ", regimeLink(detail, usual.regime, usual.name), ", where the key has spent the most windows.");
   if (!differences.length) return [intro, soft("One of the two has not been described yet.")];
   if (sensors) return [intro, table(differences, { Channel: (each) => each.field, Here: (each) => level(each.here), Usually: (each) => level(each.usual) })];
@@ -66,6 +66,7 @@ export async function regimeView(view) {
     heading,
     facts([
       ["Key", keyLink(subject)],
+      ["The same as", detail.same.length ? detail.same.map((each) => [regimeLink(subject, each.regime, each.name), " "]) : null],
       ["Windows", regime.windows.toLocaleString("en")],
       ["First seen", when(regime.first_seen, subject.stream)],
       ["Last seen", when(regime.last_seen, subject.stream)],

@@ -60,7 +60,7 @@ function channelPicker(known, drawn, onchange) {
 
 function regimeTable(data) {
   return table(data.regimes, {
-    Regime: (each) => regimeLink(data, each.regime, each.name),
+    Regime: (each) => [regimeLink(data, each.regime, each.name), each.merged_into && `, merged into regime ${each.merged_into}`],
     Windows: (each) => each.windows.toLocaleString("en"),
     "First seen": (each) => when(each.first_seen, data.stream),
     "Last seen": (each) => when(each.last_seen, data.stream),

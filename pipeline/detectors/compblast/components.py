@@ -53,7 +53,7 @@ class Components:
         self.counts[cells.rows] = self.counts.take(cells.rows, axis=0) + counts[slots:]
 
     def absorb(self, cells: Cells, coding: Coding) -> None:
-        """Add a window as these components split it: cheap, and enough once it is a small part of the whole."""
+        """Add a window as these components split it: cheap, and enough if they explain it."""
         rows = np.concatenate(([-1] * len(cells.slot_sizes), cells.rows))
         kernels.absorb(
             (0,) * len(self.totals), cells.index, cells.weights, coding.shares, rows, self.counts, self.totals
@@ -66,6 +66,20 @@ class Components:
         prior[slots:] += self.counts.take(cells.rows, axis=0)
         mass = (self.totals + SMOOTHING * cells.sizes[:, None]).astype(np.float32)
         self.add(cells, fit(cells, prior, mass, sweeps, 0, 1e-3).counts)
+
+    def combine(self, other: "Components") -> None:
+        """Pool both sets of components, and merge the most alike until K are left.
+
+        Unlike a refit, this makes room for a component that is new, by merging two that were the same.
+        """
+        counts = np.concatenate((self.counts, other.counts), axis=1)
+        totals = np.concatenate((self.totals, other.totals))
+        groups = np.empty(len(totals), np.int64)
+        kernels.agglomerate(counts, totals, len(self.totals), groups)
+        self.counts, self.totals = np.zeros_like(self.counts), np.zeros_like(self.totals)
+        for component, group in enumerate(groups.tolist()):
+            self.counts[:, group] += counts[:, component]
+            self.totals[group] += totals[component]
 
     def fade(self, factor: float) -> None:
         self.counts *= factor

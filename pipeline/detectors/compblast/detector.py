@@ -12,22 +12,32 @@ from regimewatch.pipeline.detectors.compblast.library import Library
 from regimewatch.pipeline.detectors.compblast.options import Options as Settings
 from regimewatch.pipeline.detectors.compblast.paper_rule import PaperRule
 from regimewatch.pipeline.detectors.compblast.reasons import Comparison, parts
+from regimewatch.pipeline.detectors.compblast.sketches import sketch
+from regimewatch.pipeline.detectors.compblast.upgrade import library_from_version_1
 from regimewatch.pipeline.detectors.compblast.vocabulary import Labels, Vocabulary
 from regimewatch.pipeline.detectors.protocol import Context, Findings, Part, Shift, State
 from regimewatch.pipeline.tensors import EventWindow, EventWindows
+from regimewatch.schemas.durations import DAY
 
 
 class CompBlast:
+    """Finds regimes and strange windows in the mix of an event stream (Nakamura and others; see docs/compblast.md).
+
+    B-Decomp (Algorithm 1) splits each window among latent components. The score is the bits an event that the nearest
+    normal regime wastes beside them. B-Compress (Algorithm 2, or the default rule in its place) picks the regime.
+    """
+
     kinds: ClassVar[tuple[str, ...]] = ("events",)
-    state_version: ClassVar[int] = 1
+    state_version: ClassVar[int] = 2
     Options: ClassVar[type[Struct]] = Settings
 
     def __init__(self, context: Context, options: Settings) -> None:
         self.context = context
+        self.window_length = context.slots * context.slot
         self.layout = [options.rule, options.components, context.slots, list(context.fields)]
         self.vocabulary = Vocabulary(context, options.max_values)
         self.decomposer = Decomposer(options)
-        self.library: Library = PaperRule(options) if options.rule == "paper" else EvidenceRule(options)
+        self.library: Library = (PaperRule if options.rule == "paper" else EvidenceRule)(context, options)
 
     def update(self, windows: EventWindows) -> Findings:
         labels = Labels(windows.values)
@@ -38,14 +48,16 @@ class CompBlast:
             if not len(events.counts):
                 continue
             matches = Matches(self._decompose(events, labels))
-            before = matches[self.library.regimes[-1]] if self.library.regimes else None
+            before = matches[self.library.last_told()] if self.library.regimes else None
             if before:
                 match = self._nearest(matches)
                 scores[at], notable[at] = match.score, match.is_notable
                 comparisons[at] = Comparison(match, self.vocabulary, thorough=notable[at])
-            if move := self.library.decide(matches):
-                reasons = Comparison(before, self.vocabulary, thorough=True).reasons() if before else []
-                shifts.append(Shift(at, move.at, move.regime, move.is_new, reasons, move.earlier))
+            if move := self.library.place(matches):
+                reasons = (
+                    Comparison(before, self.vocabulary, thorough=True).reasons() if before and not move.merged else []
+                )
+                shifts.append(Shift(at, move.at, move.regime, move.is_new, reasons, move.earlier, move.merged))
         return Findings(scores, lambda at: comparisons[at].reasons() if at in comparisons else [], notable, shifts)
 
     def _decompose(self, events: EventWindow, labels: Labels) -> Window:
@@ -55,7 +67,16 @@ class CompBlast:
             self.decomposer.follow(changes)
             self.library.follow(changes, rows)
         candidate = self.decomposer.decompose(cells, rows, self.context.seed(events.start))
-        return Window(events.start, cells, candidate, rows, cells.counts.astype(np.float32))
+        return Window(
+            start=events.start,
+            length=events.end - events.start,
+            ordinal=self.vocabulary.windows,
+            cells=cells,
+            candidate=candidate,
+            rows=rows,
+            tallies=cells.counts.astype(np.float32),
+            sketch=sketch(cells, by_time_of_day=self.window_length >= DAY),
+        )
 
     def _nearest(self, matches: Matches) -> Match:
         """The window under the normal regime in which it is least strange; the latest, if that will do."""
@@ -83,4 +104,7 @@ class CompBlast:
             return
         self.vocabulary.load(state["vocabulary"])
         self.decomposer.load(state["decomposer"])
-        self.library.load(state["library"])
+        library = state["library"]
+        if version == 1:
+            library = library_from_version_1(library, self.window_length)
+        self.library.load(library)

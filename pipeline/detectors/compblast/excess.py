@@ -17,10 +17,16 @@ THIN = 0.3
 """Bits an event that a young regime is forgiven, times its events for each value of the window."""
 YOUNG = 4
 """Windows in which a regime is still showing what it is made of."""
+MIN_PAST_WINDOWS = 2
+"""Windows whose excess sets a regime's first limits. One is too few: beside a small first window it is often 0."""
 CHANCE = 20.0
 """Bits that chance alone hardly ever gives."""
 NOTABLE = 0.01
 """Bits an event that are too slight for an alert."""
+SLIGHT = 0.02
+"""Bits an event that never make a regime."""
+LOST_LINK = 0.55
+"""The share of their usual saving below which components are not a window's. Chosen on `bursting` streams."""
 
 
 @dataclass(slots=True)
@@ -28,12 +34,17 @@ class Window:
     """A window with its candidate regime."""
 
     start: int
+    length: int
+    """In microseconds."""
+    ordinal: int
+    """Counts the key's windows with data, from 1."""
     cells: Cells
     candidate: Fit
     rows: int
     """The size of the vocabulary."""
     tallies: Table
     """`cells.counts` as the kernels take weights."""
+    sketch: Table
 
 
 class Match:
@@ -65,6 +76,19 @@ class Match:
         return (self.plain_bits - self.coding.bits) / self.window.cells.events
 
     @property
+    def has_lost_link(self) -> bool:
+        """Whether the regime's components help far less than they did. If so, it tolerates only its typical excess.
+
+        Where windows keep bringing components of the regime that it has not met yet, its excess is always high. But
+        those that it knows still help, and in another regime they do not.
+        """
+        links = self.regime.links
+        if len(links) < YOUNG:
+            return False
+        usual = sorted(links)[len(links) // 2]
+        return usual > 0 and self.link < LOST_LINK * usual
+
+    @property
     def excess(self) -> Excess:
         """What a regime wastes only for having seen few events is not held against it."""
         if self._excess is None:
@@ -94,13 +118,14 @@ class Match:
         return max(self.excess) > least and self.overrun(0.75) > least
 
     def overrun(self, slack: float = 1.0) -> float:
-        """Bits an event beyond `slack` times the regime's limits. A key's second window sets them, so it has none."""
-        if not (known := len(self.regime.past[0])):
+        """Bits an event beyond `slack` times the regime's limits. A key's first windows set them, and have none."""
+        if (known := len(self.regime.past[0])) < MIN_PAST_WINDOWS:
             return -1.0
         (plain, joint), limits = self.excess, self.regime.limits()
         # A young regime has not shown how far it swings, so it is credited with what its components explain.
         credit = max(self.link, THIN * len(self.usual) / self.events) * min(1.0, YOUNG / known)
-        return max(plain - slack * limits[0], joint - slack * limits[1]) - credit
+        joint_limit = self.regime.typical[1] if self.has_lost_link else limits[1]
+        return max(plain - slack * limits[0], joint - slack * joint_limit) - credit
 
     def record(self) -> None:
         """Add the window to the regime's past, less the part of its excess that learning it will remove."""

@@ -86,6 +86,49 @@ def absorb(width: Width, index: Index, weights: Table, shares: Table, rows: Rows
 
 
 @kernel
+def agglomerate(counts: Table, totals: Table, wanted: int, groups: Rows) -> None:
+    """Put the components in `wanted` groups, numbered from 0, by Ward's method on the square roots of their shares.
+
+    Ward's loss is then about proportional to the bits that a merger adds to the description of their events.
+    """
+    size = len(totals)
+    weights, roots, loss = np.empty(size), np.empty(size), np.zeros((size, size))
+    for a in range(size):
+        weights[a] = totals[a] + TINY
+        groups[a] = a
+    for row in range(len(counts)):
+        for a in range(size):
+            roots[a] = math.sqrt(counts[row, a] / weights[a])
+        for a in range(size):
+            root = roots[a]
+            for b in range(size):
+                loss[a, b] += (root - roots[b]) ** 2
+    for a in range(size):
+        for b in range(size):
+            loss[a, b] *= weights[a] * weights[b] / (weights[a] + weights[b])
+    for _ in range(size - wanted):
+        kept, gone, least = 0, 0, math.inf
+        for a in range(size):
+            for b in range(a + 1, size):
+                if groups[a] == a and groups[b] == b and loss[a, b] < least:
+                    kept, gone, least = a, b, loss[a, b]
+        for c in range(size):  # the update of Lance and Williams
+            summed = (weights[kept] + weights[c]) * loss[kept, c] + (weights[gone] + weights[c]) * loss[gone, c]
+            loss[kept, c] = (summed - weights[c] * least) / (weights[kept] + weights[gone] + weights[c])
+            loss[c, kept] = loss[kept, c]
+            if groups[c] == gone:
+                groups[c] = kept
+        weights[kept] += weights[gone]
+    numbered = 0
+    for a in range(size):  # a group is named after its first member, so that one is renumbered before the rest
+        if groups[a] == a:
+            groups[a] = numbered
+            numbered += 1
+        else:
+            groups[a] = groups[groups[a]]
+
+
+@kernel
 def smooth(
     width: Width,
     counts: Table,

@@ -7,11 +7,11 @@ import numpy as np
 from regimewatch.pipeline.detectors.compblast.components import Components, code
 from regimewatch.pipeline.detectors.compblast.excess import Matches, Window
 from regimewatch.pipeline.detectors.compblast.kernels import Table
-from regimewatch.pipeline.detectors.compblast.library import Library, Move
+from regimewatch.pipeline.detectors.compblast.library import Entry, Library
 from regimewatch.pipeline.detectors.compblast.options import Options
 from regimewatch.pipeline.detectors.compblast.regime import Regime
 from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING
-from regimewatch.pipeline.detectors.protocol import State
+from regimewatch.pipeline.detectors.protocol import Context, State
 
 FLOAT_BITS = 8
 
@@ -37,18 +37,17 @@ def model_bits(window: Window) -> float:
 
 
 class PaperRule(Library):
-    def __init__(self, options: Options) -> None:
-        super().__init__(options)
+    def __init__(self, context: Context, options: Options) -> None:
+        super().__init__(context, options)
         self.mixes: dict[int, Table] = {}  # each regime's B, as counts
         self.windows = self.segments = 0
 
-    def decide(self, matches: Matches) -> Move | None:
+    def _decide(self, matches: Matches) -> bool:
         self.windows += 1
         window = matches.window
         cells, slots = window.cells, len(window.cells.slot_sizes)
         before = self.regimes[-1] if self.regimes else None
         chosen = self._choose(window, matches) if before else None
-        is_new = chosen is None
         if chosen is None:
             chosen = Regime(Components.of(cells, window.candidate, window.rows))
         else:
@@ -56,14 +55,16 @@ class PaperRule(Library):
             order = _align(window, matches[chosen].table)
             counts = window.candidate.counts[:, order]
             chosen.components.add(cells, counts)  # eq. 10
-            self.mixes[chosen.number] += counts[:slots]
+            self.mixes[chosen.serial] += counts[:slots]
         if chosen is before:
-            return None
-        self.enter(chosen)
+            self.hold(chosen, self.elapsed(window))
+            return False
+        self.enter(chosen, Entry(window.start, window.ordinal))
+        self.hold(chosen, window.length)
         self.segments += 1
-        self.mixes.setdefault(chosen.number, window.candidate.counts[:slots].copy())
-        self.mixes = {regime.number: self.mixes[regime.number] for regime in self.regimes}
-        return Move(chosen.number, is_new, window.start)
+        self.mixes.setdefault(chosen.serial, window.candidate.counts[:slots].copy())
+        self.mixes = {regime.serial: self.mixes[regime.serial] for regime in self.regimes}
+        return False
 
     def _choose(self, window: Window, matches: Matches) -> Regime | None:
         """The regime with the least cost by eq. 6, or None for the candidate."""
@@ -74,7 +75,7 @@ class PaperRule(Library):
 
         def cost(regime: Regime) -> float:
             table = matches[regime].table.copy()
-            table[: len(cells.slot_sizes)] = self.mixes[regime.number] + SMOOTHING
+            table[: len(cells.slot_sizes)] = self.mixes[regime.serial] + SMOOTHING
             return code(cells, table, 1).bits + (0 if regime is current else switch)
 
         if cost(current) < candidate:
@@ -83,12 +84,12 @@ class PaperRule(Library):
         return None if candidate < cost(best) else best
 
     def dump(self) -> State:
-        mixes = [self.mixes[regime.number].copy() for regime in self.regimes]
+        mixes = [self.mixes[regime.serial].copy() for regime in self.regimes]
         return {**super().dump(), "mixes": mixes, "windows": self.windows, "segments": self.segments}
 
     def load(self, state: State) -> None:
         super().load(state)
-        self.mixes = {regime.number: mix.copy() for regime, mix in zip(self.regimes, state["mixes"], strict=True)}
+        self.mixes = {regime.serial: mix.copy() for regime, mix in zip(self.regimes, state["mixes"], strict=True)}
         self.windows, self.segments = state["windows"], state["segments"]
 
 

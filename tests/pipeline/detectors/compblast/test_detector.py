@@ -8,12 +8,24 @@ import msgspec
 import numpy as np
 import pytest
 
-from benchmarks.event_generators import Shape, context_for, cut, independent, names, regimes_of, stack, swinging
+from benchmarks.event_generators import (
+    HOUR,
+    Shape,
+    context_for,
+    cut,
+    independent,
+    names,
+    regimes_of,
+    stack,
+    swinging,
+    weekly,
+)
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options, vocabulary
 from regimewatch.pipeline.detectors.compblast.vocabulary import warn_of_identifier
 from regimewatch.pipeline.detectors.protocol import TracksRegimes
 from regimewatch.pipeline.state import pack, unpack
 from regimewatch.pipeline.tensors import MISSING, OVERFLOW
+from tests.pipeline.detectors.compblast.streams import false_start, restless
 
 CONTEXT = context_for(["host", "code", "request"], 4)
 
@@ -59,6 +71,35 @@ def test_runs_labels_and_restarts_change_nothing(options, generate, monkeypatch)
     assert sum(len(shifts) for *_, shifts in whole[0]) > (options.rule != "paper")
     assert replay(stream.context, stream.windows, options, range(1, len(stream.truth)), restart=True) == whole
     assert replay(stream.context, stream.windows, options, [3, 4, 17], restart=True) == whole
+
+
+@pytest.mark.parametrize("options", [Options(), Options(max_regimes=2)])
+@pytest.mark.parametrize("make", [lambda: weekly(1, (), Shape(events=300)), false_start, lambda: restless(12)])
+def test_splits_merges_and_late_numbers_survive_restarts(options, make):
+    stream = make()
+    context = replace(stream.context, warmup=30 * HOUR, accept_after=30 * HOUR)
+    whole = replay(context, stream.windows, options, [], restart=False)
+    assert replay(context, stream.windows, options, range(1, len(stream.truth)), restart=True) == whole
+
+
+def test_a_value_that_is_new_every_hour_brings_few_regimes():
+    rng, count = np.random.default_rng(9), 1500
+    rows = [stable(rng, 100) for _ in range(count)]
+    for at, window in enumerate(rows):
+        window[:, 3] = at // 4
+    windows = stack(rows, names([5, 3, count]))
+    detector = CompBlast(CONTEXT, Options(max_values=100))
+    findings = detector.update(windows)
+    assert np.isfinite(findings.scores[1:]).all()
+    assert max(shift.regime for shift in findings.shifts) <= 10
+    assert size(detector) < 300_000
+
+
+def test_ten_attributes_are_quiet():
+    stream = independent(10, (1,), Shape(events=200, values=(30,) * 10, length=(120, 120)))
+    findings = CompBlast(stream.context, Options()).update(stream.windows)
+    assert np.isfinite(findings.scores[1:]).all()
+    assert len(findings.shifts) == 1
 
 
 def test_empty_windows_score_nan_and_change_nothing():
@@ -137,7 +178,7 @@ def test_a_full_vocabulary_makes_room_for_current_values():
 
 def test_forgotten_regimes_never_give_up_their_numbers():
     stream = independent(7, (1, 2, 3, 4, 3, 1), Shape(events=300))
-    detector = CompBlast(stream.context, Options(max_regimes=3))
+    detector = CompBlast(replace(stream.context, accept_after=6 * HOUR), Options(max_regimes=3))
     found = regimes_of(stream.windows, detector.update(stream.windows).shifts)
     assert found[::10].tolist() == [1, 2, 3, 4, 3, 5]
     assert isinstance(detector, TracksRegimes)

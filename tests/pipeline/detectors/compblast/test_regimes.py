@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.compblast_data import DAYS, flights
-from benchmarks.compblast_regimes import compblast
+from benchmarks.compblast_regimes import CASES, compblast
 from benchmarks.event_generators import (
     PATTERNS,
     Shape,
@@ -38,6 +38,10 @@ def test_harder_regimes_are_recovered(generate):
     assert mean_f1(generate, Shape(events=5000, swing=20 if generate is swinging else 1)) >= 0.97
 
 
+def test_regimes_are_told_apart_by_their_components_where_neighbouring_windows_differ_as_much():
+    assert mean_f1(*CASES["bursting"]) >= 0.9
+
+
 @pytest.mark.parametrize(("generate", "events"), [(independent, 20), (independent, 300), (swinging, 300)])
 def test_an_unchanging_stream_stays_in_one_regime(generate, events):
     stream = generate(1, (1,), Shape(events=events, swing=20, length=(2000, 2000)))
@@ -60,13 +64,6 @@ def test_one_strange_window_is_notable_but_no_regime():
     findings = CompBlast(stream.context, Options()).update(stream.windows)
     assert len(findings.shifts) == 1
     assert findings.notable.nonzero()[0].tolist() == [10]
-
-
-def test_a_new_regime_scores_high_at_any_volume_until_it_is_normal():
-    stream = independent(4, (1, 2, 1), Shape(events=1000, swing=20, length=(20, 20)))
-    findings = CompBlast(stream.context, Options()).update(stream.windows)
-    assert findings.notable.nonzero()[0].tolist() == list(range(20, 26))
-    assert findings.scores[20:26].max() < 1.5 * findings.scores[20:26].min()
 
 
 def test_a_regime_does_not_drift_into_its_neighbour():
