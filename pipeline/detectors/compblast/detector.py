@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from regimewatch.pipeline.detectors.compblast.decompose import Decomposer
 from regimewatch.pipeline.detectors.compblast.evidence_rule import EvidenceRule
-from regimewatch.pipeline.detectors.compblast.excess import Match, Matches, Window
+from regimewatch.pipeline.detectors.compblast.excess import Matches, Verdict, Window
 from regimewatch.pipeline.detectors.compblast.library import Library
 from regimewatch.pipeline.detectors.compblast.options import Options as Settings
 from regimewatch.pipeline.detectors.compblast.paper_rule import PaperRule
@@ -50,9 +50,9 @@ class CompBlast:
             matches = Matches(self._decompose(events, labels))
             before = matches[self.library.last_told()] if self.library.regimes else None
             if before:
-                match = self._nearest(matches)
-                scores[at], notable[at] = match.score, match.is_notable
-                comparisons[at] = Comparison(match, self.vocabulary, thorough=notable[at])
+                verdict = self._nearest(matches)
+                scores[at], notable[at] = verdict.score, verdict.is_notable
+                comparisons[at] = Comparison(verdict.match, self.vocabulary, thorough=verdict.is_notable)
             if move := self.library.place(matches):
                 reasons = (
                     Comparison(before, self.vocabulary, thorough=True).reasons() if before and not move.merged else []
@@ -78,12 +78,14 @@ class CompBlast:
             sketch=sketch(cells, by_time_of_day=self.window_length >= DAY),
         )
 
-    def _nearest(self, matches: Matches) -> Match:
+    def _nearest(self, matches: Matches) -> Verdict:
         """The window under the normal regime in which it is least strange; the latest, if that will do."""
-        normal = self.library.normal()
-        if not matches[normal[-1]].is_notable:
-            return matches[normal[-1]]
-        return min((matches[regime] for regime in normal), key=lambda match: match.score)
+        *others, latest = self.library.normal()
+        verdict = matches[latest].judge(thorough=latest is self.library.regimes[-1])
+        if not verdict.is_notable:
+            return verdict
+        verdicts = [matches[regime].judge(thorough=False) for regime in others]
+        return min([*verdicts, verdict], key=lambda each: each.score)
 
     def describe(self, regime: int) -> list[Part]:
         stored = (candidate for candidate in self.library.regimes if candidate.number == regime)

@@ -3,6 +3,8 @@
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from regimewatch.pipeline.detectors.compblast import review
 from regimewatch.pipeline.detectors.compblast.components import Components
 from regimewatch.pipeline.detectors.compblast.excess import CHANCE, SLIGHT, YOUNG, Match, Matches, Window
@@ -168,10 +170,12 @@ class EvidenceRule(Library):
 
     def _nearer_relative(self, window: Window) -> Relative | None:
         """The regime of the current one's family that the window is most like, if that is another."""
-        own = self.regimes[-1].sketches
+        own, family = self.regimes[-1].sketches, self._family()
+        if not family or not own:
+            return None
         relatives = [
             Relative(regime, bits)
-            for regime in (self._family() if own else ())
+            for regime in family
             if (bits := own.pull(regime.sketches, window.sketch, window.cells.events)) > 0
         ]
         return min(relatives, key=lambda each: distance(each.regime.sketches.mean(), window.sketch), default=None)
@@ -249,7 +253,7 @@ class EvidenceRule(Library):
         left, regime, window = self.regimes[-1], match.regime, match.window
         entry = Entry(case.at, window.ordinal - case.windows + 1)
         if case.windows > 1:
-            is_moved = left.sketches.windows["ordinal"] >= entry.ordinal
+            is_moved = left.sketches.ordinals >= entry.ordinal
             regime.sketches = regime.sketches.joined(left.sketches.select(is_moved))
             left.sketches = left.sketches.select(~is_moved)
         self._learn(match)
@@ -276,13 +280,13 @@ class EvidenceRule(Library):
         if leaves is None:
             return False
         half = review.split(current, leaves)
-        windows = half.sketches.windows
-        self.store(half, founded_at=int(windows["start"][0]))
+        starts, ordinals = half.sketches.starts, half.sketches.ordinals
+        self.store(half, founded_at=int(starts[0]))
         self.hold(half, half.windows * window.length)
         if leaves[-1]:
-            last_before = max(int(current.sketches.windows["ordinal"][-1]), self.entry.ordinal)
-            first = windows[windows["ordinal"] > last_before][0]
-            self.enter(half, Entry(int(first["start"]), int(first["ordinal"])))
+            last_before = max(int(current.sketches.ordinals[-1]), self.entry.ordinal)
+            first = np.searchsorted(ordinals, last_before, "right")
+            self.enter(half, Entry(int(starts[first]), int(ordinals[first])))
         self.forget_beyond_cap()
         return True
 

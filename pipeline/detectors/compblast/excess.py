@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from regimewatch.pipeline.detectors.compblast.components import Coding, code
 from regimewatch.pipeline.detectors.compblast.decompose import Fit
@@ -23,6 +24,8 @@ CHANCE = 20.0
 """Bits that chance alone hardly ever gives."""
 NOTABLE = 0.01
 """Bits an event that are too slight for an alert."""
+FAR = 1.0
+"""Bits an event, beyond twice a regime's limit, at which frequencies leave no doubt that a window is notable."""
 SLIGHT = 0.02
 """Bits an event that never make a regime."""
 LOST_LINK = 0.55
@@ -45,6 +48,20 @@ class Window:
     tallies: Table
     """`cells.counts` as the kernels take weights."""
     sketch: Table
+
+
+class Verdict(NamedTuple):
+    """How strange a window is under one regime."""
+
+    match: "Match"
+    score: float
+    is_notable: bool
+
+
+def _shrunk(excess: float, events: float) -> float:
+    """Excess bits an event, shrunk where the window is too small to be sure of them."""
+    evidence = excess * events
+    return excess * evidence / (evidence + CHANCE)
 
 
 class Match:
@@ -89,27 +106,34 @@ class Match:
         return usual > 0 and self.link < LOST_LINK * usual
 
     @property
+    def plain_excess(self) -> float:
+        """Bits an event that the regime's frequencies waste. It takes no pass over the events."""
+        cells, events = self.window.cells, self.window.cells.events
+        allowance = SAMPLING[0] * events * events / (self.events * (events + self.events))
+        return frequency_excess(cells.counts, cells.fields, cells.sizes, self.usual, events, allowance) / events
+
+    @property
     def excess(self) -> Excess:
         """What a regime wastes only for having seen few events is not held against it."""
         if self._excess is None:
-            cells, candidate, events = self.window.cells, self.window.candidate, self.window.cells.events
-            allowance = SAMPLING[0] * events * events / (self.events * (events + self.events))
-            plain = frequency_excess(cells.counts, cells.fields, cells.sizes, self.usual, events, allowance) / events
+            candidate, events = self.window.candidate, self.window.cells.events
             flattery = (PARAMETER_BITS / events + SAMPLING[1] / self.events) * candidate.parameters
             joint = (self.coding.bits - candidate.bits) / events - flattery
             if len(self.regime.links) > 1:
                 # A window too small to show components of its own can still show that the regime's no longer help.
                 least = min(self.regime.links)
                 joint = max(joint, least - abs(least) / 2 - self.link - 2 / math.sqrt(events))
-            self._excess = plain, max(joint, 0.0)
+            self._excess = self.plain_excess, max(joint, 0.0)
         return self._excess
 
-    @property
-    def score(self) -> float:
-        """Excess bits an event, shrunk where the window is too small to be sure of them."""
-        excess = max(self.excess)
-        evidence = excess * self.window.cells.events
-        return excess * evidence / (evidence + CHANCE)
+    def judge(self, thorough: bool) -> Verdict:
+        """Unless `thorough`, a window whose frequencies alone are far off is spared the passes of the joint code."""
+        events = self.window.cells.events
+        if not thorough and len(self.regime.past[0]) > YOUNG:
+            plain = self.plain_excess
+            if plain > FAR + 2 * self.regime.limits()[0] + CHANCE / events:
+                return Verdict(self, _shrunk(plain, events), is_notable=True)
+        return Verdict(self, _shrunk(max(self.excess), events), self.is_notable)
 
     @property
     def is_notable(self) -> bool:
@@ -124,7 +148,7 @@ class Match:
         (plain, joint), limits = self.excess, self.regime.limits()
         # A young regime has not shown how far it swings, so it is credited with what its components explain.
         credit = max(self.link, THIN * len(self.usual) / self.events) * min(1.0, YOUNG / known)
-        joint_limit = self.regime.typical[1] if self.has_lost_link else limits[1]
+        joint_limit = self.regime.typical[1] if joint > 0 and self.has_lost_link else limits[1]
         return max(plain - slack * limits[0], joint - slack * joint_limit) - credit
 
     def record(self) -> None:

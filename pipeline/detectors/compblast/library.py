@@ -77,7 +77,10 @@ class Library:
 
     def last_told(self) -> Regime:
         """The regime that users were last told of, or the current one if that is forgotten."""
-        return next((regime for regime in reversed(self.regimes) if regime.number == self.told), self.regimes[-1])
+        for regime in reversed(self.regimes):
+            if regime.number == self.told:
+                return regime
+        return self.regimes[-1]
 
     def store(self, regime: Regime, founded_at: int) -> None:
         """Add a regime as the one used last but for the current one."""

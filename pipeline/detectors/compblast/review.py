@@ -24,6 +24,8 @@ MIN_STAY_WINDOWS = 2.8
 """The shortest mean stay that a split may leave. Weekdays and weekends give 3.5, and a mode for each hour gives 1."""
 MIN_SPLIT_DISTANCE = 0.05
 """Bits an event between the halves. A busy key shows slighter modes clearly, but nobody would name them."""
+STEADY_EXCESS = MIN_SPLIT_DISTANCE / 10
+"""A regime whose frequencies waste less on every window has no such halves, unless they differ by time of day."""
 MIN_FAMILY_DISTANCE = 0.5
 """How far a half must be from the rest of its family, as a share of the distance between those already split."""
 INHERITED_WINDOWS = 2
@@ -36,18 +38,20 @@ MERGE_BITS = 9.0
 
 def leaving_half(regime: Regime, family: list[Regime], window_length: int) -> Flags | None:
     """Which of a regime's sketched windows should leave it for a regime of their own, if any."""
+    if window_length < DAY and max(regime.past[0], default=0.0) < STEADY_EXCESS:
+        return None
     sketches = regime.sketches
     cut = sketches.cut()
-    if cut is None or cut.bits + len(sketches) < SPLIT_BITS:  # the calendar tells at most a bit a window
+    if cut is None or cut.bits <= 0:
         return None
     is_upper = cut.is_upper
-    switches = np.diff(is_upper)
-    stays = 1 + np.count_nonzero(switches | (np.diff(sketches.windows["ordinal"]) > 1))
-    if len(sketches) < MIN_STAY_WINDOWS * stays:
-        return None
     calendar = _calendar_bits(sketches, is_upper, window_length)
+    if cut.bits + calendar < SPLIT_BITS:
+        return None
+    switches = np.diff(is_upper)
+    stays = 1 + np.count_nonzero(switches | (np.diff(sketches.ordinals) > 1))
     is_ordered = calendar >= CALENDAR_BITS or _information(is_upper[:-1], is_upper[1:]) >= PERSISTENCE_BITS
-    if not is_ordered or cut.bits + calendar < SPLIT_BITS or not _stand_apart(sketches, is_upper, family):
+    if len(sketches) < MIN_STAY_WINDOWS * stays or not is_ordered or not _stand_apart(sketches, is_upper, family):
         return None
     # The number, and so the name, stays with the earlier half after a single step, and else with the larger.
     upper_leaves = is_upper[-1] if np.count_nonzero(switches) == 1 else 2 * is_upper.sum() < len(sketches)
@@ -56,12 +60,12 @@ def leaving_half(regime: Regime, family: list[Regime], window_length: int) -> Fl
 
 def _calendar_bits(sketches: Sketches, is_upper: Flags, window_length: int) -> float:
     """What is saved on the windows' halves by knowing those of a day or a week before."""
-    starts = sketches.windows["start"]
-    places = np.round((starts - starts[0]) / window_length).astype(np.int64)  # rounding hides summer time
-    best = 0.0
+    span, best = int(sketches.starts[-1] - sketches.starts[0]), 0.0
     for period in (DAY, 7 * DAY):
         lag = round(period / window_length)
-        if 1 < lag <= places[-1]:
+        if lag > 1 and period <= span:
+            # Rounding hides a change to summer time.
+            places = np.round((sketches.starts - sketches.starts[0]) / window_length).astype(np.int64)
             _, before, after = np.intersect1d(places + lag, places, return_indices=True)
             best = max(best, _information(is_upper[before], is_upper[after]))
     return best

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.detectors.compblast.kernels import Floats, Table
+from regimewatch.pipeline.detectors.compblast.kernels import Floats, Rows, Table
 from regimewatch.pipeline.detectors.compblast.vocabulary import Cells
 from regimewatch.pipeline.detectors.protocol import State
 from regimewatch.pipeline.jit import kernel
@@ -31,21 +31,13 @@ POWER_STEPS = 12
 
 Flags = NDArray[np.bool_]
 
-WINDOW = np.dtype([("start", np.int64), ("ordinal", np.int64), ("events", np.float64)])
-"""A sketched window. Its ordinal counts the key's windows with data."""
-
 
 def sketch(cells: Cells, by_time_of_day: bool) -> Table:
     """A window's share of events in each bucket of values and, if `by_time_of_day`, in each part of its time."""
-    # The pools are left out: they drain as a young key meets its values again, which would pass for a change.
-    named = cells.counts * (cells.rows >= len(cells.sizes))
-    counts = np.bincount(cells.rows % VALUE_BUCKETS, named, VALUE_BUCKETS + SLOT_BUCKETS)
-    if by_time_of_day:
-        slots = len(cells.slot_sizes)
-        parts = np.arange(slots) * SLOT_BUCKETS // slots
-        counts[VALUE_BUCKETS:] = np.bincount(parts, cells.slot_sizes, SLOT_BUCKETS)
-    # Rounded as a checkpoint will round it, so that a restart changes nothing.
-    return (counts / cells.events).astype(np.float16).astype(np.float32)
+    shares = np.zeros(VALUE_BUCKETS + SLOT_BUCKETS, np.float32)
+    slot_sizes = cells.slot_sizes if by_time_of_day else cells.slot_sizes[:0]
+    _count_buckets(cells.rows, cells.counts, len(cells.sizes), slot_sizes, cells.events, shares)
+    return shares.astype(np.float16).astype(np.float32)  # as a checkpoint rounds it, so a restart changes nothing
 
 
 def distance(first: Floats, second: Floats | Table) -> float:
@@ -67,36 +59,44 @@ class Sketches:
 
     shares: Table
     """A row for each window."""
-    windows: NDArray[np.void]
+    starts: Rows
+    ordinals: Rows
+    """Each window's place among the key's windows with data."""
+    events: Floats
 
     @classmethod
     def none(cls) -> "Sketches":
-        return cls(np.zeros((0, VALUE_BUCKETS + SLOT_BUCKETS), np.float32), np.zeros(0, WINDOW))
+        shares = np.zeros((0, VALUE_BUCKETS + SLOT_BUCKETS), np.float32)
+        return cls(shares, np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
     def __len__(self) -> int:
-        return len(self.windows)
+        return len(self.starts)
 
     def add(self, shares: Table, start: int, ordinal: int, events: float) -> None:
-        if len(self) < KEPT_WINDOWS:
+        if len(self.starts) < KEPT_WINDOWS:
             self.shares = np.concatenate((self.shares, shares[None]))
-            self.windows = np.concatenate((self.windows, np.zeros(1, WINDOW)))
+            self.starts = np.concatenate((self.starts, [start]))
+            self.ordinals = np.concatenate((self.ordinals, [ordinal]))
+            self.events = np.concatenate((self.events, [events]))
         else:
-            self.shares[:-1] = self.shares[1:]
+            _drop_oldest(self.shares, self.starts, self.ordinals, self.events)
             self.shares[-1] = shares
-            self.windows[:-1] = self.windows[1:]
-        self.windows[-1] = start, ordinal, events
+            self.starts[-1] = start
+            self.ordinals[-1] = ordinal
+            self.events[-1] = events
 
     def select(self, chosen: Flags | NDArray[np.intp]) -> "Sketches":
-        return Sketches(self.shares[chosen], self.windows[chosen])
+        return Sketches(self.shares[chosen], self.starts[chosen], self.ordinals[chosen], self.events[chosen])
 
     def joined(self, other: "Sketches") -> "Sketches":
         """The latest of both."""
-        both = Sketches(np.concatenate((self.shares, other.shares)), np.concatenate((self.windows, other.windows)))
-        return both.select(np.argsort(both.windows["ordinal"])[-KEPT_WINDOWS:])
-
-    @property
-    def events(self) -> Floats:
-        return np.ascontiguousarray(self.windows["events"])
+        both = Sketches(
+            np.concatenate((self.shares, other.shares)),
+            np.concatenate((self.starts, other.starts)),
+            np.concatenate((self.ordinals, other.ordinals)),
+            np.concatenate((self.events, other.events)),
+        )
+        return both.select(np.argsort(both.ordinals)[-KEPT_WINDOWS:])
 
     def mean(self) -> Floats:
         return _mean(self.shares, _weights(self.events))
@@ -105,11 +105,10 @@ class Sketches:
         """The best cut across the axis along which the windows differ most, unless it only parts off a few."""
         if len(self) < 2 * MIN_GROUP_WINDOWS:
             return None
-        events = self.events
-        weights = _weights(events)
+        weights = _weights(self.events)
         places = principal_places(self.shares, weights)
         is_upper = np.empty(len(self), np.bool_)
-        saving = best_cut(places, weights, events, is_upper)
+        saving = best_cut(places, weights, self.events, is_upper)
         upper = int(np.count_nonzero(is_upper))
         if min(upper, len(self) - upper) < MIN_GROUP_WINDOWS:
             return None
@@ -120,15 +119,36 @@ class Sketches:
         return _pull(self.shares, self.events, other.shares, other.events, shares, events)
 
     def dump(self) -> State:
-        columns = {name: self.windows[name].copy() for name in WINDOW.names or ()}
-        return {"shares": self.shares.astype(np.float16), **columns}
+        return {
+            "shares": self.shares.astype(np.float16),
+            "starts": self.starts.copy(),
+            "ordinals": self.ordinals.copy(),
+            "events": self.events.copy(),
+        }
 
     @classmethod
     def load(cls, state: State) -> "Sketches":
-        windows = np.zeros(len(state["shares"]), WINDOW)
-        for name in WINDOW.names or ():
-            windows[name] = state[name]
-        return cls(state["shares"].astype(np.float32), windows)
+        shares = state["shares"].astype(np.float32)
+        return cls(shares, state["starts"].copy(), state["ordinals"].copy(), state["events"].copy())
+
+
+@kernel
+def _drop_oldest(shares: Table, starts: Rows, ordinals: Rows, events: Floats) -> None:
+    for row in range(len(starts) - 1):
+        for bucket in range(shares.shape[1]):
+            shares[row, bucket] = shares[row + 1, bucket]
+        starts[row] = starts[row + 1]
+        ordinals[row] = ordinals[row + 1]
+        events[row] = events[row + 1]
+
+
+@kernel
+def _count_buckets(rows: Rows, counts: Floats, pools: int, slot_sizes: Floats, events: float, shares: Table) -> None:
+    for at, row in enumerate(rows):
+        if row >= pools:  # a pool drains as a young key meets its values again, which would pass for a change
+            shares[row % VALUE_BUCKETS] += counts[at] / events
+    for slot, size in enumerate(slot_sizes):
+        shares[VALUE_BUCKETS + slot * SLOT_BUCKETS // len(slot_sizes)] += size / events
 
 
 @kernel

@@ -6,8 +6,10 @@ from itertools import combinations
 import numpy as np
 import pytest
 
+from benchmarks.event_generators import Shape, independent
 from regimewatch.pipeline.detectors.compblast.components import Components
-from regimewatch.pipeline.detectors.compblast.sketches import KEPT_WINDOWS, RARE_SHARE, Sketches
+from regimewatch.pipeline.detectors.compblast.sketches import KEPT_WINDOWS, RARE_SHARE, VALUE_BUCKETS, Sketches, sketch
+from regimewatch.pipeline.detectors.compblast.vocabulary import Labels, Vocabulary
 
 
 def sketches_of(rng, frequencies):
@@ -50,11 +52,21 @@ def slow_cut(sketches):
 def test_the_cut_is_that_of_the_slow_version(count):
     rng = np.random.default_rng(count)
     sketches = sketches_of(rng, two_kinds(rng)[(np.arange(count) % 7 >= 5) * 1])
-    assert sketches.windows["ordinal"].tolist() == list(range(count))[-KEPT_WINDOWS:]
+    assert sketches.ordinals.tolist() == list(range(count))[-KEPT_WINDOWS:]
     bits, upper = slow_cut(sketches)
     cut = sketches.cut()
     assert cut.bits == pytest.approx(bits, rel=1e-4)
     assert (cut.is_upper == cut.is_upper[0]).tolist() == (upper == upper[0]).tolist()
+
+
+@pytest.mark.parametrize("by_time_of_day", [False, True])
+def test_a_sketch_counts_named_values_and_parts_of_the_day(by_time_of_day):
+    stream = independent(0, (1,), Shape(events=300, slots=24))
+    cells, _ = Vocabulary(stream.context, 2000).encode(next(iter(stream.windows)), Labels(stream.windows.values))
+    named = cells.rows >= len(stream.context.fields)
+    values = np.bincount(cells.rows[named] % VALUE_BUCKETS, cells.counts[named], VALUE_BUCKETS)
+    hours = cells.slot_sizes.reshape(-1, 2).sum(axis=1) * by_time_of_day
+    np.testing.assert_allclose(sketch(cells, by_time_of_day), np.concatenate((values, hours)) / 300, rtol=1e-3)
 
 
 def test_identical_windows_have_no_cut():
