@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
+from regimewatch.agents.outcomes import OUTCOMES
 from regimewatch.console.terminal import printable
 from regimewatch.schemas.durations import DAY, MINUTE, SECOND
 from regimewatch.schemas.messages import Alert, RegimeShift
@@ -38,10 +39,14 @@ class Calendar:
     def at(self, moment: datetime) -> str:
         return moment.astimezone(self._zone).isoformat(" ", "milliseconds")[: self._length]
 
+    def until(self, end: datetime) -> str:
+        """A span of whole days is said to end on its last day, not at the midnight after it."""
+        return self.at(end - timedelta(hours=1) if self._length == 10 else end)
+
     def span(self, start: datetime, end: datetime | None) -> str:
         if end is None:
             return f"{self.at(start)}, still open"
-        first, last = self.at(start), self.at(end - timedelta(hours=1) if self._length == 10 else end)
+        first, last = self.at(start), self.until(end)
         return first if first == last else f"{first} to {last.removeprefix(first[:10] + ' ')}"
 
 
@@ -87,11 +92,14 @@ class Summary:
     def _alerts(self) -> Iterator[str]:
         yield count(len(self.alerts), "alert")
         worst = sorted(self.alerts.values(), key=lambda alert: -alert.score)[:_MOST]
-        rows: list[Sequence[object]] = [("when", "key", "severity", "why")]
+        rows: list[Sequence[object]] = [("when", "key", "severity", "outcome", "last seen", "why")]
         for alert in sorted(worst, key=lambda alert: (alert.started_at, alert.key)):
             first, *others = [reason.text for reason in alert.reasons[:2]] or [""]
-            rows.append((self.calendar.span(alert.started_at, alert.ended_at), alert.key, alert.severity, first))
-            rows += [("", "", "", text) for text in others]
+            when = self.calendar.span(alert.started_at, alert.ended_at)
+            outcome = OUTCOMES[alert.resolution] if alert.resolution else ""
+            last_seen = self.calendar.until(alert.last_seen) if alert.last_seen else ""
+            rows.append((when, alert.key, alert.severity, outcome, last_seen, first))
+            rows += [("", "", "", "", "", text) for text in others]
         yield from table(rows)
         if len(self.alerts) > _MOST:
             yield f"  and {len(self.alerts) - _MOST:,} milder ones; --jsonl prints all"

@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import msgspec
 
+from regimewatch.agents.outcomes import resolved_as
 from regimewatch.agents.store.outbox import ALERTS, SHIFTS
 from regimewatch.agents.subscriber import read_topics
 from regimewatch.console.terminal import note, printable
@@ -29,7 +30,11 @@ def run_tail(config: Config, stream: str | None, *, jsonl: bool, from_start: boo
 def _line(message: RegimeShift | Alert) -> str:
     if isinstance(message, Alert):
         moment = message.ended_at or message.started_at
-        what = "alert resolved" if message.status == "resolved" else f"{message.severity} alert"
+        what = f"{message.severity} alert"
+        if message.status == "resolved":
+            what = f"alert {resolved_as(message.resolution)}"
+        if message.last_seen:
+            what += f", last seen {message.last_seen:%Y-%m-%dT%H:%M:%SZ}"
     elif message.merged:
         moment = message.at
         what = f"regime {message.from_regime} merged into regime {message.to_regime}"

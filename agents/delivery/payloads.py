@@ -9,6 +9,7 @@ from typing import Any
 
 import msgspec
 
+from regimewatch.agents.outcomes import resolved_as
 from regimewatch.schemas.messages import Alert
 
 SEVERITIES = ("info", "warning", "critical")
@@ -32,7 +33,11 @@ def _link(page: str | None, alert: Alert) -> str | None:
 
 def _title(alert: Alert) -> str:
     who = f"{alert.stream}/{alert.key}".removesuffix("/")
-    return f"{'Resolved' if alert.status == 'resolved' else alert.severity.capitalize()}: {who}"
+    return f"{_state(alert).capitalize()}: {who}"
+
+
+def _state(alert: Alert) -> str:
+    return resolved_as(alert.resolution) if alert.status == "resolved" else alert.severity
 
 
 def webhook(alerts: Sequence[Alert], page: str | None) -> Any:
@@ -49,7 +54,7 @@ def slack(alerts: Sequence[Alert], page: str | None) -> Any:
             "text": {"type": "plain_text", "emoji": False, "text": escape(text[:_SLACK_TEXT], quote=False)},
         }
 
-    counts = Counter("resolved" if each.status == "resolved" else each.severity for each in alerts)
+    counts = Counter(map(_state, alerts))
     summary = f"{len(alerts)} alerts: " + ", ".join(f"{number} {name}" for name, number in counts.most_common())
     blocks = [section(summary)] if alerts[1:] else []
     worst = sorted(alerts, key=lambda each: (each.status == "resolved", -SEVERITIES.index(each.severity), -each.score))
@@ -57,6 +62,8 @@ def slack(alerts: Sequence[Alert], page: str | None) -> Any:
         blocks.append(section("\n".join([_title(alert)[:200], *(reason.text for reason in alert.reasons[:2])])))
         name = f"<{escape(link, quote=False)}|{alert.id}>" if (link := _link(page, alert)) else alert.id
         text = f"since {alert.started_at:%Y-%m-%d %H:%M:%S} UTC, alert {name}"
+        if alert.last_seen:
+            text += f", last seen {alert.last_seen:%Y-%m-%d %H:%M:%S} UTC"
         blocks.append({"type": "context", "elements": [{"type": "mrkdwn", "verbatim": True, "text": text}]})
     if worst[_SLACK_ALERTS:]:
         blocks.append(section(f"and {len(worst) - _SLACK_ALERTS} more"))
@@ -70,10 +77,12 @@ def alertmanager(alerts: Sequence[Alert], page: str | None, opened_as: Mapping[s
     for alert in {each.id: each for each in alerts}.values():
         labels = {"alertname": "Regimewatch", "alert_id": alert.id, "stream": alert.stream, "key": alert.key}
         description = "\n".join(reason.text for reason in alert.reasons)
+        history = {"resolution": alert.resolution, "previous": alert.previous, "last_seen": alert.last_seen}
         entry: dict[str, Any] = {
             "labels": {name: text for name, text in labels.items() if text}
             | {"severity": opened_as.get(alert.id, alert.severity)},
-            "annotations": {"summary": _title(alert), "description": description},
+            "annotations": {"summary": _title(alert), "description": description}
+            | {name: value for name, value in history.items() if value},
             "startsAt": min(alert.started_at, now - timedelta(seconds=1)),  # a device's clock may be ahead
         }
         if alert.status == "resolved":

@@ -5,6 +5,8 @@ from typing import Any, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, Field
 
+from regimewatch.schemas.messages import Resolution
+
 T = TypeVar("T")
 
 
@@ -44,6 +46,10 @@ class Episode(BaseModel):
     reasons: list[Reason]
     verdict: Literal["real", "false"] | None = None
     note: str | None = None
+    # The CSV has these as its columns, in order, so new ones go last.
+    resolution: Resolution | None = Field(None, description="Only `recovered` says that the values are back to usual.")
+    previous: str | None = Field(None, description="The id of the key's last alert with the same cause.")
+    last_seen: datetime | None = Field(None, description="When that alert ended.")
 
 
 class StreamSettings(BaseModel):
@@ -81,7 +87,8 @@ class KeyState(BaseModel):
     regime: int | None
     regime_name: str | None
     regime_since: datetime | None
-    alert: Episode | None = Field(description="Its latest.")
+    alert: Episode | None = Field(description="The gravest that is open, or else its latest.")
+    open_alerts: int
 
 
 class Regime(BaseModel):

@@ -37,7 +37,8 @@ def evidence(record: Record, alert: Episode, points: int = 800) -> Evidence:
     runs, cut = record.windows(Span(to_datetime(max(start - margin, _EARLIEST)), span.end))
     if cut:
         notes.append("The episode has too many readings to read at once, so the latest are drawn.")
-    strange = [(each.started_at, each.ended_at or each.raised_at) for each in record.alerts(before, _NORMAL)]
+    # An earlier alert that is still open was strange all the way to this one.
+    strange = [(each.started_at, each.ended_at or alert.started_at) for each in record.alerts(before, _NORMAL)]
 
     readings, windows = [], 0
     for name in _telling(channels_of(stream), alert):

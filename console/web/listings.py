@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import msgspec
-from sqlalchemy import and_, case, exists, func, literal_column, select, tuple_
+from sqlalchemy import and_, case, exists, func, literal_column, or_, select, tuple_
 
 from regimewatch.agents.status import read_stream
 from regimewatch.agents.store.database import Database
@@ -14,9 +14,17 @@ from regimewatch.console.web.stored import episodes, read_episodes
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.tables import alerts, checkpoints, regime_history, regimes, window_scores
 
-_OPEN = alerts.c.status == literal_column("'open'")  # a prepared plan cannot use the partial index with a parameter
-_GRAVITY = case({"critical": 0, "warning": 1}, value=alerts.c.severity, else_=2)
-_WORST = _GRAVITY, alerts.c.score.desc(), alerts.c.id
+
+def _is_open(table: Any) -> Any:
+    return table.c.status == literal_column("'open'")  # a prepared plan cannot use the partial index with a parameter
+
+
+def _worst_first(table: Any) -> tuple[Any, ...]:
+    return case({"critical": 0, "warning": 1}, value=table.c.severity, else_=2), -table.c.score, table.c.id
+
+
+_OPEN = _is_open(alerts)
+_WORST = _worst_first(alerts)
 _NEWEST = alerts.c.started_at.desc(), alerts.c.id.desc()
 _BATCH = 2000
 _NEAR = 1000
@@ -38,16 +46,17 @@ def _matching(table: Any, streams: Sequence[str], search: str) -> Any:
 
 def list_keys(database: Database, streams: Sequence[str], search: str, offset: int, limit: int) -> Page[KeyState]:
     """Those with an open alert, those with a past one, and the rest. In tiers, so that no query sorts every key."""
-    later = alerts.alias()
-    is_latest = ~exists().where(
-        later.c.stream == alerts.c.stream, later.c.key == alerts.c.key, later.c.started_at > alerts.c.started_at
-    )
+    # A key can have several alerts open, or started together. One of them stands for it, so that it is listed once.
+    other = alerts.alias()
+    has_other = exists().where(other.c.stream == alerts.c.stream, other.c.key == alerts.c.key)
+    is_worse = tuple_(*_worst_first(other)) < tuple_(*_WORST)
+    is_later = tuple_(other.c.started_at, other.c.id) > tuple_(alerts.c.started_at, alerts.c.id)
     own = checkpoints.c
     alerted = select(*alerts.c["stream", "key", "id"]).where(_matching(alerts, streams, search))
     quiet = ~exists().where(alerts.c.stream == own.stream, alerts.c.key == own.key)
     tiers: list[Any] = [
-        alerted.where(_OPEN).order_by(*_WORST),
-        alerted.where(~_OPEN, is_latest).order_by(*_NEWEST),
+        alerted.where(_OPEN, ~has_other.where(_is_open(other), is_worse)).order_by(*_WORST),
+        alerted.where(~_OPEN, ~has_other.where(or_(_is_open(other), is_later))).order_by(*_NEWEST),
         select(own.stream, own.key).where(_matching(checkpoints, streams, search), quiet).order_by(own.stream, own.key),
     ]
     found: list[Any] = []
@@ -83,6 +92,8 @@ def _states(database: Database, found: Sequence[Any]) -> list[KeyState]:
     left = {row[:2]: row[2] for row in database.read(cold)}
     ids = [row.id for row in found if len(row) > 2]
     latest = {(each.stream, each.key): each for each in read_episodes(database, episodes.where(alerts.c.id.in_(ids)))}
+    counted = select(*alerts.c["stream", "key"], func.count()).where(among(alerts), _OPEN)
+    open_alerts = {row[:2]: row[2] for row in database.read(counted.group_by(*alerts.c["stream", "key"]))}
     states = []
     for pair in (row[:2] for row in found):
         regime, name, since = stays.get(pair, (None, None, None))
@@ -95,6 +106,7 @@ def _states(database: Database, found: Sequence[Any]) -> list[KeyState]:
                 regime_name=name,
                 regime_since=since,
                 alert=latest.get(pair),
+                open_alerts=open_alerts.get(pair, 0),
             )
         )
     return states

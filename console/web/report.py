@@ -120,6 +120,8 @@ def _channels(record: ScannedRecord, alerts: Sequence[Episode]) -> list[str]:
 
 def _state(record: ScannedRecord, warmup_left: int) -> KeyState:
     stay = record.history[-1] if record.history else None
+    still_open = [each for each in record.episodes.values() if each.status == "open"]
+    latest = max(record.episodes.values(), key=lambda each: (each.started_at, each.id), default=None)
     return KeyState(
         stream=record.name,
         key=record.key,
@@ -127,5 +129,6 @@ def _state(record: ScannedRecord, warmup_left: int) -> KeyState:
         regime=stay.regime if stay else None,
         regime_name=None,
         regime_since=stay.started_at if stay else None,
-        alert=next(reversed(record.episodes.values()), None),
+        alert=max(still_open, key=lambda each: each.score, default=latest),
+        open_alerts=len(still_open),
     )

@@ -100,7 +100,8 @@ class ScannedRecord:
         return [each for each in reversed(self.history) if each.regime in numbers][offset:][:limit]
 
     def alerts(self, span: Span, limit: int) -> list[Episode]:
-        return [each for each in reversed(self.episodes.values()) if _touches(each, span)][:limit]
+        touching = (each for each in self.episodes.values() if _touches(each, span))
+        return sorted(touching, key=lambda each: (each.started_at, each.id), reverse=True)[:limit]
 
     def alerts_before(self, moment: datetime) -> list[Episode]:
         earlier = (each for each in self.of_stream.values() if each.started_at < moment)

@@ -94,7 +94,7 @@ class StoredRecord:
         return self._stays(regime_history.c.regime.in_(numbers), offset, limit)
 
     def _alerts(self, limit: int, *conditions: Any) -> list[Episode]:
-        query = episodes.where(*conditions).order_by(alerts.c.started_at.desc()).limit(limit)
+        query = episodes.where(*conditions).order_by(alerts.c.started_at.desc(), alerts.c.id.desc()).limit(limit)
         return read_episodes(self.database, query)
 
     def alerts(self, span: Span, limit: int) -> list[Episode]:

@@ -3,7 +3,7 @@ import { BLUE, GREY, RED, chart, curve, plot, shade, stack } from "./charts.js";
 import { get, guarded, report, send, streams, zoneOf } from "./client.js";
 import { badge, button, el, facts, notes, row, section, soft } from "./dom.js";
 import { figure, lasted, plural, wallClock } from "./format.js";
-import { alertTable, bars, headline, keyLink, regimeLink, spanAddress, when } from "./parts.js";
+import { alertTable, bars, headline, keyLink, lastSeenLink, outcome, regimeLink, spanAddress, when } from "./parts.js";
 
 /** An outline for each unbroken stretch, since Plotly would fill across the gaps. */
 function band(times, low, high) {
@@ -84,6 +84,8 @@ export async function alertView(view, id) {
       ["Severity", badge(alert.severity, `${alert.severity}, ${alert.status}`)],
       [`Started (${zoneOf(alert.stream)})`, when(alert.started_at, alert.stream)],
       ["Lasted", lasted(alert)],
+      ["Outcome", alert.resolution && outcome(alert)],
+      ["Last seen", lastSeenLink(alert)],
       ["Score", `${figure(alert.score)} × threshold`],
       ["Found by", alert.detectors.join(", ")],
       ["Regime", regime && regimeLink(alert, regime.regime, regime.name)],

@@ -2,7 +2,7 @@
 import { address, get, keepFresh, loader, report } from "./client.js";
 import { badge, el, facts, notes, refill, row, section, small, soft, table } from "./dom.js";
 import { duration, plural } from "./format.js";
-import { alertLink, alertTable, filterControls, keyLink, listOf, pagedList, paramsOf, regimeLink, verdictBadge, when } from "./parts.js";
+import { alertLink, alertTable, filterControls, keyLink, listOf, outcome, pagedList, paramsOf, regimeLink, verdictBadge, when } from "./parts.js";
 
 function streamCard(health) {
   const rejected = Object.entries(health.rejected).map(([cause, count]) => `${cause} ${count.toLocaleString("en")}`);
@@ -26,8 +26,8 @@ function streamCard(health) {
   );
 }
 
-function keyState({ alert, warmup_left }) {
-  if (alert?.status === "open") return badge(alert.severity, `${alert.severity}, open`);
+function keyState({ alert, open_alerts, warmup_left }) {
+  if (alert?.status === "open") return [badge(alert.severity, `${alert.severity}, open`), open_alerts > 1 && small(plural(open_alerts, "open alert"))];
   return warmup_left ? [badge("", "warming up"), small(`${plural(warmup_left, "window")} left`)] : badge("good", "quiet");
 }
 
@@ -36,7 +36,7 @@ function keyTable(keys) {
     Key: keyLink,
     State: keyState,
     Regime: (key) => (key.regime === null ? "none" : [regimeLink(key, key.regime, key.regime_name), small("since ", when(key.regime_since, key.stream))]),
-    "Latest alert": ({ alert }) => (alert ? [alertLink(alert), verdictBadge(alert), small(when(alert.started_at, alert.stream))] : "none"),
+    "Latest alert": ({ alert }) => (alert ? [alertLink(alert), verdictBadge(alert), small(when(alert.started_at, alert.stream), `, ${outcome(alert)}`)] : "none"),
   });
 }
 

@@ -5,6 +5,7 @@ import { clock, figure, instant, lasted, percent } from "./format.js";
 
 const PAGE = 25;
 const REGIME_COLOURS = ["#7fb2e5", "#a77fdc", "#6fc09a", "#e79ac0", "#b5bd4f", "#4fc0d0", "#b8987f", "#6b7fd7"]; // red and orange are for alerts
+const OUTCOMES = { recovered: "recovered", accepted: "accepted, not back to usual", retired: "key retired", reset: "model reset" };
 
 export const regimeColour = (number) => REGIME_COLOURS.at((number - 1) % REGIME_COLOURS.length);
 export const regimeName = (number, name) => name ?? `Regime ${number}`;
@@ -16,6 +17,9 @@ export const alertAddress = (alert) => address(`/alerts/${encodeURIComponent(ale
 export const headline = (alert) => alert.reasons[0]?.text ?? `Raised by ${alert.detectors.join(", ")}`;
 export const alertLink = (alert) => el("a", { href: alertAddress(alert) }, headline(alert));
 export const verdictBadge = ({ verdict }) => verdict && [" ", badge(verdict === "real" ? "good" : "", `marked ${verdict}`)];
+/** Only "recovered" may read as good news. Alerts that the first release resolved have no resolution. */
+export const outcome = (alert) => OUTCOMES[alert.resolution] ?? alert.status;
+export const lastSeenLink = (alert) => alert.last_seen && el("a", { href: alertAddress({ id: alert.previous }) }, when(alert.last_seen, alert.stream));
 
 export function regimeLink({ stream, key }, regime, name) {
   return el("a", { href: address("/regime", { stream, key, regime }) }, swatch(regime), regimeName(regime, name));
@@ -32,8 +36,9 @@ export function alertTable(alerts, { keys = true, more = {} } = {}) {
   return table(alerts, {
     Severity: (alert) => [badge(alert.severity, alert.severity), small(`score ${figure(alert.score)}`)],
     Key: keys && keyLink,
-    Why: (alert) => [alertLink(alert), verdictBadge(alert)],
+    Why: (alert) => [alertLink(alert), verdictBadge(alert), alert.last_seen && small("last seen ", when(alert.last_seen, alert.stream))],
     Started: (alert) => [when(alert.started_at, alert.stream), small(lasted(alert))],
+    Status: outcome,
     ...more,
   });
 }

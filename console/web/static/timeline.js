@@ -3,10 +3,23 @@ import { BLUE, GREY, RED, brief, chart, curve, plot, shade, stack } from "./char
 import { address, get, guarded, keepFresh, loader, remember, report, streams, zoneOf } from "./client.js";
 import { button, el, notes, refill, row, section, soft, table } from "./dom.js";
 import { clock, fromWallClock, instant, wallClock } from "./format.js";
-import { alertAddress, alertTable, headline, keyName, listOf, pagedList, paramsOf, regimeColour, regimeLink, regimeName, when } from "./parts.js";
+import { alertAddress, alertTable, headline, keyName, listOf, outcome, pagedList, paramsOf, regimeColour, regimeLink, regimeName, when } from "./parts.js";
 
 const SEVERITY_COLOURS = { critical: RED, warning: "#e08a00", info: GREY };
 const MOST_CHANNELS = 24;
+const MOST_LANES = 8;
+
+/** A lane for each alert, so that those which are open together do not hide each other. */
+function lanesOf(alerts) {
+  const [busyUntil, lanes] = [[], []];
+  for (const [place, alert] of [...alerts.entries()].reverse()) { // oldest first
+    const free = busyUntil.findIndex((end) => end <= instant(alert.started_at));
+    const lane = free < 0 ? busyUntil.length : free;
+    busyUntil[lane] = alert.ended_at ? instant(alert.ended_at) : Infinity;
+    lanes[place] = lane % MOST_LANES;
+  }
+  return lanes;
+}
 
 function timelineFigure(data, span, channels) {
   const zone = zoneOf(data.stream);
@@ -26,12 +39,15 @@ function timelineFigure(data, span, channels) {
     data.stays.map((stay, place) => `${stayNames[place]}<br>from ${clock(stay.started_at, zone)}`),
     data.stays.map(({ regime }) => address("/regime", { stream: data.stream, key: data.key, regime })),
   );
+  const lanes = lanesOf(data.alerts);
+  const laneCount = Math.max(0, ...lanes) + 1;
   const alerts = strip(
     data.alerts,
     data.alerts.map((alert) => SEVERITY_COLOURS[alert.severity]),
-    data.alerts.map((alert) => `${alert.severity}, ${clock(alert.started_at, zone)}<br>${brief(headline(alert))}`),
+    data.alerts.map((alert) => `${alert.severity}, ${clock(alert.started_at, zone)}, ${outcome(alert)}<br>${brief(headline(alert))}`),
     data.alerts.map(alertAddress),
   );
+  Object.assign(alerts, { y: lanes.map((lane) => 1 - (lane + 0.5) / laneCount), width: 1 / laneCount });
   // A short episode would be a bar too thin to see or to click.
   const pins = { ...alerts, type: "scatter", mode: "markers", x: alerts.base, marker: { color: alerts.marker.color, size: 11, symbol: "triangle-down" } };
   const readings = data.readings.filter(({ name }) => !channels.length || channels.includes(name));
@@ -39,7 +55,7 @@ function timelineFigure(data, span, channels) {
   const events = streams.get(data.stream).kind === "events";
   const { traces, layout } = stack([
     { title: data.stays.length ? "Regimes" : "No regimes", height: 22, strip: true, traces: [stays] },
-    { title: data.alerts.length ? "Alerts" : "No alerts", height: 16, strip: true, traces: [{ ...alerts, opacity: 0.4 }, pins] },
+    { title: data.alerts.length ? "Alerts" : "No alerts", height: 16 * laneCount, strip: true, traces: [{ ...alerts, opacity: 0.4 }, pins] },
     ...readings.map((each) => ({ title: events ? "Events in each window" : each.name, height, traces: [curve(each, zone, BLUE, events)] })),
     ...data.scores.map((each) => ({ title: `Score: ${each.name}`, height: height * 0.75, traces: [curve(each, zone, "#394455", true)] })),
   ], span.map(at));

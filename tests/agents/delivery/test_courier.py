@@ -82,6 +82,38 @@ def test_a_storm_is_one_slack_message_and_devices_text_stays_text(server):
     assert not any(mark in json.dumps(message) for mark in ("<!", "<@", "<http://x"))
 
 
+@pytest.mark.parametrize(
+    ("resolution", "title"),
+    [
+        ("recovered", "Resolved (recovered)"),
+        ("accepted", "Resolved (accepted, not back to usual)"),
+        ("retired", "Resolved (key retired)"),
+        ("reset", "Resolved (model reset)"),
+        (None, "Resolved"),
+    ],
+)
+def test_every_receiver_is_told_how_an_alert_ended_and_when_it_was_last_seen(server, resolution, title):
+    ended = replace(OPEN, key="north", status="resolved", resolution=resolution, previous="a9", last_seen=START)
+    for kind in ("webhook", "slack", "alertmanager"):
+        courier_for(f"{server.url}/{kind}", [ended], kind).attempt(0)
+    (entry,) = server.taken("/webhook")[0]["alerts"]
+    (message,) = server.taken("/slack")
+    notes = server.taken("/alertmanager/api/v2/alerts")[0][0]["annotations"]
+    for fields in (entry, notes):
+        assert fields.get("resolution") == resolution
+        assert (fields["previous"], fields["last_seen"]) == ("a9", "2024-03-01T00:00:00Z")
+    assert notes["summary"] == message["blocks"][0]["text"]["text"].split("\n")[0] == f"{title}: shop/north"
+    assert message["blocks"][1]["elements"][0]["text"].endswith("last seen 2024-03-01 00:00:00 UTC")
+
+
+def test_slack_counts_accepted_alerts_apart(server):
+    ends = enumerate(["accepted", "accepted", "recovered"])
+    alerts = [replace(OPEN, id=f"a{n}", status="resolved", resolution=resolution) for n, resolution in ends]
+    courier_for(server.url, alerts, "slack").attempt(0)
+    expected = "3 alerts: 2 resolved (accepted, not back to usual), 1 resolved (recovered)"
+    assert server.taken("/")[0]["text"] == expected
+
+
 def test_one_alert_that_is_refused_holds_up_no_other(server):
     server.answer = lambda _, body: (400 if any(each["id"] == "a2" for each in body["alerts"]) else 200, {})
     courier = courier_for(server.url, [replace(OPEN, id=f"a{n}") for n in range(5)])

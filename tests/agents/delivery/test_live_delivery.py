@@ -2,14 +2,19 @@ import json
 import os
 import shutil
 import subprocess
+import time
 import urllib.request
 from contextlib import suppress
 
 import pytest
+from msgspec.structs import replace
 
+from regimewatch.agents.delivery.courier import Courier
 from regimewatch.deploy.ports import free_port
+from regimewatch.schemas.messages import Alert
+from regimewatch.schemas.receivers import Receiver
 from tests.agents.delivery.receivers import StandIn
-from tests.support import SHOP, shop_events
+from tests.support import SHOP, START, shop_events
 
 pytestmark = pytest.mark.integration
 
@@ -31,6 +36,34 @@ def firing(url):
     with suppress(OSError), urllib.request.urlopen(f"{url}/api/v2/alerts", timeout=10) as response:
         return json.load(response)
     return None
+
+
+def test_alerts_that_start_together_on_one_key_fire_and_resolve_apart(alertmanager):
+    times = {"started_at": START, "raised_at": START, "ended_at": None}
+    first = Alert(
+        stream="shop",
+        key="north",
+        id="a0",
+        status="open",
+        severity="warning",
+        score=2,
+        detectors=[],
+        reasons=[],
+        **times,
+    )
+    courier = Courier("team", Receiver(kind="alertmanager", url=alertmanager), None)
+
+    def firing_after(*alerts):
+        courier.add(alerts)
+        deadline = time.monotonic() + 60
+        while not courier.idle and time.monotonic() < deadline:  # it may still be starting
+            courier.attempt(courier.next_try)
+            time.sleep(0.1)
+        return sorted(each["labels"]["alert_id"] for each in firing(alertmanager))
+
+    assert firing_after(first, replace(first, id="a1")) == ["a0", "a1"]
+    ended = replace(first, status="resolved", severity="critical", resolution="accepted", last_seen=START)
+    assert firing_after(ended) == ["a1"]
 
 
 def test_alerts_reach_every_receiver_and_a_dead_one_holds_nothing_up(pipeline, alertmanager):

@@ -2,11 +2,15 @@ from contextlib import closing
 
 import httpx
 import pytest
+from sqlalchemy import delete
 
 from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.history import write_results
 from regimewatch.console.web.server import serving
 from regimewatch.deploy.postgres import Postgres
+from regimewatch.pipeline.results import Results
 from regimewatch.schemas import config
+from regimewatch.schemas.tables import alerts
 from tests.console.web import site
 
 
@@ -31,6 +35,17 @@ def database(settings):
     with closing(Database(settings)) as database:
         site.store(database)
         yield database
+
+
+@pytest.fixture
+def overlapping(database):
+    """Stores site.overlapping_alerts() for one test."""
+    results = Results(messages=site.overlapping_alerts())
+    with database.transaction() as connection:
+        write_results(database, connection, "shop", results)
+    yield results
+    with database.transaction() as connection:
+        connection.execute(delete(alerts).where(alerts.c.id.in_([each.id for each in results.messages])))
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,6 @@
 """Streams whose keys and categories hold markup, and their results stored as a worker stores them."""
 
+from datetime import timedelta
 from functools import cache
 
 from sqlalchemy import func, insert, update
@@ -11,9 +12,10 @@ from regimewatch.pipeline.backtest import Backtest
 from regimewatch.pipeline.learning.protocol import Example
 from regimewatch.pipeline.learning.training import fit, trainable
 from regimewatch.schemas import config
+from regimewatch.schemas.messages import Alert, Reason
 from regimewatch.schemas.tables import alerts, checkpoints
 from tests.pipeline.detectors.shapelets.cycles import cycles
-from tests.support import PUMPS, SHOP, decode, plan_of, pump_readings, shop_events
+from tests.support import PUMPS, SHOP, START, decode, plan_of, pump_readings, shop_events
 
 KEY = '=a/../<img src=x onerror="window.ran=1"></script>&amp;?#%2F é\U0001f525'
 CATEGORY = '<a href="/x">bad</a><b>%{y}'
@@ -34,6 +36,38 @@ def events():
     found = shop_events(STORY, (KEY,), rate=100) + shop_events("a" * len(STORY), ("north",), rate=30)
     found += shop_events("a" * 5, ("new_site",), rate=30)
     return [each | {"status": CATEGORY} if each["status"] == "error" else each for each in found]
+
+
+def overlapping_alerts():
+    """On `north`, one accepted, three that start together, and a later one. On `new_site`, two that end together."""
+
+    def alert(name, start, end=None, key="north", score=2, **more):
+        started, raised, ended = (n and START + timedelta(minutes=n) for n in (start, start + 1, end))
+        return Alert(
+            stream="shop",
+            key=key,
+            id=name,
+            status="resolved" if end else "open",
+            started_at=started,
+            raised_at=raised,
+            ended_at=ended,
+            severity="critical" if score >= 3 else "warning",
+            score=score,
+            detectors=["slices"],
+            reasons=[Reason("page", name, 9, 1, f"page={name} rose")],
+            **more,
+        )
+
+    accepted = alert("accepted", 35, 40, resolution="accepted")
+    return [
+        accepted,
+        alert("mild", 50),
+        alert("grave", 50, score=5, previous=accepted.id, last_seen=accepted.ended_at),
+        alert("mild-too", 50),
+        alert("brief", 60, 62, score=9, resolution="recovered"),
+        alert("twin-2", 1, 3, key="new_site", resolution="reset"),
+        alert("twin-1", 1, 3, key="new_site"),
+    ]
 
 
 @cache

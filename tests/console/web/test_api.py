@@ -1,5 +1,6 @@
 import csv
 import io
+from datetime import timedelta
 
 import httpx
 import pytest
@@ -7,12 +8,14 @@ from msgspec.structs import replace
 from sqlalchemy import select
 
 from regimewatch.console.web import listings, stored
+from regimewatch.console.web.record import Span
+from regimewatch.console.web.scanned import Scan
 from regimewatch.console.web.server import serving
 from regimewatch.console.web.shapelets import shapelet_model
 from regimewatch.schemas.tables import labels, window_scores
 from tests.console.web import site
 from tests.console.web.site import CATEGORY, KEY
-from tests.support import minute
+from tests.support import START, minute
 
 pytestmark = pytest.mark.integration
 SHOP = {"stream": "shop", "key": KEY}
@@ -95,6 +98,51 @@ def test_csv_has_every_alert_and_no_formula(client, monkeypatch):
     rows = list(csv.DictReader(io.StringIO(client.get("/api/alerts.csv").content.decode("utf-8-sig"))))
     assert [row["id"] for row in rows] == [each["id"] for each in get(client, "alerts")["items"]]
     assert {row["key"] for row in rows} == {"", f"'{KEY}"}
+
+
+@pytest.mark.usefixtures("overlapping")
+@pytest.mark.parametrize("near", [0, 1000])
+def test_a_key_with_several_alerts_is_listed_once(client, monkeypatch, near):
+    monkeypatch.setattr(listings, "_NEAR", near)
+    keys = get(client, "keys", stream="shop")["items"]
+    assert [(each["key"], each["open_alerts"]) for each in keys] == [("north", 3), (KEY, 0), ("new_site", 0)]
+    assert (keys[0]["alert"]["id"], keys[2]["alert"]["id"]) == ("grave", "twin-2")
+    pages = [get(client, "keys", stream="shop", limit=1, offset=offset) for offset in range(4)]
+    assert [each for page in pages for each in page["items"]] == keys
+
+
+def test_alerts_that_start_together_keep_one_order(client, overlapping, settings):
+    def paged(order):
+        pages = [get(client, "alerts", key="north", order=order, limit=1, offset=offset) for offset in range(6)]
+        return [each["id"] for page in pages for each in page["items"]]
+
+    assert paged("worst") == ["brief", "grave", "accepted", "mild", "mild-too"]
+    newest = ["brief", "mild-too", "mild", "grave", "accepted"]
+    assert paged("newest") == newest
+    assert [each["id"] for each in get(client, "timeline", stream="shop", key="north")["alerts"]] == newest
+    scan = Scan("shop", settings.streams["shop"])
+    scan.add(overlapping)
+    assert [each.id for each in scan.records["north"].alerts(Span(START, START + timedelta(days=1)), 9)] == newest
+
+
+@pytest.mark.usefixtures("overlapping")
+def test_windows_under_another_open_alert_are_not_normal(client):
+    assert get(client, "alerts/brief")["normal_windows"] == 15  # of minutes 30 to 60, less 35 to 40 and 50 to 60
+
+
+@pytest.mark.usefixtures("overlapping")
+def test_csv_adds_how_an_alert_ended_after_the_released_columns(client, monkeypatch):
+    monkeypatch.setattr(listings, "_BATCH", 2)
+    header, *rows = csv.reader(io.StringIO(client.get("/api/alerts.csv?key=north").content.decode("utf-8-sig")))
+    released = "id,stream,key,status,started_at,raised_at,ended_at,severity,score,detectors,reasons,verdict,note"
+    assert ",".join(header) == f"{released},resolution,previous,last_seen"
+    assert [(row[0], *row[-3:]) for row in rows] == [
+        ("brief", "recovered", "", ""),
+        ("mild-too", "", "", ""),
+        ("mild", "", "", ""),
+        ("grave", "", "accepted", minute(40)),
+        ("accepted", "accepted", "", ""),
+    ]
 
 
 def test_a_model_file_is_shown_like_a_stored_version(client, settings, tmp_path):

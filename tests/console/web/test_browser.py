@@ -148,6 +148,25 @@ def test_the_overview_updates_by_itself(page, url, database):
             connection.execute(update(alerts).values(status="resolved"))
 
 
+@pytest.mark.usefixtures("overlapping")
+def test_alerts_that_overlap_and_how_each_ended(page, url):
+    page.goto(url)
+    settled(page, "Overview")
+    expect(page.locator("td[data-label=State]").first).to_contain_text("3 open alerts")
+    page.goto(f"{url}/timeline?stream=shop&key=north")
+    settled(page, "north")
+    statuses = ["recovered", "open", "open", "open", "accepted, not back to usual"]
+    expect(page.locator("td[data-label=Status]")).to_have_text(statuses)
+    expect(page.locator("td[data-label=Why]").nth(3)).to_contain_text("last seen 2024-03-01 00:40")
+    lanes = page.evaluate("() => document.querySelector('.chart').data[1].y")
+    assert len(set(lanes[:4])) == len(set(lanes)) == 4
+    page.get_by_role("link", name="page=grave rose").click()
+    settled(page, "page=grave rose")
+    page.locator(".facts div:has-text('Last seen') a").click()
+    settled(page, "page=accepted rose")
+    expect(page.locator(".facts div:has-text('Outcome') dd")).to_have_text("accepted, not back to usual")
+
+
 def test_every_view_fits_a_phone(page, url, client):
     alert = client.get("/api/alerts?stream=shop").json()["items"][0]["id"]
     page.set_viewport_size({"width": 360, "height": 740})
