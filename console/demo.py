@@ -6,12 +6,13 @@ import shlex
 import subprocess
 import sys
 import tempfile
-from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+import textwrap
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import closing
 from pathlib import Path
 
 import msgspec
-from sqlalchemy import select, text
+from sqlalchemy import text
 
 from regimewatch.agents.sender import send_file
 from regimewatch.agents.store.database import Database
@@ -19,23 +20,22 @@ from regimewatch.agents.store.outbox import ALERTS, SHIFTS
 from regimewatch.agents.subscriber import read_topics
 from regimewatch.agents.worker import run_worker
 from regimewatch.console import demo_data
-from regimewatch.console.scan import run_scan
+from regimewatch.console.demo_context import Context
+from regimewatch.console.demo_report import COLUMNS, report
 from regimewatch.console.services import use_command
-from regimewatch.console.summary import Summary, count, table
+from regimewatch.console.summary import table
 from regimewatch.console.terminal import note
 from regimewatch.console.web.server import serving
 from regimewatch.deploy.local import LocalServices
+from regimewatch.pipeline.backtest import Backtest
+from regimewatch.pipeline.plan import Plan
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import ServiceError
 from regimewatch.schemas.messages import Alert, RegimeShift
-from regimewatch.schemas.tables import regimes
 
-_BLIZZARD = "2013-02-08"
-_QUERY = """\
-SELECT (started_at AT TIME ZONE 'America/New_York')::date AS day, round(score::numeric, 1) AS score,
-       reasons -> 0 ->> 'text' AS why
-FROM regimewatch.alerts WHERE stream = 'flights' ORDER BY score DESC LIMIT 3"""
+_PATIENCE_SECONDS = 5
+_QUERY = "SELECT stream, status, count(*) FROM regimewatch.alerts GROUP BY 1, 2 ORDER BY 1, 2"
 
 
 def run_demo(*, keep: bool) -> None:
@@ -46,9 +46,11 @@ def run_demo(*, keep: bool) -> None:
         services = LocalServices(directory / "services", note)
         try:
             with ThreadPoolExecutor(2) as background:
-                background.submit(_compile, directory)
+                compiling = background.submit(_compile, directory)
                 files = background.submit(demo_data.write_files, directory)
                 trouble = _start(services)
+                if wait([compiling], _PATIENCE_SECONDS).not_done:
+                    note("Compiling the kernels. Only the first run does, and it takes a minute or so")
             if trouble:
                 _run_without_services(files.result(), trouble)
                 return
@@ -85,44 +87,32 @@ def _start(services: LocalServices) -> ServiceError | None:
 
 
 def _run_without_services(files: dict[str, Path], trouble: ServiceError) -> None:
-    print(f"Local Kafka and Postgres could not be started. {trouble}")
-    print("So this run uses neither: the same data goes through `regimewatch scan`, which gives the same results.")
+    print(textwrap.fill(f"Local Kafka and Postgres could not be started. {trouble}", COLUMNS, break_long_words=False))
+    print("So this run uses neither. The data goes through the same engine, as in `regimewatch scan`.\n")
     config = configuration.parse(demo_data.CONFIG)
+    messages: list[RegimeShift | Alert] = []
     for stream, path in files.items():
-        print()
-        _remark(stream, run_scan(stream, config.streams[stream], path))
+        for results in Backtest(Plan.of(stream, config.streams[stream])).of_file(path):
+            messages += results.messages
+    print(*report(config, messages, Context(files["weather"])), sep="\n")
 
 
 def _run_live(config: Config, files: dict[str, Path]) -> None:
-    sent = {}
-    for stream, path in files.items():
-        note(f"Sending the {stream} of New York, 2013, to Kafka")
-        sent[stream] = send_file(config, stream, path, None, lambda *_: None)
+    note("Sending the flights and the weather to Kafka")
+    sent = {stream: send_file(config, stream, path, None, lambda *_: None) for stream, path in files.items()}
     note("Running a worker")
     run_worker(config, drain=True)
 
     decoder = msgspec.json.Decoder(RegimeShift | Alert)
     messages = list(map(decoder.decode, read_topics(config, (SHIFTS, ALERTS), last=None, follow=False)))
-    database = Database(config)
-    for stream, records in sent.items():
-        summary = Summary(config.streams[stream])
-        summary.add(message for message in messages if message.stream == stream)
-        stored = database.read(select(regimes).where(regimes.c.stream == stream))
-        summary.windows = Counter({(row.key, row.regime): row.windows for row in stored})
-        print(f"\n{stream}: {count(records, 'record')} went through Kafka, the Faust agents and Postgres.")
-        print(*summary.lines(), sep="\n")
-        _remark(stream, summary)
+    print(f"\nNew York, 2013: {sent['flights']:,} departures and {sent['weather']:,} hourly weather reports")
+    print("went through Kafka, the Faust agents and Postgres.\n")
+    print(*report(config, messages, Context(files["weather"])), sep="\n")
 
-    rows = database.read(text(_QUERY))
-    database.close()
-    print("\nThe history is in Postgres:", *(f"  {line}" for line in _QUERY.splitlines()), "", sep="\n")
-    print(*table([("day", "score", "why"), *rows]), sep="\n", flush=True)
-
-
-def _remark(stream: str, summary: Summary) -> None:
-    days = {summary.calendar.at(alert.started_at) for alert in summary.alerts.values()}
-    if stream == "flights" and _BLIZZARD in days:
-        print(f"\nThe alert of {_BLIZZARD} is the blizzard that shut the airports. The detectors saw only the flights.")
+    with closing(Database(config)) as database:
+        rows = database.read(text(_QUERY))
+    print(f"\nThe history is in Postgres:\n  {_QUERY}")
+    print(*table([("stream", "status", "count"), *rows]), sep="\n", flush=True)
 
 
 def _stay_up(config: Config, services: LocalServices, directory: Path) -> None:

@@ -28,6 +28,8 @@ channels = ["temp", "dewp", "humid", "wind_speed", "pressure", "visib"]
 window = "1d"
 slot = "1h"
 """
+_SAMPLE_HOURS = 100 * 24
+"""Some kernels first run when a detector's memory of windows is full."""
 
 
 def _data(name: str) -> Path:
@@ -49,7 +51,7 @@ def write_samples(directory: Path) -> dict[str, Path]:
     samples = {}
     for stream, table in tomllib.loads(CONFIG)["streams"].items():
         names = ["origin", *table.get("attributes", ()), *table.get("channels", ())]
-        records = [{table["time"]: 3600 * hour} | dict.fromkeys(names, hour % 7) for hour in range(1000)]
+        records = [{table["time"]: 3600 * hour} | dict.fromkeys(names, hour % 7) for hour in range(_SAMPLE_HOURS)]
         samples[stream] = directory / f"{stream}-sample.jsonl"
         samples[stream].write_text("\n".join(map(json.dumps, records)))
     return samples

@@ -27,6 +27,8 @@ T = TypeVar("T")
 Json = dict[str, Any]
 
 _TIMEOUT = 30.0
+_WORKER_TIMEOUT = 300.0
+"""Seconds. A first worker compiles its kernels, which takes about a minute, and longer when tests share the cores."""
 
 
 class Pipeline:
@@ -108,7 +110,7 @@ class Pipeline:
             worker.kill()
             worker.wait()
 
-    def drain(self, timeout: float = 120) -> None:
+    def drain(self, timeout: float = _WORKER_TIMEOUT) -> None:
         """Returns when all that was produced has been scored and published, with every window closed."""
         worker = self.start("--drain")
         self.wait_until(lambda: worker.poll() == 0, "the input to be drained", timeout)
@@ -116,7 +118,7 @@ class Pipeline:
 
     def command(self, *arguments: str) -> "subprocess.CompletedProcess[str]":
         """Runs any `regimewatch` command on this pipeline."""
-        return subprocess.run(**self._command(*arguments), capture_output=True, text=True, timeout=4 * _TIMEOUT)
+        return subprocess.run(**self._command(*arguments), capture_output=True, text=True, timeout=_WORKER_TIMEOUT)
 
     def alerts(self) -> list[Json]:
         return self._read("alerts")
@@ -127,7 +129,7 @@ class Pipeline:
     def dead_letters(self) -> list[Json]:
         return self._read("dead-letters")
 
-    def wait_for_alert(self, timeout: float = 60, **fields: Any) -> Json:
+    def wait_for_alert(self, timeout: float = _WORKER_TIMEOUT, **fields: Any) -> Json:
         """The first alert message with these fields, such as `key="pump-1", status="open"`."""
 
         def match() -> Json | None:
@@ -135,7 +137,7 @@ class Pipeline:
 
         return self.wait_until(match, f"an alert with {fields}", timeout)
 
-    def wait_until(self, probe: Callable[[], T | None], what: str, timeout: float = 60) -> T:
+    def wait_until(self, probe: Callable[[], T | None], what: str, timeout: float = _WORKER_TIMEOUT) -> T:
         """The first true result of `probe`. Fails at once, with the log, if a worker fails."""
         deadline = time.monotonic() + timeout
         while not (result := probe()):

@@ -120,9 +120,9 @@ def write_jsonl(path, records):
     return path
 
 
-def regimewatch(*arguments, cwd, env=None, **options):
+def regimewatch(*arguments, cwd, env=None, timeout=300, **options):
     command = [sys.executable, "-m", "regimewatch.console", *map(str, arguments)]
     own = {name: value for name, value in os.environ.items() if not name.startswith("REGIMEWATCH_")}
     return subprocess.run(
-        command, cwd=cwd, env=own | (env or {}), capture_output=True, text=True, timeout=300, **options
+        command, cwd=cwd, env=own | (env or {}), capture_output=True, text=True, timeout=timeout, **options
     )
