@@ -3,10 +3,12 @@
 import numpy as np
 from river import anomaly, preprocessing
 
+from regimewatch.pipeline.alerts.budget import false_alarms
 from regimewatch.pipeline.alerts.calibration import Calibration
 from regimewatch.pipeline.alerts.episodes import Episodes, Opinion
-from regimewatch.pipeline.monitor import FALSE_ALARMS, WARMUP_WINDOWS
+from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS
 from regimewatch.pipeline.tensors import Windows
+from regimewatch.schemas.durations import DAY
 from regimewatch.schemas.messages import Reason
 
 
@@ -52,11 +54,14 @@ def alerts_of(series, scores, blamed):
     warm = WARMUP_WINDOWS
     if series.warmup is not None:
         warm = int(windows.starts.searchsorted(windows.starts[0] + series.warmup * 10**6))
-    levels = Calibration(FALSE_ALARMS).levels(means, None, warm, ~windows.filled(), windows.filled())
+    window = series.window * 10**6
+    patience = max(DAY // window, WARMUP_WINDOWS)
+    levels = Calibration(false_alarms(window, 1), patience).levels(
+        means, None, warm, ~windows.filled(), windows.filled()
+    )
 
     def explain(window):
         return [] if blamed is None else [Reason(f"c{blamed[firsts[window]]}", None, 0, 0, "")]
 
-    return list(
-        {alert.id: alert for alert in Episodes("s", "").update(windows, [Opinion("", levels, explain)])}.values()
-    )
+    alerts = Episodes("s", "", patience * window).update(windows, [Opinion("", levels, explain)], [])
+    return list({alert.id: alert for alert in alerts}.values())

@@ -23,7 +23,7 @@ def episodes(saved: Any, stream: str, key: str, rate: Any) -> list[Episode]:
         episode.is_silence = True
     elif rate is not None and volume is not None:
         number = rate.resume(volume, episode.started)
-        episode.causes = [Cause("rate", number, [], volume.observed - volume.expected)]
+        episode.causes = [Cause("rate", number, True, volume.observed - volume.expected)]
         episode.follows_levels = episode.detectors != ["rate"]
     else:
         episode.follows_levels = True

@@ -15,6 +15,8 @@ MOST_FALSE_ALARMS = 0.05
 """However long the windows and high the sensitivity: the tail is only fitted to the top quarter."""
 HOLD = 0.5
 """The level at which an open episode stays open."""
+MARGINAL = 1.5
+"""The level up to which a window that raised an alert may still belong to the ordinary tail."""
 HIGHEST = 1000.0
 
 # The usual score and the threshold are kept for the ordinary past, and again for a strange run that lasts.
@@ -122,10 +124,13 @@ def _levels(
         if incident and strange:
             continue  # during warm-up, only the first window of an incident is learnt
         ordinary = level < (HOLD if strange else 1)
-        if ordinary:
-            past[learnt % HISTORY], learnt, strange = score, learnt + 1, int(incident)
+        # A score just past the threshold may be chance, and leaving it out would thin the tail. A fault stays out.
+        if ordinary or (not strange and level < MARGINAL):
+            past[learnt % HISTORY], learnt = score if ordinary else figures[_THRESHOLD], learnt + 1
             if learnt >= FEWEST and (learnt <= 64 or learnt % 32 == 0):
                 figures[_USUAL], figures[_THRESHOLD] = threshold(past[: min(learnt, HISTORY)], false_alarms)
+        if ordinary:
+            strange = int(incident)
         else:
             # The ordinary past is kept through a strange run, to go back to when the run ends.
             if strange >= patience:

@@ -1,7 +1,7 @@
 """Turns what a key's detectors see into alerts: one for each cause, opened once and resolved once."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, zip_longest
 from typing import Any
@@ -16,10 +16,13 @@ from regimewatch.pipeline.detectors.protocol import VOLUME_FIELD, Sighting
 from regimewatch.pipeline.identity import message_id
 from regimewatch.pipeline.moments import from_datetime, to_datetime
 from regimewatch.pipeline.tensors import Windows
+from regimewatch.schemas.durations import MINUTE
 from regimewatch.schemas.messages import Alert, Reason, Resolution
 
 CALM_WINDOWS = 2
 """Ordinary windows in a row that end an episode of levels, or a silence."""
+TOGETHER = 2 * MINUTE
+"""Causes that are found in the same window, or so soon after each other, are taken for sides of one."""
 CRITICAL_LEVEL = 3.0
 MAX_REASONS = 5
 
@@ -47,9 +50,9 @@ class Cause(msgspec.Struct):
 
     detector: str
     number: int
-    fields: list[str]
-    """Empty for the volume."""
+    is_volume: bool
     change: float
+    """Events a window, when it was found."""
 
 
 class Episode(msgspec.Struct, kw_only=True):
@@ -77,7 +80,7 @@ class Episodes:
     """The open alerts of one key.
 
     A detector either follows causes, and says itself when each is over, or gives a level for each window. Causes that
-    begin together and are related share an alert. Levels cannot tell causes apart, so they share one.
+    begin together share an alert. Levels cannot tell causes apart, so they share one.
     """
 
     def __init__(self, stream: str, key: str, accept_after: int) -> None:
@@ -89,7 +92,7 @@ class Episodes:
     @property
     def is_silent(self) -> bool:
         """Whether an open alert already says that data is missing."""
-        return any(each.is_silence or any(not c.fields and c.change < 0 for c in each.causes) for each in self.open)
+        return any(each.is_silence or any(c.is_volume and c.change < 0 for c in each.causes) for each in self.open)
 
     def update(self, windows: Windows, opinions: Sequence[Opinion], seen: Sequence[Seen]) -> list[Alert]:
         levels = np.zeros(len(windows))
@@ -156,11 +159,11 @@ class Episodes:
         """Gives each sighting to its episode, or to a new one. The result has the strange ones, by episode."""
         strange: dict[str, list[Seen]] = {}
         # Slices come first, since one of them may account for the volume.
-        for detector, sighting in sorted(seen, key=lambda each: not _fields(each[1].reason)):
+        for detector, sighting in sorted(seen, key=lambda each: _is_volume(each[1].reason)):
             owners = ((each, cause) for each in self.open for cause in each.causes)
             episode, cause = next(
                 (pair for pair in owners if (pair[1].detector, pair[1].number) == (detector, sighting.cause)),
-                (None, Cause(detector, sighting.cause, _fields(sighting.reason), sighting.change)),
+                (None, Cause(detector, sighting.cause, _is_volume(sighting.reason), sighting.change)),
             )
             if sighting.resolution:
                 if episode:
@@ -172,16 +175,14 @@ class Episodes:
                 episode = self._related(cause, window) or self._begin(window.start, window.end)
                 episode.causes.append(cause)
                 episode.is_silence = False
-            cause.change = sighting.change or cause.change
             strange.setdefault(episode.id, []).append((detector, sighting))
         return strange
 
     def _related(self, cause: Cause, window: "_Window") -> Episode | None:
         for episode in self.open:
-            if not cause.fields and (_accounts_for(episode, cause.change) or (episode.is_silence and cause.change < 0)):
+            if cause.is_volume and (_accounts_for(episode, cause.change) or (episode.is_silence and cause.change < 0)):
                 return episode
-            fields = {field for each in episode.causes for field in each.fields}
-            if episode.started == window.start and fields and (not cause.fields or fields & set(cause.fields)):
+            if episode.causes and window.start - episode.started <= TOGETHER:
                 return episode
         return None
 
@@ -231,13 +232,10 @@ class Episodes:
         if level <= episode.peak:
             return
         # A slice that accounts for the volume is the better account, however much stranger the volume is.
-        sightings = sorted(
-            (each for _, each in seen),
-            key=lambda each: (not _fields(each.reason) and _accounts_for(episode, each.change), -each.level),
-        )
-        # Each detector's best reason comes before any detector's second.
-        others = filter(None, chain.from_iterable(zip_longest(*(each.explain(window) for each in agreeing))))
-        reasons = [each.reason for each in sightings]
+        ranked: dict[str, list[Reason]] = {}
+        for name, each in sorted(seen, key=lambda pair: (_is_accounted_for(episode, pair[1]), -pair[1].level)):
+            ranked.setdefault(name, []).append(each.reason)
+        reasons, others = _interleaved(ranked.values()), _interleaved(each.explain(window) for each in agreeing)
         named = {(reason.field, reason.value) for reason in reasons}
         reasons += dict.fromkeys(reason for reason in others if (reason.field, reason.value) not in named)
         episode.peak, episode.reasons = level, reasons[:MAX_REASONS]
@@ -277,11 +275,20 @@ class _Window:
     is_filled: bool
 
 
-def _fields(reason: Reason) -> list[str]:
-    return [] if (reason.field, reason.value) == (VOLUME_FIELD, None) else reason.field.split(" & ")
+def _is_volume(reason: Reason) -> bool:
+    return (reason.field, reason.value) == (VOLUME_FIELD, None)
+
+
+def _interleaved(rankings: Iterable[list[Reason]]) -> list[Reason]:
+    """Each detector's best reason comes before any detector's second."""
+    return list(filter(None, chain.from_iterable(zip_longest(*rankings))))
+
+
+def _is_accounted_for(episode: Episode, sighting: Sighting) -> bool:
+    return _is_volume(sighting.reason) and _accounts_for(episode, sighting.change)
 
 
 def _accounts_for(episode: Episode, volume_change: float) -> bool:
     """Whether an episode's slices make up at least half of a change in the volume."""
-    change = sum(cause.change for cause in episode.causes if cause.fields)
+    change = sum(cause.change for cause in episode.causes if not cause.is_volume)
     return change * volume_change > 0 and 2 * abs(change) >= abs(volume_change)

@@ -24,7 +24,7 @@ def test_events_leave_out_ids_and_free_text(tmp_path, capsys):
             tmp_path / "shop.jsonl", [event | extra for event, extra in zip(shop_events(), extras, strict=False)]
         )
     )
-    assert table == {"kind": "events", "time": "time", "attributes": ["page", "status"], "window": "1m", "slot": "10s"}
+    assert table == {"kind": "events", "time": "time", "attributes": ["page", "status"], "window": "10s", "slot": "1s"}
     output = capsys.readouterr().out
     assert "request_id: it is an id" in output
     assert "message: it is free text" in output

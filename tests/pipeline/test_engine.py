@@ -109,4 +109,8 @@ def test_a_detector_added_later_warms_up_alone():
     new.process(new.windower.flush())
     results = new.take_results()
     assert results.messages == []
-    assert {run.detector: int(np.isnan(run.scores).sum()) for run in results.scores} == {"compblast": 0, "rate": 30}
+    assert {run.detector: int(np.isnan(run.scores).sum()) for run in results.scores} == {
+        "compblast": 0,
+        "rate": 30,
+        "slices": 30,
+    }

@@ -51,7 +51,7 @@ def test_a_channel_that_appears_late_warms_up_alone():
 def test_a_step_that_stays(spread):
     outcome = run(spread * noise(4000) + 5 * (np.arange(4000) >= 1000)[:, None])
     assert seconds(shift.at for shift in outcome.shifts) == [0, 1000]
-    assert [(seconds([alert.started_at]), alert.status) for alert in outcome.alerts] == [([1000], "resolved")]
+    assert [(seconds([alert.started_at]), alert.status) for alert in outcome.alerts] == [([1000], "open")]
 
 
 def test_hourly_readings_in_one_minute_windows_are_learnt():

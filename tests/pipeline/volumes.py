@@ -11,7 +11,7 @@ MONDAY = 1_704_067_200_000_000
 
 
 class Volumes:
-    def __init__(self, window="1h", settings=""):
+    def __init__(self, window="1h", settings='timezone = "UTC"'):
         toml = f'[streams.s]\nkind = "events"\nattributes = ["a"]\nwindow = "{window}"\n{settings}'
         plan = plan_of(toml + "\n[streams.s.detectors.rate]")
         self.monitor, self.window, self.results, self.seen = Monitor(plan, ""), plan.stream.window, Results(), 0

@@ -13,8 +13,6 @@ from tests.upgrade import snapshot, story
 LONG = 20 * 60
 """Minutes. Far longer than the release kept an alert open, and less than `accept_after`."""
 
-unfinished = pytest.mark.xfail(strict=False, reason="The alert policy does not do this yet.")
-
 
 def alerts_after_upgrade(stream, key, end, changes=None, restart_at=()):
     """The alert messages of one key up to a minute. At each of `restart_at`, the new code loads its own checkpoint."""
@@ -59,7 +57,6 @@ def test_an_open_alert_resolves_under_its_id_once_the_values_are_back(stream, ke
     assert 10 <= minute_of(alert["ended_at"]) <= 60
 
 
-@unfinished
 @pytest.mark.parametrize("back", [story.UPGRADE, 10])
 @pytest.mark.parametrize(("stream", "key"), story.OPEN)
 def test_an_open_alert_says_that_it_recovered(stream, key, back):
@@ -67,7 +64,6 @@ def test_an_open_alert_says_that_it_recovered(stream, key, back):
     assert (alert["id"], alert["resolution"]) == (open_id(stream, key), "recovered")
 
 
-@unfinished
 @pytest.mark.parametrize("restart_at", [(), (12, 300)], ids=["one run", "restarts"])
 @pytest.mark.parametrize(("stream", "key"), story.OPEN)
 def test_an_open_alert_lasts_as_long_as_its_fault(stream, key, restart_at):

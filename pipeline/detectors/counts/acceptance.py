@@ -1,4 +1,8 @@
-"""Takes a change that has lasted for the new normal, and the old normal again if the slice goes back to it."""
+"""Takes a change that has lasted for the new normal, at first on trial.
+
+While it is on trial, what was usual before is kept whole, and is no surprise either. If the slice goes back, the change
+is dropped, so that the same fault alerts again. The first quiet weekend is such a change.
+"""
 
 from math import log
 
@@ -6,48 +10,55 @@ from regimewatch.pipeline.detectors.counts import rhythm
 from regimewatch.pipeline.detectors.counts.evidence import deviance, forget, spread
 from regimewatch.pipeline.detectors.counts.tables import HORIZONS, NONE, Record, Tables
 from regimewatch.pipeline.jit import inner
+from regimewatch.schemas.durations import WEEK
 
-FORMER_ACCEPTANCES = 14
-"""For so many times `accept_after`, a return to the level before an accepted change is no alert."""
-MAX_SCALED_RISE = 10.0
-"""After a greater rise, the past is too small a part of the slice to say what its rhythm is."""
+TRIAL = 2 * WEEK
+"""Or `accept_after`, if that is longer."""
 
 
 @inner
-def accept(tables: Tables, series: Record, row: int) -> None:
-    """Takes what a slice has counted while it was held for its level. `row` is NONE for a pair."""
-    longest, before = HORIZONS - 1, series.level
-    chance = rhythm.DISAGREEMENT_DEVIANCE * spread(series, longest, series.held_usual)
-    if deviance(series.held_events, series.held_usual) < chance:
+def accept(tables: Tables, series: Record) -> None:
+    """Takes what a slice has counted while it was held for its level. Values must come before their pairs."""
+    settings, events, usual = tables.settings, series.held_events, series.held_usual
+    has_moved = deviance(events, usual) > rhythm.DISAGREEMENT_DEVIANCE * spread(series, HORIZONS - 1, usual)
+    if series.first != NONE:  # a small pair has too few events to show that it has moved with its value
+        has_moved |= tables.values[series.first].trial_windows > 0 or tables.values[series.second].trial_windows > 0
+    if not has_moved or not series.held_exposure:
         return
-    if series.held_events <= MAX_SCALED_RISE * series.held_usual:
-        _rescale(tables, series, row, (series.held_events + 1) / (series.held_usual + 1))
+    if not series.trial_windows:
+        series.trial_factor, series.trial_offset = 1, 0
+    if events <= rhythm.MAX_SCALED_CHANGE * usual:
+        factor = (events + 1) / (usual + 1)
+        series.trial_factor *= factor
+        series.trial_offset *= factor
     else:
-        series.level = series.events[longest] / (series.exposure[longest] * series.scale + 1e-9)
+        series.trial_offset += (events - usual) / series.held_exposure
+    series.trial_windows = min(max(TRIAL, settings.accept_after) // settings.window + 1, 2**31 - 1)
+    series.trial_nats = 0
+
+
+@inner
+def adjust(series: Record, exposure: float) -> None:
+    """Puts a change that is on trial into the window's forecast."""
+    if series.trial_windows:
+        factor, added = series.trial_factor, series.trial_offset * exposure
+        series.former_usual, series.usual = series.usual, factor * series.usual + added
+        series.least = min(series.least, factor * series.least + added)
+        series.most = max(series.most, factor * series.most + added)
+
+
+@inner
+def try_out(tables: Tables, series: Record, row: int) -> None:
+    """Ends a trial once the slice has gone back (Page's CUSUM), or its time is up. `row` is NONE for a pair."""
+    former, usual = series.former_usual + 1e-3, series.usual + 1e-3
+    odds = series.count * log(former / usual) - former + usual
+    series.trial_nats = max(series.trial_nats + odds / spread(series, 0, usual), 0.0)
+    series.trial_windows -= 1
+    if series.trial_nats > tables.settings.budget:
+        series.trial_windows = 0
+        forget(series)
+    elif not series.trial_windows:
+        offset = series.trial_offset / series.scale
+        series.level = series.level * series.trial_factor + offset
         if row != NONE:
-            rhythm.fill(tables, row, series.level)
-    series.calm_level = series.level
-    series.former, series.former_nats = min(max(before / (series.level + 1e-20), 1e-6), 1e9), 0
-    series.former_windows = min(FORMER_ACCEPTANCES * (tables.settings.accept_after / tables.settings.window), 2e9)
-
-
-@inner
-def undo(tables: Tables, series: Record, row: int) -> bool:
-    """Goes back to the former level once the slice has (Page's CUSUM), so that the same fault alerts again."""
-    odds = series.count * log(series.former) - series.usual * (series.former - 1)
-    series.former_nats = max(series.former_nats + odds / spread(series, 0, series.usual), 0.0)
-    series.former_windows -= 1
-    if series.former_nats <= tables.settings.budget:
-        return False
-    _rescale(tables, series, row, series.former)
-    series.former_windows = 0
-    forget(series)
-    return True
-
-
-@inner
-def _rescale(tables: Tables, series: Record, row: int, factor: float) -> None:
-    series.level *= factor
-    series.calm_level = series.level
-    if row != NONE:
-        rhythm.rescale(tables, row, factor)
+            rhythm.shift(tables, row, series.trial_factor, offset)

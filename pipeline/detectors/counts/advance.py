@@ -16,7 +16,7 @@ from regimewatch.pipeline.detectors.counts import (
     tails,
 )
 from regimewatch.pipeline.detectors.counts.census import Scratch
-from regimewatch.pipeline.detectors.counts.evidence import accumulate, weigh
+from regimewatch.pipeline.detectors.counts.evidence import accumulate, forget, weigh
 from regimewatch.pipeline.detectors.counts.tables import MAX_CAUSES, NONE, VOLUME, Record, Records, Tables, Window
 from regimewatch.pipeline.jit import inner, kernel
 
@@ -77,7 +77,7 @@ def advance(
         if not span.is_muted:
             told = _judge(tables, window, span, news, told)
             if not span.is_partial:
-                _learn(tables, window)
+                _learn(tables, window, span)
         tables.key.windows += 1
     return len(spans), told
 
@@ -134,6 +134,9 @@ def _expect(tables: Tables, window: Window, span: Record) -> None:
         pair = tables.pairs[row]
         if pair.first != NONE:
             forecasts.expect_pair(pair, values[pair.first], values[pair.second], volume.count, tables.key)
+            acceptance.adjust(pair, volume.count)
+    for row in range(value_rows):
+        acceptance.adjust(values[row], 1.0 if row == VOLUME else volume.count)
 
 
 @inner
@@ -148,7 +151,7 @@ def _judge(tables: Tables, window: Window, span: Record, news: Records, told: in
             shadows.cast(tables, place, window, np.bool_(False))
     for table, end in ((tables.values, value_rows), (tables.pairs, pair_rows)):
         for row in range(end):
-            accumulate(table[row], tables.settings, 1.0 if table[row].field == NONE else events)
+            accumulate(tables, table[row])
 
     for place in range(MAX_CAUSES + 1):
         if place < MAX_CAUSES and tables.causes[place].number:
@@ -159,7 +162,7 @@ def _judge(tables: Tables, window: Window, span: Record, news: Records, told: in
         span.score = max(span.score, sqrt(most))
         if series.strength < 1 or not span.may_alert or place == MAX_CAUSES:
             break
-        tails.drop_run_up(tables, series.stray_windows)
+        tails.drop_run_up(tables, int(series.run_windows[series.side]) - 1)
         causes.begin(tables, place, series, row, window, news[told])
         shadows.cast(tables, place, window, np.bool_(True))
         told += 1
@@ -193,17 +196,13 @@ def _strangest(tables: Tables, value_rows: int, pair_rows: int) -> tuple[bool, i
 def _is_followed(tables: Tables, series: Record, row: int, is_pair: bool) -> bool:
     """Whether a cause already has this slice, and in this direction."""
     for cause in tables.causes:
-        if (
-            cause.number
-            and shadows.follows(cause, row, is_pair)
-            and cause.rising == (series.deviance[series.horizon] > 0)
-        ):
+        if cause.number and shadows.follows(cause, row, is_pair) and cause.rising == series.side:
             return True
     return False
 
 
 @inner
-def _learn(tables: Tables, window: Window) -> None:
+def _learn(tables: Tables, window: Window, span: Record) -> None:
     key, settings, volume = tables.key, tables.settings, tables.values[VOLUME]
     value_rows, pair_rows = _in_play(tables)
     events, memory = volume.count, forecasts.memory_windows(tables)
@@ -227,19 +226,24 @@ def _learn(tables: Tables, window: Window) -> None:
                 series.held_windows += 1
                 series.held_events += series.count
                 series.held_usual += series.usual
+                series.held_exposure += 1 if series.field == NONE else events
                 continue
             if not events and series.level * series.scale > forecasts.NEVER_EMPTY_EVENTS:
                 continue
-            if series.former_windows and acceptance.undo(tables, series, NONE if are_pairs else row):
+            if series.trial_windows:
+                acceptance.try_out(tables, series, NONE if are_pairs else row)
+                continue
+            if forecasts.is_suspect(series) and span.may_alert:
                 continue
             if has_forecasts:
-                forecasts.learn_dispersion(series, settings)
+                forecasts.learn_dispersion(series, settings, key)
                 if not are_pairs and row > len(tables.attributes):
                     forecasts.learn_clump(tables.attributes[series.field], series)
             if series.field == NONE:
                 forecasts.learn_level(series, settings, 1.0, 1 / min(max(key.windows, 1), memory))
             else:
                 forecasts.learn_level(series, settings, events, weight / key.exposure)
-            forecasts.note_calm(series)
+            if not has_forecasts:
+                forget(series)
     if events:
         succession.note_heirs(tables)

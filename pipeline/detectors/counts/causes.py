@@ -2,11 +2,12 @@
 
 from math import log, sqrt
 
-from regimewatch.pipeline.detectors.counts import acceptance, naming
+from regimewatch.pipeline.detectors.counts import acceptance, naming, rhythm
 from regimewatch.pipeline.detectors.counts.evidence import (
     MIN_EXPECTED_EVENTS,
     deviance,
     forget,
+    is_restless,
     nearest,
     spread,
     squared_score,
@@ -28,8 +29,6 @@ from regimewatch.pipeline.jit import inner
 
 CALM_WINDOWS = 2
 """Ordinary windows in a row before a cause can end, so that a flicker is one alert."""
-RESTLESS_DISPERSION = 2.0
-"""Twice Poisson's."""
 STILL_STRANGE_DEVIANCE = 6.0
 """About two and a half standard deviations: less keeps a cause open than opens one."""
 RECOVERY_NATS = 2.0
@@ -45,10 +44,12 @@ def begin(tables: Tables, place: int, series: Record, row: int, window: Window, 
     """Opens a cause in `place` for the strange slice in `row` of its table."""
     cause, horizon, strength = tables.causes[place], series.horizon, series.strength
     tables.key.causes += 1
-    cause.number, cause.rising = tables.key.causes, series.deviance[horizon] > 0
+    cause.number, cause.rising = tables.key.causes, series.side
     cause.rows[0], cause.rows[1], cause.rows[2], cause.pair = row, NONE, NONE, NONE
     if series.first != NONE:
         cause.rows[0], cause.rows[1], cause.pair = series.first, series.second, row
+        if naming.widen_to_value(tables, cause):
+            horizon = 0
     elif row > len(tables.attributes):
         naming.narrow_to_pair(tables, cause, horizon)
     elif row != VOLUME:
@@ -58,16 +59,25 @@ def begin(tables: Tables, place: int, series: Record, row: int, window: Window, 
     _pin(tables, cause, 1)
 
     series = followed(tables, cause)
-    cause.events, cause.exposure = series.events[horizon], series.exposure[horizon]
-    usual_rate = series.usual / _exposure(tables, cause)
-    cause.usual = nearest(usual_rate * cause.exposure, series.low[horizon], series.high[horizon])
-    cause.windows, cause.ended = 1, window.end
+    side = cause.rising
+    if horizon and series.run_windows[side]:  # a run knows when the change began, so it is not diluted
+        cause.events, cause.exposure = series.run_events[side], series.run_exposure[side]
+        cause.usual, windows = series.run_usual[side], series.run_windows[side]
+    else:
+        cause.events, cause.exposure = series.events[horizon], series.exposure[horizon]
+        usual = series.usual / _exposure(tables, cause) * cause.exposure
+        cause.usual = nearest(usual, series.low[horizon], series.high[horizon])
+        windows = 1 / (1 - tables.settings.decay[horizon])
+    cause.windows, cause.ended = windows, window.end
     cause.steady_since, cause.steady_ratio = window.start, _size(cause)
     cause.calm_windows = cause.calm_events = cause.calm_usual = cause.calm_nearest = cause.calm_exposure = 0
     _report(tables, cause, STRANGE, window, news)
-    news.strength = strength
+    news.strength, news.change = strength, (cause.events - cause.usual) / windows
     if cause.rows[0] != VOLUME:  # a small window's own share may show little of what has added up
-        news.observed, news.expected = cause.events / cause.exposure, cause.usual / cause.exposure
+        news.observed, news.expected = (
+            cause.events / cause.exposure,
+            min(cause.usual / cause.exposure, series.most / _exposure(tables, cause)),
+        )
 
 
 @inner
@@ -111,6 +121,7 @@ def follow(tables: Tables, place: int, window: Window, news: Record) -> bool:
     cause.calm_nearest += usual if cause.rows[0] == VOLUME else nearest(series.usual, series.least, series.most)
     is_strange = _is_off(cause, series, settings, series.count, usual)
     is_strange |= _is_off(cause, series, settings, cause.calm_events, cause.calm_nearest)
+    is_strange |= not cause.rising and not cause.calm_events and usual > MIN_EXPECTED_EVENTS  # still none at all
     if not is_strange:
         if cause.calm_windows >= _calm_needed(cause, series, settings) and _is_back(cause, series):
             return _end(tables, place, RECOVERED, window, news)
@@ -121,14 +132,16 @@ def follow(tables: Tables, place: int, window: Window, news: Record) -> bool:
         cause.ended = window.end
         cause.calm_windows = cause.calm_events = cause.calm_usual = cause.calm_nearest = cause.calm_exposure = 0
         if min(_size(cause), TOTAL_CHANGE) > WORSENING * cause.steady_ratio:
-            cause.steady_since, cause.steady_ratio = window.start, _size(cause)
+            cause.steady_ratio = _size(cause)
+            if 4 * (window.end - cause.steady_since) > settings.accept_after:  # at first its size is still unknown
+                cause.steady_since = window.start
     # Silence is never the new normal: a key that has stopped is not well.
     since = cause.steady_since if is_strange else cause.ended  # a slice may also be too rare to show that it is back
     if window.end - since >= settings.accept_after and events:
         return _end(tables, place, ACCEPTED, window, news)
     if is_strange:
         _report(tables, cause, STRANGE, window, news)
-        squared = squared_score(series, 0, series.count, usual, deviance(series.count, usual))
+        squared = squared_score(series, spread(series, 0, usual), series.count, usual, deviance(series.count, usual))
         news.strength = strength_of(tables, series, cause.rising, 0, squared)
     return bool(is_strange)
 
@@ -139,7 +152,7 @@ def _calm_needed(cause: Record, series: Record, settings: Record) -> float:
     if _is_off(cause, series, settings, cause.calm_events, cause.calm_usual):
         # It is only just within the range of forecasts, which is wide around a step of the rhythm.
         return float(max(CALM_WINDOWS, 2 * settings.bin / settings.window))
-    if series.dispersion[0] > RESTLESS_DISPERSION:  # it reaches its usual count now and then even during a fault
+    if is_restless(series):  # it reaches its usual count now and then even during a fault
         return float(max(CALM_WINDOWS, int(1 / (1 - settings.decay[1]))))
     return float(CALM_WINDOWS)
 
@@ -160,7 +173,7 @@ def _is_back(cause: Record, series: Record) -> bool:
     strange_windows = cause.windows - cause.calm_windows
     usual = max(cause.calm_usual, 1e-9)
     faulty = usual * _size(cause) if cause.rising else usual / _size(cause)
-    if cause.rising and cause.usual < max(MIN_EXPECTED_EVENTS, cause.events / acceptance.MAX_SCALED_RISE):
+    if cause.rising and cause.usual < max(MIN_EXPECTED_EVENTS, cause.events / rhythm.MAX_SCALED_CHANGE):
         # A slice with next to no past has no ratio to go by.
         faulty = max(faulty, cause.calm_exposure * cause.events / cause.exposure)
         usual = min(max(usual, MIN_EXPECTED_EVENTS), faulty)
@@ -182,12 +195,14 @@ def _end(tables: Tables, place: int, status: int, window: Window, news: Record) 
             if not series.held_by & bit:
                 continue
             series.held_by &= ~bit
+            if not are_pairs:
+                rhythm.drop_unconfirmed_day(tables, row)
             if status == ACCEPTED and (follows(cause, row, are_pairs) or not series.followed):
-                acceptance.accept(tables, series, NONE if are_pairs else row)
+                acceptance.accept(tables, series)
                 series.usual = series.least = series.most = series.count
-                series.held_events = series.held_usual = 0
+                series.held_events = series.held_usual = series.held_exposure = 0
             if not series.held_by:
-                series.held_windows = series.held_events = series.held_usual = 0
+                series.held_windows = series.held_events = series.held_usual = series.held_exposure = 0
             forget(series)
     return True
 

@@ -156,6 +156,8 @@ def _admit_values(
                 continue
             key.value_floor = max(key.value_floor, values[row].level * values[row].scale)
             _drop_value(tables, row)
+            for other in range(distinct):
+                found[ROW, other] = NONE if found[ROW, other] == row else found[ROW, other]
         if row != NONE:
             attribute = tables.attributes[field]
             attribute.values += 1
@@ -163,7 +165,7 @@ def _admit_values(
             _begin(values[row], count)
             values[row].events_before, values[row].is_passing = key.exposure, is_rolling(attribute)
             values[row].name, values[row].field = names[found[WHICH, at]], field
-            rhythm.fill(tables, row, 0.0)
+            rhythm.clear(tables, row)
             found[ROW, at] = row
 
 
@@ -187,14 +189,14 @@ def _begin(series: Record, count: float) -> None:
     """A slice that has counted nothing so far."""
     series.name = series.is_passing = series.was_heir = series.events_before = 0
     series.first = series.second = NONE
-    series.held_by = series.held_windows = series.held_events = series.held_usual = 0
-    series.level = series.former_windows = series.recent = series.bin_events = 0
-    series.calm_level = series.clump_added = series.stray_windows = series.held_bin = 0
+    series.held_by = series.held_windows = series.held_events = series.held_usual = series.held_exposure = 0
+    series.level = series.trial_windows = series.recent = series.bin_events = 0
+    series.held_bin = 0
     series.scale = series.clump = 1
     series.count = count
     forget(series)
     for horizon in range(HORIZONS):
-        series.dispersion[horizon] = series.calm_dispersion[horizon] = 1
+        series.dispersion[horizon] = 1
         series.experience[horizon] = 0
 
 

@@ -8,8 +8,9 @@ judged alike, and weak evidence adds up over the longer horizons.
 from math import expm1, log, sqrt
 
 from regimewatch.pipeline.detectors.counts import tails
-from regimewatch.pipeline.detectors.counts.tables import HORIZONS, NONE, VOLUME, Record, Tables
+from regimewatch.pipeline.detectors.counts.tables import FALL, HORIZONS, NONE, RISE, VOLUME, Record, Tables
 from regimewatch.pipeline.jit import inner
+from regimewatch.schemas.durations import HOUR
 
 MIN_EXPECTED_EVENTS = 0.5
 """A forecast of nothing would make one event infinitely strange."""
@@ -17,6 +18,12 @@ PRIOR_OBSERVATIONS = 4.0
 """What the first guess at a dispersion, which is Poisson's, counts for."""
 MAX_FREEDOM = 30.0
 """Scores have Student's tails with at most so many degrees of freedom. Chosen by benchmarks/event_streams.py."""
+RESTLESS_DISPERSION = 2.0
+"""Twice Poisson's."""
+BUILD_UP = 6 * HOUR
+"""A slice that has strayed for longer without an alert is taken to drift, and is learnt again."""
+RUN_RISE, RUN_FALL = 1 / log(2), 0.5 / log(2)
+"""The ratios to the usual count from which twice, and half, the usual rate is the likelier."""
 WINSOR_DEVIATIONS = 1.5
 """A forecast learns a count as at most so far from it (Huber's usual constant), so that an incident hardly moves it."""
 
@@ -48,14 +55,37 @@ def spread(series: Record, horizon: int, expected: float) -> float:
 
 
 @inner
-def accumulate(series: Record, settings: Record, exposure: float) -> None:
-    """Adds the window to the sums of each horizon."""
+def is_restless(series: Record) -> bool:
+    most = 0.0
+    for dispersion in series.dispersion:
+        most = max(most, dispersion)
+    return bool(most > RESTLESS_DISPERSION)
+
+
+@inner
+def accumulate(tables: Tables, series: Record) -> None:
+    """Adds the window to the sums of each horizon, and to the two runs."""
+    settings, volume = tables.settings, tables.values[VOLUME]
+    exposure = 1.0 if series.field == NONE else volume.count
     for horizon in range(HORIZONS):
         decay = settings.decay[horizon]
         series.events[horizon] = decay * series.events[horizon] + series.count + 1e-20  # subnormals are slow
         series.low[horizon] = decay * series.low[horizon] + series.least + 1e-20
         series.high[horizon] = decay * series.high[horizon] + series.most + 1e-20
         series.exposure[horizon] = decay * series.exposure[horizon] + exposure
+    moved = 1.0 if series.field == NONE else _ratio(volume, 1)
+    _extend_run(series, FALL, series.least / max(moved, 1.0), exposure)
+    _extend_run(series, RISE, series.most / min(moved, 1.0), exposure)
+
+
+@inner
+def _extend_run(series: Record, side: int, usual: float, exposure: float) -> None:
+    """Page's CUSUM: a run goes on while a changed rate is likelier than the usual one over all of it."""
+    events, usual = series.run_events[side] + series.count, series.run_usual[side] + usual
+    goes_on = events > RUN_RISE * usual if side == RISE else events < RUN_FALL * usual
+    series.run_events[side], series.run_usual[side] = goes_on * events, goes_on * usual
+    series.run_exposure[side] = goes_on * (series.run_exposure[side] + exposure)
+    series.run_windows[side] = goes_on * (series.run_windows[side] + 1)
 
 
 @inner
@@ -63,6 +93,8 @@ def forget(series: Record) -> None:
     """Drops the evidence that a slice has gathered."""
     for horizon in range(HORIZONS):
         series.events[horizon] = series.low[horizon] = series.high[horizon] = series.exposure[horizon] = 0
+    for side in range(2):
+        series.run_events[side] = series.run_usual[side] = series.run_exposure[side] = series.run_windows[side] = 0
 
 
 @inner
@@ -74,13 +106,15 @@ def _ratio(series: Record, horizon: int) -> float:
 
 
 @inner
-def squared_score(series: Record, horizon: int, count: float, expected: float, unscaled: float) -> float:
-    """A deviance in units of the slice's dispersion."""
-    dispersion = spread(series, horizon, expected)
+def squared_score(series: Record, dispersion: float, count: float, expected: float, unscaled: float) -> float:
+    """A deviance in units of a dispersion."""
     if series.field != NONE or count <= expected or unscaled <= 0:
         return unscaled / dispersion
     # The volume's own swings multiply, so beyond Poisson's noise a rise is measured on a log scale.
-    relative = (expected + dispersion) * log((count + dispersion) / (expected + dispersion)) ** 2
+    # The swings of its busy hours are no measure of its idle ones, which a part of its level stands for.
+    relative = (expected + dispersion + series.level * series.scale / 10) * log(
+        (count + dispersion) / (expected + dispersion)
+    ) ** 2
     return 1 / (1 / unscaled + (dispersion - 1) / (relative + 1e-30))
 
 
@@ -103,7 +137,7 @@ def strength_of(tables: Tables, series: Record, side: int, horizon: int, squared
     observations = tables.key.windows * max(own, sqrt(own) / max(series.dispersion[0], 1.0) ** 2)
     freedom = PRIOR_OBSERVATIONS + min(observations, MAX_FREEDOM)
     needed = freedom * expm1(2 * (settings.budget + log(tests)) / (freedom + 1))
-    return sqrt(max(squared, 0.0) / max(needed, tails.threshold(tables, series, side)))
+    return sqrt(max(squared, 0.0) / max(needed, tails.threshold(tables, series, side, horizon)))
 
 
 @inner
@@ -114,10 +148,14 @@ def weigh(tables: Tables, series: Record, is_routine: bool) -> float:
     when the volume moves, and a pair may move with either of its values or with both.
     """
     settings, values, most = tables.settings, tables.values, 0.0
-    series.strength = series.horizon = 0
+    series.strength = series.horizon = series.side = series.run_squared = 0
+    has_fallen = has_risen = False
     for horizon in range(HORIZONS):
         count, low, high = series.events[horizon], series.low[horizon], series.high[horizon]
         if series.first != NONE:
+            # A long sum dilutes a change that began lately, so a shorter one may vouch for its size.
+            has_fallen |= (count + 2 * sqrt(count + 1)) * settings.min_change <= low
+            has_risen |= count - 2 * sqrt(count) >= high * settings.min_change
             first, second = _ratio(values[series.first], horizon), _ratio(values[series.second], horizon)
             low *= min(1.0, first, second, first * second)
             high *= max(1.0, first, second, first * second)
@@ -130,12 +168,38 @@ def weigh(tables: Tables, series: Record, is_routine: bool) -> float:
             continue
         unscaled, side = deviance(count, expected), int(count > expected)
         series.deviance[horizon] = unscaled if side else -unscaled
-        squared = squared_score(series, horizon, count, expected, unscaled)
+        squared = squared_score(series, spread(series, horizon, expected), count, expected, unscaled)
         most = max(most, squared)
-        if not series.held_by:
-            tails.note(tables, series, side, squared)
-        if squared > settings.budget and max(count, expected) >= settings.min_change * min(count, expected):
-            strength = strength_of(tables, series, side, horizon, squared)
-            if strength > series.strength:
-                series.strength, series.horizon = strength, horizon
+        is_large = max(count, expected) >= settings.min_change * min(count, expected)
+        _consider(tables, series, side, horizon, squared, is_large or (has_risen if side else has_fallen))
+    for side in range(2 if series.first == NONE and not is_routine else 0):  # a pair's values have no sums to match
+        if series.run_windows[side] > 1 and (series.run_events[side] > series.run_usual[side]) == side:
+            squared, horizon = _weigh_run(series, settings, side)
+            most = max(most, squared)
+            count, usual = series.run_events[side], series.run_usual[side]
+            is_large = max(count, usual) >= settings.min_change * min(count, usual)
+            if is_large and not is_restless(series) and series.run_windows[side] * settings.window <= BUILD_UP:
+                series.run_squared = max(series.run_squared, squared)
+            _consider(tables, series, side, horizon, squared, is_large)
     return most
+
+
+@inner
+def _weigh_run(series: Record, settings: Record, side: int) -> tuple[float, int]:
+    """Its squared score, and the horizon that spans it. A plain sum varies twice as much as a decaying one."""
+    horizon = 1
+    while horizon < HORIZONS - 1 and series.run_windows[side] * (1 - settings.decay[horizon]) > 2:
+        horizon += 1
+    count, usual = series.run_events[side], series.run_usual[side]
+    dispersion = max(spread(series, 0, usual), (1 + settings.decay[horizon]) * series.dispersion[horizon])
+    return squared_score(series, dispersion, count, usual, deviance(count, usual)), horizon
+
+
+@inner
+def _consider(tables: Tables, series: Record, side: int, horizon: int, squared: float, is_large: bool) -> None:
+    if not series.held_by:
+        tails.note(tables, series, side, horizon, squared)
+    if is_large and squared > tables.settings.budget:
+        strength = strength_of(tables, series, side, horizon, squared)
+        if strength > series.strength:
+            series.strength, series.horizon, series.side = strength, horizon, side

@@ -4,7 +4,6 @@ from math import log
 
 from regimewatch.pipeline.detectors.counts import rhythm
 from regimewatch.pipeline.detectors.counts.evidence import PRIOR_OBSERVATIONS, nearest, spread, winsorised
-from regimewatch.pipeline.detectors.counts.succession import is_rolling
 from regimewatch.pipeline.detectors.counts.tables import HORIZONS, NONE, Record, Tables
 from regimewatch.pipeline.jit import inner
 from regimewatch.schemas.durations import DAY, HOUR, WEEK
@@ -23,10 +22,8 @@ MAX_NEWCOMER_SHARE = 0.01
 """A value is no news while it has less than all of its attribute's new values usually have, up to this share."""
 MIN_PAST_EVENTS = 5.0
 """What a value must have counted before its pairs are judged."""
-CALM_DEVIANCE = 2.0
-"""Beyond it a slice is straying, which may prove to be the start of a fault."""
-MAX_RUN_UP_HORIZONS = 8
-"""A slice that has strayed for longer than so many of the second horizon is restless, not failing."""
+SUSPECT_SQUARED = 9.0
+"""Three standard deviations."""
 DISPERSION_CLIP = 3.0
 """A dispersion learns a deviance as at most so many times itself, so that an incident hardly widens it."""
 CLIPPED_MEAN = 0.86
@@ -44,7 +41,7 @@ CLUMPS_PER_LOG_VALUE = 0.6
 def expect_value(tables: Tables, row: int, bin_number: int, exposure: float) -> None:
     series, settings = tables.values[row], tables.settings
     if series.field != NONE:
-        series.clump = _clump(tables, tables.attributes[series.field])
+        series.clump = _clump(tables, series)
     rate, low, high = rhythm.forecast(tables, row, bin_number, bin_number)
     if settings.blur:
         for neighbour in (bin_number - 1, bin_number + 1):
@@ -53,19 +50,19 @@ def expect_value(tables: Tables, row: int, bin_number: int, exposure: float) -> 
     series.usual = exposure * series.scale * rate
     series.least = exposure * series.scale * low
     series.most = exposure * series.scale * high
-    _allow_for_former(series)
     if row > len(tables.attributes):
         newcomers = tables.values[1 + series.field]
         series.most = max(series.most, exposure * min(newcomers.level * newcomers.scale, MAX_NEWCOMER_SHARE))
 
 
 @inner
-def _clump(tables: Tables, attribute: Record) -> float:
+def _clump(tables: Tables, series: Record) -> float:
+    attribute = tables.attributes[series.field]
     clump = attribute.clump * max(CLUMPS_PER_LOG_VALUE * log(attribute.values + 1), 1.0)
     if attribute.clumps < MIN_CLUMPS:  # with no rare values to show it, it goes by the other attributes'
         for other in tables.attributes:
-            if other.clumps >= MIN_CLUMPS and not is_rolling(other):
-                clump = max(clump, other.clump)
+            if other.clumps >= MIN_CLUMPS:  # but counts that are plainly Poisson's do not come in clumps
+                clump = max(clump, min(other.clump, series.dispersion[0] ** 2))
     return float(clump)
 
 
@@ -82,7 +79,6 @@ def expect_pair(pair: Record, first: Record, second: Record, events: float, key:
     pair.least = min(mean * low, first.least, second.least)
     # It may have had a small share while it had no row.
     pair.most = min(max(mean * high, 2 * events * key.pair_floor), first.most, second.most)
-    _allow_for_former(pair)
     if min(first.level * first.scale, second.level * second.scale) * key.exposure < MIN_PAST_EVENTS:
         pair.most = max(pair.most, pair.count)  # so new a value has no usual partners, and is judged by itself
 
@@ -91,13 +87,6 @@ def expect_pair(pair: Record, first: Record, second: Record, events: float, key:
 def _together(first: float, second: float) -> tuple[float, float]:
     """The product of two factors, and the stronger of them."""
     return first * second, min(first, second) if first * second < 1 else max(first, second)
-
-
-@inner
-def _allow_for_former(series: Record) -> None:
-    if series.former_windows:
-        series.least *= min(series.former, 1.0)
-        series.most *= max(series.former, 1.0)
 
 
 @inner
@@ -122,7 +111,7 @@ def learn_level(series: Record, settings: Record, exposure: float, gain: float) 
 
 
 @inner
-def learn_dispersion(series: Record, settings: Record) -> None:
+def learn_dispersion(series: Record, settings: Record, key: Record) -> None:
     for horizon in range(HORIZONS):
         if not series.deviance[horizon]:  # within a range of forecasts, a count says nothing of the spread
             continue
@@ -132,6 +121,8 @@ def learn_dispersion(series: Record, settings: Record) -> None:
         # Twice a plain mean's gain, so that the first days, whose rhythm was unknown, soon count for little.
         gain = max(2 / (series.experience[horizon] + PRIOR_OBSERVATIONS), 1 / DISPERSION_MEMORY_OBSERVATIONS)
         limit = DISPERSION_CLIP * max(series.dispersion[horizon], series.clump)
+        if series.field == NONE and key.windows < 2 * PRIOR_OBSERVATIONS:
+            limit *= DISPERSION_CLIP**2  # for a large volume, Poisson's may be a million times too small
         clipped = min(abs(series.deviance[horizon]), limit) / CLIPPED_MEAN
         series.dispersion[horizon] += weight * gain * (clipped - series.dispersion[horizon])
     # A decaying sum has at least half the dispersion of its terms, even if it has seldom had the chance to show it.
@@ -154,32 +145,10 @@ def learn_clump(attribute: Record, series: Record) -> None:
         keep = 1 - max(2 / (attribute.clumps + PRIOR_OBSERVATIONS), 1 / CLUMP_MEMORY_CLUMPS)
         attribute.clump_events = keep * attribute.clump_events + size
         gain = size / (attribute.clump_events + PRIOR_OBSERVATIONS)
-        step = max(gain * (size - series.usual - attribute.clump), 1 - attribute.clump)
-        attribute.clump += step
-        series.clump_added += step
+        attribute.clump = max(attribute.clump + gain * (size - series.usual - attribute.clump), 1.0)
 
 
 @inner
-def note_calm(series: Record) -> None:
-    """Keeps what a slice has learnt up to the last window in which it was not straying."""
-    if abs(series.deviance[1]) >= CALM_DEVIANCE * spread(series, 1, series.usual):
-        series.stray_windows += 1
-        return
-    series.calm_level = series.level
-    series.stray_windows = series.clump_added = 0
-    for horizon in range(HORIZONS):
-        series.calm_dispersion[horizon] = series.dispersion[horizon]
-
-
-@inner
-def unlearn(tables: Tables, series: Record) -> None:
-    """Takes back what a slice has learnt since it was last calm, which has proved to be the start of a fault."""
-    if not 0 < series.stray_windows * (1 - tables.settings.decay[1]) < MAX_RUN_UP_HORIZONS:
-        return
-    series.level = series.calm_level
-    for horizon in range(HORIZONS):
-        series.dispersion[horizon] = series.calm_dispersion[horizon]
-    if series.clump_added > 0:
-        attribute = tables.attributes[series.field]
-        attribute.clump = max(attribute.clump - series.clump_added, 1.0)
-    series.stray_windows = series.clump_added = 0
+def is_suspect(series: Record) -> bool:
+    """Whether a slice seems to be at the start of a fault, which must not raise the bar as it builds up."""
+    return bool(series.run_squared > SUSPECT_SQUARED)

@@ -100,11 +100,11 @@ class Model:
         self.values["field"] = np.arange(NONE, fields)
         self.values["first"] = self.values["second"] = NONE
         self.values["scale"] = self.values["clump"] = 1
-        self.values["dispersion"] = self.values["calm_dispersion"] = 1
+        self.values["dispersion"] = 1
         self.pairs = np.zeros(0, tables.SERIES)
         self.phases = np.zeros(int(self.settings["daily_bins"][0] + self.settings["weekly_bins"][0]), tables.PHASE)
         self.cells = np.zeros((len(self.phases), 1 + fields), tables.CELL)
-        self.tails = np.zeros((1 + 2 * fields, 2), tables.TAIL)
+        self.tails = np.zeros((1 + 2 * fields, tables.TAILS_OF_A_GROUP), tables.TAIL)
         self.causes = np.zeros(MAX_CAUSES, tables.CAUSE)
         self.texts: dict[int, str] = {}
         """The tracked values, by their hashes."""

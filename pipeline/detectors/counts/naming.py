@@ -73,6 +73,21 @@ def _signed_deviance(series: Record, horizon: int) -> float:
 
 
 @inner
+def widen_to_value(tables: Tables, cause: Record) -> bool:
+    """Makes a cause follow one of its pair's values instead, if that value as a whole is plainly the stranger."""
+    pair, sign = tables.pairs[cause.pair], 1 if cause.rising else -1
+    best, chosen = sign * _signed_deviance(pair, 0), NONE
+    for row in (pair.first, pair.second):
+        series = tables.values[row]
+        whole = sign * _signed_deviance(series, 0) - NARROWING_DEVIANCE * spread(series, 0, series.usual)
+        if whole > max(best, 0.0) and not series.followed:
+            best, chosen = whole, row
+    if chosen != NONE:
+        cause.rows[0], cause.rows[1], cause.pair = chosen, NONE, NONE
+    return chosen != NONE
+
+
+@inner
 def narrow_to_newcomer(tables: Tables, cause: Record) -> None:
     """Makes a cause of an attribute's new values follow one of them, if that has most of their events."""
     newcomers = tables.values[cause.rows[0]]

@@ -17,6 +17,8 @@ WEEKLY_MEMORY_VISITS = 6
 """About what a median of five weeks remembers."""
 DISAGREEMENT_DEVIANCE = 9.0
 """Three standard deviations: what sets a visit apart from its cell, and a cell from the coarser forecast."""
+MAX_SCALED_CHANGE = 10.0
+"""Across a greater factor, the smaller level has too few events to say what the larger one's rhythm is."""
 FLOOD = 3.0
 """Events beyond so many times the usual say no more of the usual mix, and so have no weight."""
 
@@ -90,16 +92,26 @@ def close_bin(tables: Tables) -> None:
             series = tables.values[row]
             exposure = key.bin_windows if row == VOLUME else key.bin_events
             gain = exposure / phase.windows if row == VOLUME else events / phase.events
+            cell = tables.cells[number, row]
+            count = series.bin_events
+            if series.trial_windows and weekly:  # the change may be this weekday's own, so it is only an excuse
+                if not cell.votes:
+                    cell.rate, cell.votes = count / (exposure * series.scale), 1
+                continue
+            if series.trial_windows:
+                if series.trial_factor < 1 / MAX_SCALED_CHANGE or series.trial_offset:
+                    continue
+                count /= series.trial_factor
             if not _outlasts(series, settings, weekly):
-                _vote(tables.cells[number, row], series, settings, exposure * series.scale, gain)
+                _vote(cell, series, settings, count, exposure * series.scale, gain)
     for row in range(key.values):
         tables.values[row].bin_events = 0
     key.bin_windows = key.bin_events = 0
 
 
 @inner
-def _vote(cell: Record, series: Record, settings: Record, exposure: float, gain: float) -> None:
-    count, expected = series.bin_events, cell.rate * exposure
+def _vote(cell: Record, series: Record, settings: Record, count: float, exposure: float, gain: float) -> None:
+    expected = cell.rate * exposure
     is_far = max(count, expected) > settings.min_change * min(count, expected)
     # The cell is itself a mean of few visits, and so uncertain.
     dispersion = spread(series, settings.bin_horizon, expected) / max(1 - gain, 1e-3)
@@ -113,16 +125,25 @@ def _vote(cell: Record, series: Record, settings: Record, exposure: float, gain:
 
 
 @inner
-def rescale(tables: Tables, row: int, factor: float) -> None:
-    """Moves the settled cells to a new level. Those with one vote may hold the new level already."""
-    for phase in range(len(tables.phases)):
-        if tables.cells[phase, row].votes > 1:
-            tables.cells[phase, row].rate *= factor
+def drop_unconfirmed_day(tables: Tables, row: int) -> None:
+    """What has held a value around the clock is no daily rhythm, though it may have been the first to fill its cells."""
+    if _outlasts(tables.values[row], tables.settings, tables.settings.daily_bins == 0):
+        for phase in range(tables.settings.daily_bins):
+            tables.cells[phase, row].votes *= tables.cells[phase, row].votes > 1
 
 
 @inner
-def fill(tables: Tables, row: int, rate: float) -> None:
-    """Gives a value the same rate at every time that the key has seen."""
+def shift(tables: Tables, row: int, factor: float, offset: float) -> None:
+    """Moves the settled cells to a new level. Those with one vote may hold the new level already."""
     for phase in range(len(tables.phases)):
-        tables.cells[phase, row].rate = rate
+        cell = tables.cells[phase, row]
+        if cell.votes > 1:
+            cell.rate = cell.rate * factor + offset
+
+
+@inner
+def clear(tables: Tables, row: int) -> None:
+    """For a value that has been absent at every time that the key has seen."""
+    for phase in range(len(tables.phases)):
+        tables.cells[phase, row].rate = 0
         tables.cells[phase, row].votes = tables.cells[phase, VOLUME].votes

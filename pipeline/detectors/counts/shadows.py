@@ -9,9 +9,8 @@ from math import sqrt
 import numpy as np
 
 from regimewatch.pipeline.detectors.counts.evidence import accumulate, forget, spread
-from regimewatch.pipeline.detectors.counts.forecasts import unlearn
 from regimewatch.pipeline.detectors.counts.naming import holds, present_shares, usual_shares
-from regimewatch.pipeline.detectors.counts.tables import HORIZONS, NONE, VOLUME, Record, Tables, Window
+from regimewatch.pipeline.detectors.counts.tables import FALL, HORIZONS, NONE, RISE, VOLUME, Record, Tables, Window
 from regimewatch.pipeline.jit import inner
 
 MARGIN = 1.5
@@ -37,8 +36,6 @@ def cast(tables: Tables, place: int, window: Window, is_new: bool) -> None:
     cause, values = tables.causes[place], tables.values
     own, volume = followed(tables, cause), values[VOLUME]
     if cause.rows[0] == VOLUME:  # the others are judged by their shares, or by their counts
-        if is_new:
-            unlearn(tables, own)
         own.held_by |= 1 << place
         return
     factor = (cause.events + 1e-3) / (cause.usual + 1e-3)
@@ -65,11 +62,22 @@ def cast(tables: Tables, place: int, window: Window, is_new: bool) -> None:
             rise, fall = (along, against) if cause.rising else (against, along)
             if follows(cause, row, are_pairs) or max(rise, fall) > MATERIAL_SHARE * series.usual:
                 if is_new:
-                    unlearn(tables, series)
                     forget(series)
-                    accumulate(series, tables.settings, volume.count)
+                    accumulate(tables, series)
                 series.held_by |= 1 << place
             _widen(series, rise, fall, is_new)
+            if are_pairs:
+                _follow_values(series, values[left], values[right], is_new)
+
+
+@inner
+def _follow_values(pair: Record, first: Record, second: Record, is_summed: bool) -> None:
+    """A pair may move as its held values do. Their own forecasts have been widened, and so no longer show it."""
+    left = (first.count + 1) / (first.usual + 1) if first.held_by else 1.0
+    right = (second.count + 1) / (second.usual + 1) if second.held_by else 1.0
+    rise = pair.usual * max(left, right, left * right) - pair.most
+    fall = pair.least - pair.usual * min(left, right, left * right)
+    _widen(pair, max(rise, 0.0), max(fall, 0.0), is_summed)
 
 
 @inner
@@ -99,3 +107,7 @@ def _widen(series: Record, rise: float, fall: float, is_summed: bool) -> None:
     for horizon in range(HORIZONS if is_summed else 0):
         series.high[horizon] += rise
         series.low[horizon] = max(series.low[horizon] - fall, 0.0)
+    if is_summed and series.run_windows[RISE]:
+        series.run_usual[RISE] += rise
+    if is_summed and series.run_windows[FALL]:
+        series.run_usual[FALL] = max(series.run_usual[FALL] - fall, 0.0)

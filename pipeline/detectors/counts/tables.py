@@ -83,11 +83,13 @@ _STORED = [
     ("followed", "i2"),  # the open causes that name it, which keep it in the table
     ("held_events", "f4"),  # while it has been held: what it had, and what was usual
     ("held_usual", "f4"),
+    ("held_exposure", "f4"),
     ("level", "f4"),  # events for each unit of exposure: a window for the volume, an event for a slice
     ("scale", "f4"),  # the trend, by which the level and the rhythms are multiplied
-    ("former", "f4"),  # after a change was accepted: the factor that leads back to the level before it
-    ("former_windows", "i4"),  # for how much longer that level is no surprise
-    ("former_nats", "f4"),  # the evidence that it has returned there
+    ("trial_windows", "i4"),  # for how much longer an accepted change is kept apart from what was usual before it
+    ("trial_factor", "f4"),  # that change: a factor, and then a rate to add
+    ("trial_offset", "f4"),
+    ("trial_nats", "f4"),  # the evidence that the slice has gone back
     ("recent", "f4"),  # its share of late
     ("events_before", "f4"),  # the key's, when it was first seen
     ("clump", "f4"),  # the least dispersion that a rare slice of its attributes has
@@ -96,11 +98,11 @@ _STORED = [
     ("low", "f4", HORIZONS),
     ("high", "f4", HORIZONS),
     ("exposure", "f4", HORIZONS),
+    ("run_events", "f4", 2),  # for a fall and for a rise: sums since it most likely began
+    ("run_usual", "f4", 2),
+    ("run_exposure", "f4", 2),
+    ("run_windows", "f4", 2),
     ("dispersion", "f4", HORIZONS),  # the mean deviance, which is 1 for Poisson counts
-    ("calm_dispersion", "f4", HORIZONS),  # as it was before the slice began to stray, if it is straying
-    ("calm_level", "f4"),
-    ("stray_windows", "i4"),
-    ("clump_added", "f4"),  # what it has added to its attribute's clump since then
     ("experience", "f4", HORIZONS),  # the independent observations behind it
 ]
 _OF_THE_WINDOW = [
@@ -108,10 +110,13 @@ _OF_THE_WINDOW = [
     ("usual", "f4"),
     ("least", "f4"),  # the range of counts that would be no surprise
     ("most", "f4"),
+    ("former_usual", "f4"),  # without a change that is on trial
+    ("run_squared", "f4"),  # the score of a run that may be a fault building up
     ("share", "f4"),  # a value's part of the slice that is being examined
     ("present", "f4"),  # the same in this window, where `share` is the usual part
     ("strength", "f4"),  # its evidence as a multiple of the threshold
-    ("horizon", "i4"),  # where that is strongest
+    ("horizon", "i2"),  # where that is strongest
+    ("side", "i2"),
     ("deviance", "f4", HORIZONS),  # signed
 ]
 SERIES = np.dtype(_STORED + _OF_THE_WINDOW, align=True)
@@ -123,6 +128,8 @@ CELL = np.dtype([("rate", "f4"), ("votes", "u1")])
 PHASE = np.dtype([("visits", "f4"), ("windows", "f4"), ("events", "f4")])
 """How much a time of the day or the week has been seen."""
 
+TAILS_OF_A_GROUP = 4
+"""A fall and a rise, each sudden or slow."""
 TAIL_BINS = 40
 TAIL = np.dtype(
     [
@@ -134,7 +141,7 @@ TAIL = np.dtype(
         ("block_weight", "f4"),
     ]
 )
-"""How far one group of slices strays to one side."""
+"""How far one group of slices strays in one way."""
 
 CAUSE = np.dtype(
     [
@@ -192,7 +199,7 @@ class Tables(NamedTuple):
     cells: Records
     """Phase by value."""
     tails: Records
-    """Group by side."""
+    """Group by kind of change."""
     causes: Records
 
 

@@ -7,7 +7,15 @@ an alert are left out, and what was missed moves the quartile only if it comes i
 
 from math import exp, log
 
-from regimewatch.pipeline.detectors.counts.tables import NONE, TAIL_BINS, VOLUME, Record, Tables, Window
+from regimewatch.pipeline.detectors.counts.tables import (
+    NONE,
+    TAIL_BINS,
+    TAILS_OF_A_GROUP,
+    VOLUME,
+    Record,
+    Tables,
+    Window,
+)
 from regimewatch.pipeline.jit import inner
 from regimewatch.schemas.durations import HOUR, WEEK
 
@@ -15,7 +23,7 @@ BLOCK = 3 * HOUR
 """Short enough that the first day gives a quartile, and long enough that one incident fills few."""
 QUANTILE = 0.75
 GROWTH_PER_NAT = 0.4
-"""The share of the quartile that each nat of the budget adds to the threshold. Chosen by benchmarks/event_streams.py."""
+"""The share of the quartile that each nat of the budget adds. Chosen by benchmarks/event_streams.py."""
 MEMORY = 4 * WEEK
 MIN_MEMORY_BLOCKS = 100
 """For long windows, of which four weeks hold too few for a quartile."""
@@ -35,17 +43,23 @@ def _groups(tables: Tables, series: Record) -> tuple[int, int]:
 
 
 @inner
-def threshold(tables: Tables, series: Record, side: int) -> float:
+def _kind(settings: Record, side: int, horizon: int) -> int:
+    """Slices that wander for days must not hide one that fails within the hour, so slow changes have their own tail."""
+    return int(side + 2 * (settings.window > BLOCK * (1 - settings.decay[horizon])))
+
+
+@inner
+def threshold(tables: Tables, series: Record, side: int, horizon: int) -> float:
     """In squared scores. A pair is in two groups, and can be no wilder than the tamer of them."""
-    first, second = _groups(tables, series)
-    return float(min(tables.tails[first, side].threshold, tables.tails[second, side].threshold))
+    (first, second), kind = _groups(tables, series), _kind(tables.settings, side, horizon)
+    return float(min(tables.tails[first, kind].threshold, tables.tails[second, kind].threshold))
 
 
 @inner
 def begin_window(tables: Tables) -> None:
     for group in range(len(tables.tails)):
-        for side in range(2):
-            tables.tails[group, side].window_most = 0
+        for kind in range(TAILS_OF_A_GROUP):
+            tables.tails[group, kind].window_most = 0
 
 
 @inner
@@ -57,17 +71,18 @@ def _wait_windows(tables: Tables) -> int:
 def drop_run_up(tables: Tables, windows: int) -> None:
     """The scores of the windows that led up to an alert are no ordinary ones."""
     latest = (tables.key.windows - 1) % _wait_windows(tables)
-    for group in range(len(tables.tails) if windows else 0):
-        for side in range(2):
-            tables.tails[group, side].waiting[0] = 0
+    for group in range(len(tables.tails) if windows > 0 else 0):
+        for kind in range(TAILS_OF_A_GROUP):
+            tables.tails[group, kind].waiting[0] = 0
             if windows > latest:
-                tables.tails[group, side].waiting[1] = 0
+                tables.tails[group, kind].waiting[1] = 0
 
 
 @inner
-def note(tables: Tables, series: Record, side: int, squared: float) -> None:
+def note(tables: Tables, series: Record, side: int, horizon: int, squared: float) -> None:
+    kind = _kind(tables.settings, side, horizon)
     for group in _groups(tables, series):
-        tail = tables.tails[group, side]
+        tail = tables.tails[group, kind]
         tail.window_most = max(tail.window_most, squared)
 
 
@@ -81,8 +96,8 @@ def learn(tables: Tables, window: Window, events: float) -> None:
     memory = max(min(age / 4, max(MEMORY / settings.block, MIN_MEMORY_BLOCKS)), 3.0)
     odds = max(settings.budget - log(settings.block / settings.window), 0.0)
     for group in range(len(tables.tails)):
-        for side in range(2):
-            tail = tables.tails[group, side]
+        for kind in range(TAILS_OF_A_GROUP):
+            tail = tables.tails[group, kind]
             tail.waiting[0] = max(tail.waiting[0], tail.window_most)
             if wait_ends:
                 tail.block_most = max(tail.block_most, tail.waiting[1])

@@ -32,7 +32,6 @@ def convert(state: State, model: Model) -> None:
     settled = forecasts[forecasts[:, _SEEN] > _SETTLED_WINDOWS, _DISPERSION]
     lengths = 1 / (1 - settings["decay"])
     volume["dispersion"] = 1 + (settled.min() if len(settled) else 0) * volume["level"] * np.sqrt(lengths)
-    volume["calm_dispersion"], volume["calm_level"] = volume["dispersion"], volume["level"]
     volume["experience"] = min(seen, 50) / lengths
 
     bins, positions = np.unique(times // settings["bin"], return_inverse=True)
@@ -61,6 +60,6 @@ def open_cause(model: Model, observed: float, expected: float, started: int) -> 
     cause["number"], cause["rising"] = key["causes"], observed > expected
     cause["rows"], cause["pair"] = (VOLUME, NONE, NONE), NONE
     cause["events"], cause["usual"], cause["exposure"], cause["windows"] = observed, expected, 1, 1
-    cause["steady_since"], cause["steady_ratio"] = started, np.inf
+    cause["steady_since"], cause["ended"], cause["steady_ratio"] = started, started, np.inf
     volume["held_by"] = volume["followed"] = 1
     return int(cause["number"])

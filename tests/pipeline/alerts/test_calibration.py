@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 
-from regimewatch.pipeline.alerts.calibration import HOLD, PATIENCE, Calibration, threshold
+from regimewatch.pipeline.alerts.calibration import HOLD, Calibration, threshold
+
+PATIENCE = 100
 
 
 def levels(scores, false_alarms=1e-4, notable=None):
     nowhere = np.zeros(len(scores), np.bool_)
-    return Calibration(false_alarms).levels(np.asarray(scores, float), notable, 30, nowhere, ~nowhere)
+    return Calibration(false_alarms, PATIENCE).levels(np.asarray(scores, float), notable, 30, nowhere, ~nowhere)
 
 
 @pytest.mark.parametrize("size", [8, 31, 512])

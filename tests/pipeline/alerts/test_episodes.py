@@ -9,7 +9,7 @@ from tests.support import SHOP, as_json, decode, minute, of_type, plan_of, scan,
 
 def test_detectors_that_agree_share_an_episode():
     opened, resolved = of_type(scan(SHOP, shop_events("a" * 50 + "BB" + "a" * 10)), "alert")
-    assert opened["detectors"] == resolved["detectors"] == ["compblast", "rate"]
+    assert opened["detectors"] == resolved["detectors"] == ["compblast", "rate", "slices"]
     assert (opened["id"], opened["severity"], resolved["ended_at"]) == (resolved["id"], "critical", minute(52))
     assert "events" in [reason["field"] for reason in opened["reasons"][:2]]
 

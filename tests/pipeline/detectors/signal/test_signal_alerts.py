@@ -9,9 +9,10 @@ START = 1_700_006_400  # a midnight
 DAY = 288  # readings, at one in five minutes
 
 
-def run(values, slots=1, slot=1, seconds=None, extra="", **more):
+def run(values, slots=1, slot=1, seconds=None, extra="", patience=None, **more):
     seconds = START + (np.arange(len(values)) * slot if seconds is None else seconds)
     window = f'window = "{slots * slot}s"'
+    window += f'\naccept_after = "{patience * slots * slot}s"' if patience else ""
     return run_readings(seconds, values, f'{window}\nslot = "{slot}s"\n[streams.s.detectors.signal]\n{extra}', **more)
 
 
@@ -45,11 +46,12 @@ def test_ordinary_noise_is_quiet(kind, slots):
 @pytest.mark.parametrize("slots", [1, 10, 100])
 @pytest.mark.parametrize("spread", [0, 0.1, 0.5])
 @pytest.mark.parametrize("before", [45, 500])
-def test_a_step_that_stays_is_one_alert_that_resolves(before, spread, slots):
+def test_a_step_that_stays_is_one_alert_that_is_accepted(before, spread, slots):
     values = noise((before + 600) * slots) * spread
     values[before * slots :] += 5
-    (alert,) = run(values, slots).alerts
-    assert (row_of(alert), alert.status) == (before * slots, "resolved")
+    assert [alert.status for alert in run(values, slots).alerts] == ["open"]
+    (alert,) = run(values, slots, patience=60).alerts
+    assert (row_of(alert), alert.resolution) == (before * slots, "accepted")
     assert alert.reasons[0].observed == pytest.approx(5, abs=4 * spread)
     assert alert.reasons[0].expected == pytest.approx(0, abs=spread)
 
@@ -60,6 +62,25 @@ def test_two_spikes_are_two_alerts(spread, height, slots):
     values = noise(400 * slots) * spread
     values[[200 * slots, 220 * slots]] = height
     assert [row_of(alert) for alert in run(values, slots).alerts] == [200 * slots, 220 * slots]
+
+
+def test_a_slight_step_that_a_young_key_gives_way_to_is_not_called_recovered():
+    values = noise(800) + 9 * (np.arange(800) >= 60)[:, None]
+    assert [alert.resolution for alert in run(values).alerts] in (["accepted"], [None])
+
+
+def test_a_spike_is_called_recovered():
+    values = noise(400)
+    values[300] = 20
+    assert [alert.resolution for alert in run(values).alerts] == ["recovered"]
+
+
+def test_sensitivity_moves_the_limits():
+    values = noise(1200)
+    values[1100] = 6.5
+    settings = 'window = "1h"\nsensitivity = {}\n[streams.s.detectors.signal]'
+    runs = [run_readings(START + 3600 * np.arange(1200), values, settings.format(each)) for each in (0.001, 100)]
+    assert [1100 in [row_of(alert, 3600) for alert in each.alerts] for each in runs] == [False, True]
 
 
 def test_what_keeps_happening_becomes_a_habit():

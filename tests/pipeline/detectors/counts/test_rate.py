@@ -1,20 +1,8 @@
 import numpy as np
 import pytest
-from scipy import stats
 
-from regimewatch.pipeline.detectors.rate_model import surprise
 from tests.pipeline.volumes import Volumes, draw, office
 from tests.support import SHOP, minute, of_type, scan, shop_events
-
-
-@pytest.mark.parametrize(("count", "mean", "dispersion"), [(0, 7, 0.2), (40, 9, 0.5), (900, 1000, 1e-4), (3, 30, 2)])
-def test_surprise_is_a_log_likelihood_ratio(count, mean, dispersion):
-    def likelihood(mean):
-        return stats.nbinom.logpmf(count, 1 / dispersion, 1 / (1 + dispersion * mean))
-
-    assert surprise(float(count), float(mean), float(mean), float(dispersion)) == pytest.approx(
-        likelihood(count) - likelihood(mean)
-    )
 
 
 @pytest.mark.parametrize("mean", [0.05, 5, 100, 100_000])
@@ -59,9 +47,10 @@ def test_a_weekday_with_a_weekends_volume():
     assert Volumes("1d").feed(draw(means, 6, 0.005)).episodes == [(72, 73)]
 
 
-def test_a_lasting_change_becomes_the_new_normal():
-    ((start, end),) = Volumes("1m").feed(draw([1000] * 100 + [3000] * 400, 7)).episodes
-    assert (start, end) == (100, 124)
+def test_a_lasting_change_becomes_the_new_normal_after_accept_after():
+    counts = draw([1000] * 100 + [3000] * 400, 7)
+    assert Volumes("1m").feed(counts).episodes == [(100, None)]
+    assert Volumes("1m", 'accept_after = "1h"').feed(counts).episodes == [(100, 160)]
 
 
 def test_a_file_that_starts_and_ends_within_a_window_raises_nothing():
