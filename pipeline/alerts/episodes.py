@@ -23,6 +23,10 @@ CALM_WINDOWS = 2
 """Ordinary windows in a row that end an episode of levels, or a silence."""
 TOGETHER = 2 * MINUTE
 """Causes that are found in the same window, or so soon after each other, are taken for sides of one."""
+BROAD_CAUSES = 4
+"""An alert with so many causes is about the whole mix."""
+DIFFUSE_SHARE = 0.05
+"""A change in the mix is diffuse if no slice has gained or lost this share of the events."""
 CRITICAL_LEVEL = 3.0
 MAX_REASONS = 5
 
@@ -39,10 +43,18 @@ class Opinion:
     explain: Callable[[int], list[Reason]]
     adapted: NDArray[np.bool_] | None = None
     witness_from: int | None = None
-    """From this position on, it only adds its name and its reasons to the alerts of others."""
+    """From this position on, another detector follows the slices, and this one opens no alert about one."""
 
     def leads(self, window: int) -> bool:
         return self.witness_from is None or window < self.witness_from
+
+    def opens(self, window: int) -> bool:
+        if self.levels[window] < 1:
+            return False
+        return self.leads(window) or (
+            self.levels[window] >= CRITICAL_LEVEL
+            and all(abs(each.observed - each.expected) < DIFFUSE_SHARE for each in self.explain(window))
+        )
 
 
 class Cause(msgspec.Struct):
@@ -97,8 +109,7 @@ class Episodes:
     def update(self, windows: Windows, opinions: Sequence[Opinion], seen: Sequence[Seen]) -> list[Alert]:
         levels = np.zeros(len(windows))
         for opinion in opinions:
-            leading = slice(opinion.witness_from)
-            np.maximum(levels[leading], opinion.levels[leading], out=levels[leading])
+            np.maximum(levels, opinion.levels, out=levels)
         if not (self.open or seen or self._awaits_calm or levels.max() >= 1):
             return []
         by_window = defaultdict[int, list[Seen]](list)
@@ -172,24 +183,30 @@ class Episodes:
                     episode.accepted, episode.ended = True, window.end
                 continue
             if episode is None:
-                episode = self._related(cause, window) or self._begin(window.start, window.end)
+                episode = self._related(cause, window, sighting.is_sudden) or self._begin(window.start, window.end)
                 episode.causes.append(cause)
                 episode.is_silence = False
             strange.setdefault(episode.id, []).append((detector, sighting))
         return strange
 
-    def _related(self, cause: Cause, window: "_Window") -> Episode | None:
+    def _related(self, cause: Cause, window: "_Window", is_sudden: bool) -> Episode | None:
         for episode in self.open:
             if cause.is_volume and (_accounts_for(episode, cause.change) or (episode.is_silence and cause.change < 0)):
                 return episode
-            if episode.causes and window.start - episode.started <= TOGETHER:
+            if not episode.is_silence and window.start - episode.started <= TOGETHER:
+                return episode
+            # When the whole mix has changed, its smaller slices go on turning up one by one.
+            if not is_sudden and (episode.follows_levels or len(episode.causes) >= BROAD_CAUSES):
                 return episode
         return None
 
     def _follow_levels(self, window: "_Window", opinions: Sequence[Opinion], strange: dict[str, list[Seen]]) -> None:
         episode = next((each for each in self.open if each.follows_levels), None)
         if episode is None:
-            if window.level < 1 or self._awaits_calm:
+            # While slices are in an alert, what a witness sees is most likely theirs.
+            is_explained = any(each.causes for each in self.open)
+            speakers = (each for each in opinions if each.leads(window.number) or not is_explained)
+            if self._awaits_calm or not any(each.opens(window.number) for each in speakers):
                 return
             # What another detector has found in the same window is most likely the same thing.
             episode = next((each for each in self.open if each.id in strange), None)
@@ -227,7 +244,9 @@ class Episodes:
         owner = next((each for each in self.open if each.follows_levels), self.open[-1])
         agreeing = agreeing if owner is episode else []
         episode.detectors = sorted({*episode.detectors, *(name for name, _ in seen), *(e.detector for e in agreeing)})
-        levels = [each.level for _, each in seen] + [float(e.levels[window]) for e in agreeing if e.leads(window)]
+        levels = [each.level for _, each in seen] + [
+            float(e.levels[window]) for e in agreeing if episode.follows_levels
+        ]
         level = min(max([*levels, float(not episode.peak)]), HIGHEST)
         if level <= episode.peak:
             return
@@ -271,7 +290,7 @@ class _Window:
     start: int
     end: int
     level: float
-    """The highest of the detectors that may open an alert."""
+    """The highest of any detector."""
     is_filled: bool
 
 

@@ -76,6 +76,8 @@ class Sighting:
     reason: Reason
     change: float
     """Events more than usual, by which one cause is seen to account for another."""
+    is_sudden: bool = False
+    """Whether this one window opened it, with no evidence from earlier ones."""
     resolution: Resolution | None = None
 
 

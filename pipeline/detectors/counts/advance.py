@@ -231,6 +231,7 @@ def _learn(tables: Tables, window: Window, span: Record) -> None:
             if not events and series.level * series.scale > forecasts.NEVER_EMPTY_EVENTS:
                 continue
             if series.trial_windows:
+                forecasts.learn_dispersion(series, settings, key)
                 acceptance.try_out(tables, series, NONE if are_pairs else row)
                 continue
             if forecasts.is_suspect(series) and span.may_alert:

@@ -72,6 +72,7 @@ def begin(tables: Tables, place: int, series: Record, row: int, window: Window, 
     cause.steady_since, cause.steady_ratio = window.start, _size(cause)
     cause.calm_windows = cause.calm_events = cause.calm_usual = cause.calm_nearest = cause.calm_exposure = 0
     _report(tables, cause, STRANGE, window, news)
+    news.is_sudden = horizon == 0
     news.strength, news.change = strength, (cause.events - cause.usual) / windows
     if cause.rows[0] != VOLUME:  # a small window's own share may show little of what has added up
         news.observed, news.expected = (
@@ -218,4 +219,4 @@ def _report(tables: Tables, cause: Record, status: int, window: Window, news: Re
     exposure = _exposure(tables, cause)
     news.observed, news.expected = series.count / exposure, series.usual / exposure
     news.change, news.rising = series.count - series.usual, cause.rising
-    news.empties, news.strength = tables.key.empties, 0
+    news.empties, news.strength, news.is_sudden = tables.key.empties, 0, 0

@@ -48,6 +48,7 @@ class CountDetector:
                         level=float(row["strength"]),
                         reason=self.reason(row, texts),
                         change=float(row["change"]),
+                        is_sudden=bool(row["is_sudden"]),
                         resolution=_RESOLUTIONS.get(int(row["status"])),
                     )
                 )

@@ -15,6 +15,8 @@ from regimewatch.pipeline.jit import inner
 
 MARGIN = 1.5
 """A cause's effect on another slice is an estimate, and is allowed this much more."""
+BROAD_CAUSES = 6
+"""With so many open at once the whole mix has changed, so every slice is held."""
 MATERIAL_SHARE = 0.2
 """A slice whose forecast a cause widens by this share is held: it learns nothing until the cause ends."""
 
@@ -52,6 +54,9 @@ def cast(tables: Tables, place: int, window: Window, is_new: bool) -> None:
     if not cause.rising and moved > 0:  # what is usual was reckoned from the events that are left
         growth = min(volume.most / volume.count, 1 / max(1 - own.usual * (1 - factor) / volume.count, 1e-6))
         size, net = size * growth, net * growth
+    causes = 0
+    for other in tables.causes:
+        causes += other.number != 0
     for table, end, are_pairs in ((values, tables.key.values, False), (tables.pairs, tables.key.pairs, True)):
         for row in range(end):
             series = table[row]
@@ -64,6 +69,8 @@ def cast(tables: Tables, place: int, window: Window, is_new: bool) -> None:
                 if is_new:
                     forget(series)
                     accumulate(tables, series)
+                series.held_by |= 1 << place
+            elif causes >= BROAD_CAUSES:
                 series.held_by |= 1 << place
             _widen(series, rise, fall, is_new)
             if are_pairs:

@@ -180,6 +180,7 @@ NEWS = np.dtype(
         ("change", "f8"),  # events more than usual in this window
         ("empties", "i8"),
         ("rising", "i8"),
+        ("is_sudden", "i8"),  # whether this window alone opened it
     ],
     align=True,
 )

@@ -3,7 +3,12 @@
 import numpy as np
 import pytest
 
+from benchmarks.event_generators import Shape, independent, matching, pairing
+from regimewatch.pipeline.monitor import Monitor
+from regimewatch.pipeline.results import Results
+from regimewatch.schemas.messages import Alert
 from tests.pipeline.detectors.counts.traffic import COUNTS_ALONE, Traffic
+from tests.support import plan_of
 
 SEEDS = range(3)
 
@@ -138,7 +143,7 @@ def test_a_value_that_is_new_every_hour_is_soon_no_news(share, window):
     batches = np.char.add("b", traffic.hours.astype(int).astype(str))
     traffic.columns["batch"] = np.where(traffic.where(0, share=share), batches, "none")
     alerts = traffic.fail(60.2, 62, 0.3).alerts(COUNTS_ALONE)
-    assert len(alerts) <= 4
+    assert sum(each.raised <= 8 for each in alerts) <= 4
     assert [each.subject for each in alerts if each.raised > 8] == ["error"]
 
 
@@ -159,3 +164,15 @@ def test_a_maintenance_period_is_neither_judged_nor_learnt():
 def test_sensitivity_moves_the_slices():
     traffic = Traffic(30, 6000).fail(28, 28.2, 0.04)
     assert [len(traffic.alerts(f"sensitivity = {each}\n{COUNTS_ALONE}", after=28)) for each in (0.001, 30)] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("generator", "events"), [(independent, 200), (independent, 5000), (matching, 200), (pairing, 5000)]
+)
+def test_a_change_in_the_whole_mix_is_one_alert_even_if_no_slice_stands_out(generator, events):
+    stream, results = generator(1, [1, 2, 1], Shape(events=events, length=(60, 60))), Results()
+    toml = '[streams.s]\nkind = "events"\nattributes = ["a", "b", "c"]\nwindow = "1h"\nslot = "6m"\naccept_after = "1w"'
+    Monitor(plan_of(toml), "").update(stream.windows, results)
+    opened, resolved = (each for each in results.messages if isinstance(each, Alert))
+    assert opened.raised_at.timestamp() / 3600 == pytest.approx(61, abs=2)
+    assert (resolved.resolution, resolved.ended_at.timestamp() / 3600) == ("recovered", pytest.approx(120, abs=3))

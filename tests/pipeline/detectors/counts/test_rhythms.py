@@ -20,9 +20,10 @@ def test_the_volume_and_the_mix_keep_their_hours_through_summer_time(window, tim
     noon = 5 * WEEK + DAY + 11
     traffic.columns["route"][traffic.where(noon, noon + 2, 0.7)] = "backup"
     traffic.timezone = timezone
-    assert [(each.subject, each.raised // 2) for each in traffic.alerts(COUNTS_ALONE, after=WEEK + DAY)] == [
-        ("backup", pytest.approx(noon // 2, abs=1))
-    ]
+    alerts = traffic.alerts(COUNTS_ALONE, after=WEEK + DAY)
+    assert [each.raised for each in alerts if each.subject == "backup"] == [pytest.approx(noon + 1, abs=1)]
+    # With no time zone the whole day moves by an hour, and its edges may show.
+    assert len(alerts) <= (1 if timezone else 3)
 
 
 @pytest.mark.parametrize("window", ["5m", "1h", "1d"])

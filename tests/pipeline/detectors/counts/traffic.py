@@ -66,7 +66,12 @@ class Traffic:
         rows = np.arange(len(chosen)).repeat(np.where(chosen, times, 1))
         self.hours = self.hours[rows]
         rows[chosen[rows]] = self.random.choice(np.flatnonzero(chosen), chosen[rows].sum())
-        self.columns = {field: column[rows] for field, column in self.columns.items()}
+        if times > 1:
+            own = chosen[rows]
+            self.hours[own] = self.random.uniform(self.hours[own].min(), self.hours[own].max(), own.sum())
+        order = np.argsort(self.hours, kind="stable")
+        self.hours = self.hours[order]
+        self.columns = {field: column[rows[order]] for field, column in self.columns.items()}
         return self
 
     def windows(self):
