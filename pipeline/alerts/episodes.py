@@ -24,7 +24,9 @@ CALM_WINDOWS = 2
 TOGETHER = 2 * MINUTE
 """Causes that are found in the same window, or so soon after each other, are taken for sides of one."""
 BROAD_CAUSES = 4
-"""An alert with so many causes is about the whole mix."""
+"""With so many causes open, the whole mix has changed."""
+PLAIN_LEVEL = 1.5
+"""A cause that one window takes to this level has an alert of its own even then."""
 DIFFUSE_SHARE = 0.05
 """A change in the mix is diffuse if no slice has gained or lost this share of the events."""
 CRITICAL_LEVEL = 3.0
@@ -183,22 +185,26 @@ class Episodes:
                     episode.accepted, episode.ended = True, window.end
                 continue
             if episode is None:
-                episode = self._related(cause, window, sighting.is_sudden) or self._begin(window.start, window.end)
+                episode = self._related(
+                    cause, window, sighting.is_sudden and sighting.level >= PLAIN_LEVEL
+                ) or self._begin(window.start, window.end)
                 episode.causes.append(cause)
                 episode.is_silence = False
             strange.setdefault(episode.id, []).append((detector, sighting))
         return strange
 
-    def _related(self, cause: Cause, window: "_Window", is_sudden: bool) -> Episode | None:
+    def _related(self, cause: Cause, window: "_Window", is_plain: bool) -> Episode | None:
         for episode in self.open:
             if cause.is_volume and (_accounts_for(episode, cause.change) or (episode.is_silence and cause.change < 0)):
                 return episode
             if not episode.is_silence and window.start - episode.started <= TOGETHER:
                 return episode
-            # When the whole mix has changed, its smaller slices go on turning up one by one.
-            if not is_sudden and (episode.follows_levels or len(episode.causes) >= BROAD_CAUSES):
-                return episode
-        return None
+        # When the whole mix has changed, its smaller slices go on turning up one by one.
+        if is_plain or not self.open:
+            return None
+        broadest = max(self.open, key=lambda each: (each.follows_levels, len(each.causes)))
+        is_broad = broadest.follows_levels or sum(len(each.causes) for each in self.open) >= BROAD_CAUSES
+        return broadest if is_broad else None
 
     def _follow_levels(self, window: "_Window", opinions: Sequence[Opinion], strange: dict[str, list[Seen]]) -> None:
         episode = next((each for each in self.open if each.follows_levels), None)

@@ -5,12 +5,13 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from regimewatch.pipeline.detectors import wording
 from regimewatch.pipeline.detectors.compblast.components import Components
 from regimewatch.pipeline.detectors.compblast.excess import Match
 from regimewatch.pipeline.detectors.compblast.kernels import Floats
 from regimewatch.pipeline.detectors.compblast.vocabulary import Vocabulary
 from regimewatch.pipeline.detectors.protocol import Part
-from regimewatch.pipeline.tensors import MISSING
+from regimewatch.pipeline.detectors.wording import percent
 from regimewatch.schemas.messages import Reason
 
 MOST = 5
@@ -29,20 +30,8 @@ def _surprise(observed: ArrayLike, expected: ArrayLike) -> Floats:
     return np.asarray((now * np.log(now / usual) - now + usual) / np.log(2))
 
 
-def _percent(share: float) -> str:
-    if 0 < share < 0.0005:
-        return "under 0.1%"
-    return f"{share:.1%}" if 0 < share < 0.0095 or 0.995 <= share < 0.9995 else f"{share:.0%}"
-
-
-def _phrase(field: str, name: str | None) -> str:
-    if name is None:
-        return f"{field} with a new or rare value"
-    return f"{field} missing" if name == MISSING else f"{field}={name}"
-
-
 def _reason(field: str, value: str | None, phrase: str, observed: float, expected: float) -> Reason:
-    text = f"{phrase} is {_percent(observed)} of events, usually {_percent(expected)}"
+    text = f"{phrase} is {percent(observed)} of events, usually {percent(expected)}"
     return Reason(field, value, float(observed), float(expected), text)
 
 
@@ -78,8 +67,8 @@ class Comparison:
         # Many new values are one piece of news, though each is too rare to rank.
         for m, (now, expected, count) in enumerate(self.unseen.tolist()):
             if count > 1 and now > 2 * expected:
-                text = f"{self.fields[m]} has values never seen before in {_percent(now)} of events"
-                reason = Reason(self.fields[m], None, now, expected, f"{text}, usually {_percent(expected)}")
+                text = f"{self.fields[m]} has values never seen before in {percent(now)} of events"
+                reason = Reason(self.fields[m], None, now, expected, f"{text}, usually {percent(expected)}")
                 weight = float(singles[self.owners == m].sum()) * now + float(_surprise(now, max(expected, 0.002)))
                 ranked.append((weight, reason))
                 bursts.add(m)
@@ -90,7 +79,7 @@ class Comparison:
         for row, m, now, expected, weight in moved:
             if row not in bursts:  # row m is attribute m's pool
                 field, name = self.fields[m], self.names[row]
-                ranked.append((weight, _reason(field, name or None, _phrase(field, name), now, expected)))
+                ranked.append((weight, _reason(field, name or None, wording.phrase(field, name), now, expected)))
         return ranked
 
     def _pairs(self, match: Match, singles: Floats) -> Ranked:

@@ -148,7 +148,7 @@ def _judge(tables: Tables, window: Window, span: Record, news: Records, told: in
             told += causes.follow(tables, place, window, news[told])
     for place in range(MAX_CAUSES):
         if tables.causes[place].number and events:
-            shadows.cast(tables, place, window, np.bool_(False))
+            shadows.cast(tables, place, window)
     for table, end in ((tables.values, value_rows), (tables.pairs, pair_rows)):
         for row in range(end):
             accumulate(tables, table[row])
@@ -164,7 +164,7 @@ def _judge(tables: Tables, window: Window, span: Record, news: Records, told: in
             break
         tails.drop_run_up(tables, int(series.run_windows[series.side]) - 1)
         causes.begin(tables, place, series, row, window, news[told])
-        shadows.cast(tables, place, window, np.bool_(True))
+        shadows.cast(tables, place, window)
         told += 1
     return told
 

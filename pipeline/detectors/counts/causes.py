@@ -68,9 +68,10 @@ def begin(tables: Tables, place: int, series: Record, row: int, window: Window, 
         usual = series.usual / _exposure(tables, cause) * cause.exposure
         cause.usual = nearest(usual, series.low[horizon], series.high[horizon])
         windows = 1 / (1 - tables.settings.decay[horizon])
-    cause.windows, cause.ended = windows, window.end
+    cause.windows = windows
+    cause.opened = cause.ended = window.end
     cause.steady_since, cause.steady_ratio = window.start, _size(cause)
-    cause.calm_windows = cause.calm_events = cause.calm_usual = cause.calm_nearest = cause.calm_exposure = 0
+    cause.calm_windows = cause.calm_events = cause.calm_usual = cause.calm_edge = cause.calm_exposure = 0
     _report(tables, cause, STRANGE, window, news)
     news.is_sudden = horizon == 0
     news.strength, news.change = strength, (cause.events - cause.usual) / windows
@@ -119,19 +120,19 @@ def follow(tables: Tables, place: int, window: Window, news: Record) -> bool:
     cause.calm_events += series.count
     cause.calm_exposure += _exposure(tables, cause)
     cause.calm_usual += nearest(series.usual, series.least, series.most)
-    cause.calm_nearest += usual if cause.rows[0] == VOLUME else nearest(series.usual, series.least, series.most)
+    cause.calm_edge += series.most if cause.rising else series.least
     is_strange = _is_off(cause, series, settings, series.count, usual)
-    is_strange |= _is_off(cause, series, settings, cause.calm_events, cause.calm_nearest)
+    is_strange |= _is_off(cause, series, settings, cause.calm_events, cause.calm_edge)
     is_strange |= not cause.rising and not cause.calm_events and usual > MIN_EXPECTED_EVENTS  # still none at all
     if not is_strange:
         if cause.calm_windows >= _calm_needed(cause, series, settings) and _is_back(cause, series):
             return _end(tables, place, RECOVERED, window, news)
     else:
         keep = settings.decay[2] ** cause.calm_windows
-        cause.events, cause.usual = keep * cause.events + cause.calm_events, keep * cause.usual + cause.calm_nearest
+        cause.events, cause.usual = keep * cause.events + cause.calm_events, keep * cause.usual + cause.calm_edge
         cause.exposure = keep * cause.exposure + cause.calm_exposure
         cause.ended = window.end
-        cause.calm_windows = cause.calm_events = cause.calm_usual = cause.calm_nearest = cause.calm_exposure = 0
+        cause.calm_windows = cause.calm_events = cause.calm_usual = cause.calm_edge = cause.calm_exposure = 0
         if min(_size(cause), TOTAL_CHANGE) > WORSENING * cause.steady_ratio:
             cause.steady_ratio = _size(cause)
             if 4 * (window.end - cause.steady_since) > settings.accept_after:  # at first its size is still unknown
@@ -173,11 +174,13 @@ def _is_back(cause: Record, series: Record) -> bool:
     """
     strange_windows = cause.windows - cause.calm_windows
     usual = max(cause.calm_usual, 1e-9)
-    faulty = usual * _size(cause) if cause.rising else usual / _size(cause)
-    if cause.rising and cause.usual < max(MIN_EXPECTED_EVENTS, cause.events / rhythm.MAX_SCALED_CHANGE):
-        # A slice with next to no past has no ratio to go by.
-        faulty = max(faulty, cause.calm_exposure * cause.events / cause.exposure)
-        usual = min(max(usual, MIN_EXPECTED_EVENTS), faulty)
+    faulty = usual / _size(cause)
+    if cause.rising:
+        faulty = max(cause.calm_edge, 1e-9) * _size(cause)
+        if cause.usual < max(MIN_EXPECTED_EVENTS, cause.events / rhythm.MAX_SCALED_CHANGE):
+            # A slice with next to no past has no ratio to go by.
+            faulty = max(faulty, cause.calm_exposure * cause.events / cause.exposure)
+        usual = min(max(usual, MIN_EXPECTED_EVENTS, min(cause.calm_events, cause.calm_edge)), faulty)
     odds = (faulty - usual + cause.calm_events * log(usual / faulty)) / max(
         spread(series, 0, usual), spread(series, 1, usual)
     )

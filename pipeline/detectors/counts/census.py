@@ -62,7 +62,10 @@ def count_values(
     if has_room:
         for at in range(distinct):
             if found[ROW, at] != NONE:
-                values[found[ROW, at]].count = found[EVENTS, at]
+                series = values[found[ROW, at]]
+                series.count = found[EVENTS, at]
+                if not series.level:  # it has been held since it came, and so is still new
+                    values[1 + series.field].count += series.count
         _admit_values(tables, distinct, offsets, names, found, cap)
         for cell in range(len(codes)):
             for field in range(len(tables.attributes)):

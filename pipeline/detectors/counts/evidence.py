@@ -115,7 +115,7 @@ def squared_score(series: Record, dispersion: float, count: float, expected: flo
     relative = (expected + dispersion + series.level * series.scale / 10) * log(
         (count + dispersion) / (expected + dispersion)
     ) ** 2
-    return 1 / (1 / unscaled + (dispersion - 1) / (relative + 1e-30))
+    return float(1 / (1 / unscaled + (dispersion - 1) / (relative + 1e-30)))
 
 
 @inner

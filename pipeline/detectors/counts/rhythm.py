@@ -72,7 +72,7 @@ def _refine(series: Record, settings: Record, coarse: float, fine: float, exposu
     events = exposure * series.scale + 1e-9
     variance = spread(series, settings.bin_horizon, coarse * events / max(visits, 1.0)) * (coarse + fine) / 2 / events
     squared = (fine - coarse) ** 2 / (DISAGREEMENT_DEVIANCE * variance + 1e-30)
-    return fine - (fine - coarse) / (1 + squared * (1 + squared))
+    return float(fine - (fine - coarse) / (1 + squared * (1 + squared)))
 
 
 @inner
@@ -126,7 +126,7 @@ def _vote(cell: Record, series: Record, settings: Record, count: float, exposure
 
 @inner
 def drop_unconfirmed_day(tables: Tables, row: int) -> None:
-    """What has held a value around the clock is no daily rhythm, though it may have been the first to fill its cells."""
+    """What has held a value around the clock is no daily rhythm, even if it was the first to fill the cells."""
     if _outlasts(tables.values[row], tables.settings, tables.settings.daily_bins == 0):
         for phase in range(tables.settings.daily_bins):
             tables.cells[phase, row].votes *= tables.cells[phase, row].votes > 1

@@ -6,8 +6,6 @@ forecast is widened by as much as the cause can account for, and no more.
 
 from math import sqrt
 
-import numpy as np
-
 from regimewatch.pipeline.detectors.counts.evidence import accumulate, forget, spread
 from regimewatch.pipeline.detectors.counts.naming import holds, present_shares, usual_shares
 from regimewatch.pipeline.detectors.counts.tables import FALL, HORIZONS, NONE, RISE, VOLUME, Record, Tables, Window
@@ -33,10 +31,11 @@ def follows(cause: Record, row: int, is_pair: bool) -> bool:
 
 
 @inner
-def cast(tables: Tables, place: int, window: Window, is_new: bool) -> None:
+def cast(tables: Tables, place: int, window: Window) -> None:
     """Widens the forecasts for the cause in `place`. A new one also claims the evidence that those slices had."""
     cause, values = tables.causes[place], tables.values
     own, volume = followed(tables, cause), values[VOLUME]
+    is_new = cause.opened == window.end
     if cause.rows[0] == VOLUME:  # the others are judged by their shares, or by their counts
         own.held_by |= 1 << place
         return
@@ -62,7 +61,8 @@ def cast(tables: Tables, place: int, window: Window, is_new: bool) -> None:
             series = table[row]
             if (series.first if are_pairs else series.field) == NONE:
                 continue
-            left, right = (np.int64(series.first), np.int64(series.second)) if are_pairs else (row, row)
+            left = series.first if are_pairs else row
+            right = series.second if are_pairs else row
             along, against = _effects(tables, cause, series, left, right, size, net)
             rise, fall = (along, against) if cause.rising else (against, along)
             if follows(cause, row, are_pairs) or max(rise, fall) > MATERIAL_SHARE * series.usual:

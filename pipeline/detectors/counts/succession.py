@@ -40,7 +40,10 @@ def note_heirs(tables: Tables) -> None:
         is_founder = not tables.key.windows and 2 * series.count > values[VOLUME].count
         if is_founder or (series.recent >= HEIR_SHARE and series.recent * series.events_before > MISSED_EVENTS):
             attribute = tables.attributes[series.field]
-            attribute.elder, attribute.heir = attribute.heir, row
+            # Values that come at about the same time are one change, not a line.
+            has_reigned = (tables.key.windows - attribute.heir_since) * (1 - tables.settings.decay[1]) >= 1
+            if has_reigned or attribute.heir == NONE:
+                attribute.elder, attribute.heir, attribute.heir_since = attribute.heir, row, tables.key.windows
             series.was_heir = series.is_passing = 1
     for attribute in tables.attributes:
         if attribute.heir == NONE:

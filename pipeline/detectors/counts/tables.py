@@ -62,6 +62,7 @@ ATTRIBUTE = np.dtype(
         ("values", "i4"),
         ("heir", "i4"),  # the row of the latest new value to take a share of the events
         ("elder", "i4"),  # that of the one before, while it is giving way
+        ("heir_since", "i8"),  # in the key's windows
         ("successions", "i4"),  # how often in a row one new value has replaced another
         ("clump", "f4"),  # the events that come together, as its rare values show
         ("clumps", "f4"),  # how many it has seen
@@ -150,6 +151,7 @@ CAUSE = np.dtype(
         ("pair", "i8"),  # the row of `pairs` that it follows; with NONE, it follows its first value
         ("rising", "i8"),
         ("windows", "i8"),
+        ("opened", "i8"),  # the end of the window that opened it
         ("ended", "i8"),  # the end of its last strange window
         ("steady_since", "i8"),
         ("steady_ratio", "f8"),
@@ -159,7 +161,7 @@ CAUSE = np.dtype(
         ("calm_windows", "i8"),  # since its last strange window
         ("calm_events", "f8"),
         ("calm_usual", "f8"),
-        ("calm_nearest", "f8"),  # the forecasts that suited its counts best
+        ("calm_edge", "f8"),  # the end of the forecasts' range that lies towards the fault
         ("calm_exposure", "f8"),
     ],
     align=True,
