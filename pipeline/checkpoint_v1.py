@@ -4,8 +4,8 @@ from typing import Any
 
 import msgspec
 
-from regimewatch.pipeline.alerts.episodes import Cause, Episode
-from regimewatch.pipeline.detectors.protocol import VOLUME_FIELD
+from regimewatch.pipeline.alerts.episode import Cause, Episode
+from regimewatch.pipeline.alerts.opinions import is_volume
 from regimewatch.pipeline.identity import message_id
 
 PATIENCE_WINDOWS = 100
@@ -18,7 +18,7 @@ def episodes(saved: Any, stream: str, key: str, rate: Any) -> list[Episode]:
         return []
     episode = msgspec.convert(saved | {"id": message_id("alert", stream, key, saved["started"])}, Episode)
     episode.first_reason = next(iter(episode.reasons), None)
-    volume = next((each for each in episode.reasons if (each.field, each.value) == (VOLUME_FIELD, None)), None)
+    volume = next((each for each in episode.reasons if is_volume(each)), None)
     if episode.detectors == ["silence"]:
         episode.is_silence = True
     elif rate is not None and volume is not None:

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from regimewatch.pipeline import checkpoint_v1, state
 from regimewatch.pipeline.alerts.budget import false_alarms
 from regimewatch.pipeline.alerts.calibration import HOLD, Calibration
-from regimewatch.pipeline.alerts.episodes import Episodes, Opinion, Seen
+from regimewatch.pipeline.alerts.episodes import Episodes
+from regimewatch.pipeline.alerts.opinions import Opinion, Seen
 from regimewatch.pipeline.alerts.silence import Silence
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS, Warmup
 from regimewatch.pipeline.detectors.protocol import Findings, TracksRegimes

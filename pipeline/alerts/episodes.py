@@ -1,23 +1,22 @@
 """Turns what a key's detectors see into alerts: one for each cause, opened once and resolved once."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, zip_longest
 from typing import Any
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 
-from regimewatch.pipeline.alerts.calibration import HIGHEST, HOLD
+from regimewatch.pipeline.alerts.calibration import HOLD
+from regimewatch.pipeline.alerts.episode import Cause, Episode
+from regimewatch.pipeline.alerts.opinions import Opinion, Seen, is_volume
 from regimewatch.pipeline.alerts.recurrence import Recurrence
-from regimewatch.pipeline.detectors.protocol import VOLUME_FIELD, Sighting
 from regimewatch.pipeline.identity import message_id
-from regimewatch.pipeline.moments import from_datetime, to_datetime
+from regimewatch.pipeline.moments import from_datetime
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.durations import MINUTE
-from regimewatch.schemas.messages import Alert, Reason, Resolution
+from regimewatch.schemas.messages import Alert, Reason
 
 CALM_WINDOWS = 2
 """Ordinary windows in a row that end an episode of levels, or a silence."""
@@ -27,67 +26,6 @@ BROAD_CAUSES = 4
 """With so many causes open, the whole mix has changed."""
 PLAIN_LEVEL = 1.5
 """A cause that one window takes to this level has an alert of its own even then."""
-DIFFUSE_SHARE = 0.05
-"""A change in the mix is diffuse if no slice has gained or lost this share of the events."""
-CRITICAL_LEVEL = 3.0
-MAX_REASONS = 5
-
-Seen = tuple[str, Sighting]
-"""With the name of its detector."""
-
-
-@dataclass(frozen=True, slots=True)
-class Opinion:
-    """One detector's view of a run, as levels: 0 is usual, and 1 the alert threshold."""
-
-    detector: str
-    levels: NDArray[np.float64]
-    explain: Callable[[int], list[Reason]]
-    adapted: NDArray[np.bool_] | None = None
-    witness_from: int | None = None
-    """From this position on, another detector follows the slices, and this one opens no alert about one."""
-
-    def leads(self, window: int) -> bool:
-        return self.witness_from is None or window < self.witness_from
-
-    def opens(self, window: int) -> bool:
-        if self.levels[window] < 1:
-            return False
-        return self.leads(window) or (
-            self.levels[window] >= CRITICAL_LEVEL
-            and all(abs(each.observed - each.expected) < DIFFUSE_SHARE for each in self.explain(window))
-        )
-
-
-class Cause(msgspec.Struct):
-    """One of the things that keep an episode open."""
-
-    detector: str
-    number: int
-    is_volume: bool
-    change: float
-    """Events a window, when it was found."""
-
-
-class Episode(msgspec.Struct, kw_only=True):
-    """An open alert. It ends when it has no cause left, and follows neither levels nor a silence."""
-
-    id: str
-    started: int
-    raised: int
-    ended: int
-    peak: float = 0.0
-    detectors: list[str] = []
-    reasons: list[Reason] = []
-    first_reason: Reason | None = None
-    causes: list[Cause] = []
-    follows_levels: bool = False
-    is_silence: bool = False
-    calm: int = 0
-    accepted: bool = False
-    was_reset: bool = False
-    previous: tuple[str, int] | None = None
-    """The id and the end of the last alert like it."""
 
 
 class Episodes:
@@ -158,25 +96,27 @@ class Episodes:
         for episode in list(self.open):
             if episode.id in strange:
                 episode.ended = max(episode.ended, window.end)
-                self._absorb(episode, window.number, opinions, strange[episode.id])
+                # Levels are about the whole window, so they go with the episode that follows them, or else the newest.
+                owner = next((each for each in self.open if each.follows_levels), self.open[-1])
+                episode.absorb(window.number, opinions if owner is episode else (), strange[episode.id])
             elif episode.is_silence:
                 self._await_data(episode, window)
             if episode.id not in before:
                 yield self._announce(episode)
-            elif not (episode.causes or episode.follows_levels or episode.is_silence):
+            elif episode.is_over:
                 self.open.remove(episode)
                 self._recurrence.remember(episode.id, episode.ended, [episode.first_reason, *episode.reasons[:1]])
-                yield self._message(episode, resolved=True)
+                yield episode.message(self._stream, self._key, resolved=True)
 
     def _assign(self, window: "_Window", seen: Sequence[Seen]) -> dict[str, list[Seen]]:
         """Gives each sighting to its episode, or to a new one. The result has the strange ones, by episode."""
         strange: dict[str, list[Seen]] = {}
         # Slices come first, since one of them may account for the volume.
-        for detector, sighting in sorted(seen, key=lambda each: _is_volume(each[1].reason)):
+        for detector, sighting in sorted(seen, key=lambda each: is_volume(each[1].reason)):
             owners = ((each, cause) for each in self.open for cause in each.causes)
             episode, cause = next(
                 (pair for pair in owners if (pair[1].detector, pair[1].number) == (detector, sighting.cause)),
-                (None, Cause(detector, sighting.cause, _is_volume(sighting.reason), sighting.change)),
+                (None, Cause(detector, sighting.cause, is_volume(sighting.reason), sighting.change)),
             )
             if sighting.resolution:
                 if episode:
@@ -185,9 +125,8 @@ class Episodes:
                     episode.accepted, episode.ended = True, window.end
                 continue
             if episode is None:
-                episode = self._related(
-                    cause, window, sighting.is_sudden and sighting.level >= PLAIN_LEVEL
-                ) or self._begin(window.start, window.end)
+                is_plain = sighting.is_sudden and sighting.level >= PLAIN_LEVEL
+                episode = self._related(cause, window, is_plain) or self._begin(window.start, window.end)
                 episode.causes.append(cause)
                 episode.is_silence = False
             strange.setdefault(episode.id, []).append((detector, sighting))
@@ -195,7 +134,7 @@ class Episodes:
 
     def _related(self, cause: Cause, window: "_Window", is_plain: bool) -> Episode | None:
         for episode in self.open:
-            if cause.is_volume and (_accounts_for(episode, cause.change) or (episode.is_silence and cause.change < 0)):
+            if cause.is_volume and (episode.accounts_for(cause.change) or (episode.is_silence and cause.change < 0)):
                 return episode
             if not episode.is_silence and window.start - episode.started <= TOGETHER:
                 return episode
@@ -241,53 +180,10 @@ class Episodes:
         self.open.append(Episode(id=own, started=start, raised=end, ended=end))
         return self.open[-1]
 
-    def _absorb(self, episode: Episode, window: int, opinions: Sequence[Opinion], seen: Sequence[Seen]) -> None:
-        """Takes a strange window's detectors and, if it is the worst so far, its reasons."""
-        agreeing = sorted(
-            (each for each in opinions if each.levels[window] >= 1), key=lambda each: -each.levels[window]
-        )
-        # Levels are about the whole window, so they go with the episode that follows them, or else the newest.
-        owner = next((each for each in self.open if each.follows_levels), self.open[-1])
-        agreeing = agreeing if owner is episode else []
-        episode.detectors = sorted({*episode.detectors, *(name for name, _ in seen), *(e.detector for e in agreeing)})
-        levels = [each.level for _, each in seen] + [
-            float(e.levels[window]) for e in agreeing if episode.follows_levels
-        ]
-        level = min(max([*levels, float(not episode.peak)]), HIGHEST)
-        if level <= episode.peak:
-            return
-        # A slice that accounts for the volume is the better account, however much stranger the volume is.
-        ranked: dict[str, list[Reason]] = {}
-        for name, each in sorted(seen, key=lambda pair: (_is_accounted_for(episode, pair[1]), -pair[1].level)):
-            ranked.setdefault(name, []).append(each.reason)
-        reasons, others = _interleaved(ranked.values()), _interleaved(each.explain(window) for each in agreeing)
-        named = {(reason.field, reason.value) for reason in reasons}
-        reasons += dict.fromkeys(reason for reason in others if (reason.field, reason.value) not in named)
-        episode.peak, episode.reasons = level, reasons[:MAX_REASONS]
-
     def _announce(self, episode: Episode) -> Alert:
         episode.first_reason = next(iter(episode.reasons), None)
         episode.previous = self._recurrence.last(episode.first_reason)
-        return self._message(episode, resolved=False)
-
-    def _message(self, episode: Episode, *, resolved: bool) -> Alert:
-        resolution: Resolution = "reset" if episode.was_reset else "accepted" if episode.accepted else "recovered"
-        return Alert(
-            stream=self._stream,
-            key=self._key,
-            id=episode.id,
-            status="resolved" if resolved else "open",
-            started_at=to_datetime(episode.started),
-            raised_at=to_datetime(episode.raised),
-            ended_at=to_datetime(episode.ended) if resolved else None,
-            severity="critical" if episode.peak >= CRITICAL_LEVEL else "warning",
-            score=round(episode.peak, 3),
-            detectors=episode.detectors,
-            reasons=episode.reasons,
-            resolution=resolution if resolved else None,
-            previous=episode.previous and episode.previous[0],
-            last_seen=episode.previous and to_datetime(episode.previous[1]),
-        )
+        return episode.message(self._stream, self._key, resolved=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -298,22 +194,3 @@ class _Window:
     level: float
     """The highest of any detector."""
     is_filled: bool
-
-
-def _is_volume(reason: Reason) -> bool:
-    return (reason.field, reason.value) == (VOLUME_FIELD, None)
-
-
-def _interleaved(rankings: Iterable[list[Reason]]) -> list[Reason]:
-    """Each detector's best reason comes before any detector's second."""
-    return list(filter(None, chain.from_iterable(zip_longest(*rankings))))
-
-
-def _is_accounted_for(episode: Episode, sighting: Sighting) -> bool:
-    return _is_volume(sighting.reason) and _accounts_for(episode, sighting.change)
-
-
-def _accounts_for(episode: Episode, volume_change: float) -> bool:
-    """Whether an episode's slices make up at least half of a change in the volume."""
-    change = sum(cause.change for cause in episode.causes if not cause.is_volume)
-    return change * volume_change > 0 and 2 * abs(change) >= abs(volume_change)

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.alerts.calibration import HOLD
-from regimewatch.pipeline.alerts.episodes import Opinion
+from regimewatch.pipeline.alerts.opinions import Opinion
 from regimewatch.pipeline.learning.lessons import Lessons, is_within
 from regimewatch.pipeline.learning.models import InService
 from regimewatch.schemas.messages import Alert, Reason

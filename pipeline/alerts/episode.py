@@ -1,0 +1,102 @@
+"""One open alert: what keeps it open, and what it has to say."""
+
+from collections.abc import Iterable, Sequence
+from itertools import chain, zip_longest
+
+import msgspec
+
+from regimewatch.pipeline.alerts.calibration import HIGHEST
+from regimewatch.pipeline.alerts.opinions import CRITICAL_LEVEL, Opinion, Seen, is_volume
+from regimewatch.pipeline.detectors.protocol import Sighting
+from regimewatch.pipeline.moments import to_datetime
+from regimewatch.schemas.messages import Alert, Reason, Resolution
+
+MAX_REASONS = 5
+
+
+class Cause(msgspec.Struct):
+    """One of the things that keep an episode open."""
+
+    detector: str
+    number: int
+    is_volume: bool
+    change: float
+    """Events a window, when it was found."""
+
+
+class Episode(msgspec.Struct, kw_only=True):
+    """An open alert. It ends when it has no cause left, and follows neither levels nor a silence."""
+
+    id: str
+    started: int
+    raised: int
+    ended: int
+    peak: float = 0.0
+    detectors: list[str] = []
+    reasons: list[Reason] = []
+    first_reason: Reason | None = None
+    causes: list[Cause] = []
+    follows_levels: bool = False
+    is_silence: bool = False
+    calm: int = 0
+    accepted: bool = False
+    was_reset: bool = False
+    previous: tuple[str, int] | None = None
+    """The id and the end of the last alert like it."""
+
+    @property
+    def is_over(self) -> bool:
+        return not (self.causes or self.follows_levels or self.is_silence)
+
+    def accounts_for(self, volume_change: float) -> bool:
+        """Whether its slices make up at least half of a change in the volume."""
+        change = sum(cause.change for cause in self.causes if not cause.is_volume)
+        return change * volume_change > 0 and 2 * abs(change) >= abs(volume_change)
+
+    def absorb(self, window: int, opinions: Sequence[Opinion], seen: Sequence[Seen]) -> None:
+        """Takes a strange window's detectors and, if it is the worst so far, its reasons."""
+        agreeing = [each for each in opinions if each.levels[window] >= 1]
+        agreeing.sort(key=lambda each: -each.levels[window])
+        self.detectors = sorted({*self.detectors, *(name for name, _ in seen), *(each.detector for each in agreeing)})
+        levels = [sighting.level for _, sighting in seen]
+        if self.follows_levels:
+            levels += [float(each.levels[window]) for each in agreeing]
+        level = min(max([*levels, float(not self.peak)]), HIGHEST)
+        if level <= self.peak:
+            return
+        rankings: dict[str, list[Reason]] = {}
+        for name, sighting in sorted(seen, key=lambda each: self._rank(each[1])):
+            rankings.setdefault(name, []).append(sighting.reason)
+        reasons = _interleaved(rankings.values())
+        named = {(reason.field, reason.value) for reason in reasons}
+        others = _interleaved(each.explain(window) for each in agreeing)
+        reasons += dict.fromkeys(reason for reason in others if (reason.field, reason.value) not in named)
+        self.peak, self.reasons = level, reasons[:MAX_REASONS]
+
+    def _rank(self, sighting: Sighting) -> tuple[bool, float]:
+        """A slice that accounts for the volume is the better account, however much stranger the volume is."""
+        return is_volume(sighting.reason) and self.accounts_for(sighting.change), -sighting.level
+
+    def message(self, stream: str, key: str, *, resolved: bool) -> Alert:
+        resolution: Resolution = "reset" if self.was_reset else "accepted" if self.accepted else "recovered"
+        return Alert(
+            stream=stream,
+            key=key,
+            id=self.id,
+            status="resolved" if resolved else "open",
+            started_at=to_datetime(self.started),
+            raised_at=to_datetime(self.raised),
+            ended_at=to_datetime(self.ended) if resolved else None,
+            severity="critical" if self.peak >= CRITICAL_LEVEL else "warning",
+            score=round(self.peak, 3),
+            detectors=self.detectors,
+            reasons=self.reasons,
+            resolution=resolution if resolved else None,
+            previous=self.previous and self.previous[0],
+            last_seen=self.previous and to_datetime(self.previous[1]),
+        )
+
+
+def _interleaved(rankings: Iterable[list[Reason]]) -> list[Reason]:
+    """Each detector's best reason comes before any detector's second."""
+    return list(filter(None, chain.from_iterable(zip_longest(*rankings))))

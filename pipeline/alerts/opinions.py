@@ -1,0 +1,44 @@
+"""What the detectors hand to the alert policy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.detectors.protocol import VOLUME_FIELD, Sighting
+from regimewatch.schemas.messages import Reason
+
+DIFFUSE_SHARE = 0.05
+"""A change in the mix is diffuse if no slice has gained or lost this share of the events."""
+CRITICAL_LEVEL = 3.0
+
+Seen = tuple[str, Sighting]
+"""With the name of its detector."""
+
+
+@dataclass(frozen=True, slots=True)
+class Opinion:
+    """One detector's view of a run, as levels: 0 is usual, and 1 the alert threshold."""
+
+    detector: str
+    levels: NDArray[np.float64]
+    explain: Callable[[int], list[Reason]]
+    adapted: NDArray[np.bool_] | None = None
+    witness_from: int | None = None
+    """From this position on, another detector follows the slices, and this one opens no alert about one."""
+
+    def leads(self, window: int) -> bool:
+        return self.witness_from is None or window < self.witness_from
+
+    def opens(self, window: int) -> bool:
+        if self.levels[window] < 1:
+            return False
+        return self.leads(window) or (
+            self.levels[window] >= CRITICAL_LEVEL
+            and all(abs(each.observed - each.expected) < DIFFUSE_SHARE for each in self.explain(window))
+        )
+
+
+def is_volume(reason: Reason) -> bool:
+    return (reason.field, reason.value) == (VOLUME_FIELD, None)
