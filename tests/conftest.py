@@ -6,6 +6,7 @@ import pytest
 from regimewatch.deploy.harness import Pipeline
 from regimewatch.deploy.local import LocalServices
 from regimewatch.schemas.errors import ServiceError
+from tests.support import PUMPS, SHOP, pump_readings, scan, shop_events
 
 
 @contextmanager
@@ -35,8 +36,15 @@ def local_services(services, tmp_path_factory):
             yield local
 
 
+@pytest.fixture(scope="session")
+def compiled_kernels():
+    """A worker that spends a minute compiling would find the test's keys silent by the wall clock."""
+    scan(SHOP, shop_events())
+    scan(PUMPS, pump_readings())
+
+
 @pytest.fixture
-def pipeline(request, tmp_path):
+def pipeline(request, tmp_path, compiled_kernels):
     """Makes a pipeline from TOML text, with no worker yet; on `local_services` if the test asks for those."""
     used = request.getfixturevalue("local_services" if "local_services" in request.fixturenames else "services")
     with ExitStack() as made:

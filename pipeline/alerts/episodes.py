@@ -40,6 +40,7 @@ class Episodes:
         self.open: list[Episode] = []
         self._recurrence = Recurrence()
         self._awaits_calm = False  # high levels have been accepted, and open nothing until they have fallen
+        self._waited = 0  # windows in a row with a high level and no cause
 
     @property
     def is_silent(self) -> bool:
@@ -50,7 +51,7 @@ class Episodes:
         levels = np.zeros(len(windows))
         for opinion in opinions:
             np.maximum(levels, opinion.levels, out=levels)
-        if not (self.open or seen or self._awaits_calm or levels.max() >= 1):
+        if not (self.open or seen or self._awaits_calm or self._waited or levels.max() >= 1):
             return []
         by_window = defaultdict[int, list[Seen]](list)
         for each in seen:
@@ -59,6 +60,7 @@ class Episodes:
         rows = windows.starts.tolist(), windows.ends.tolist(), levels.tolist(), windows.filled().tolist()
         for window, (start, end, level, is_filled) in enumerate(zip(*rows, strict=True)):
             self._awaits_calm &= level >= HOLD or not is_filled
+            self._waited = self._waited + 1 if level >= 1 and not self.open else 0
             if self.open or level >= 1 or window in by_window:
                 alerts += self._step(_Window(window, start, end, level, is_filled), opinions, by_window.get(window, ()))
         return alerts
@@ -75,10 +77,10 @@ class Episodes:
         return self.open_silence(started, raised, alert.score, alert.detectors[0], alert.reasons)
 
     def dump(self) -> Any:
-        return [msgspec.to_builtins(self.open), self._recurrence.dump(), self._awaits_calm]
+        return [msgspec.to_builtins(self.open), self._recurrence.dump(), self._awaits_calm, self._waited]
 
     def load(self, state: Any) -> None:
-        episodes, recurrence, self._awaits_calm = state
+        episodes, recurrence, self._awaits_calm, self._waited = state
         self.open = msgspec.convert(episodes, list[Episode])
         self._recurrence.load(recurrence)
 
@@ -151,7 +153,7 @@ class Episodes:
             # While slices are in an alert, what a witness sees is most likely theirs.
             is_explained = any(each.causes for each in self.open)
             speakers = (each for each in opinions if each.leads(window.number) or not is_explained)
-            if self._awaits_calm or not any(each.opens(window.number) for each in speakers):
+            if self._awaits_calm or not any(each.opens(window.number, self._waited) for each in speakers):
                 return
             # What another detector has found in the same window is most likely the same thing.
             episode = next((each for each in self.open if each.id in strange), None)

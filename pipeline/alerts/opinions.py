@@ -9,8 +9,11 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.detectors.protocol import VOLUME_FIELD, Sighting
 from regimewatch.schemas.messages import Reason
 
-DIFFUSE_SHARE = 0.05
+DIFFUSE_SHARE = 0.015
 """A change in the mix is diffuse if no slice has gained or lost this share of the events."""
+SLIGHT_SHARE = 0.05
+"""Below this share a slice may still be named, given `WAIT_WINDOWS`. A larger one that raised nothing is a rhythm."""
+WAIT_WINDOWS = 5
 CRITICAL_LEVEL = 3.0
 
 Seen = tuple[str, Sighting]
@@ -31,12 +34,15 @@ class Opinion:
     def leads(self, window: int) -> bool:
         return self.witness_from is None or window < self.witness_from
 
-    def opens(self, window: int) -> bool:
+    def opens(self, window: int, waited: int) -> bool:
+        """`waited` is for how many windows in a row a level has been high with no slice to blame."""
         if self.levels[window] < 1:
             return False
-        return self.leads(window) or (
-            self.levels[window] >= CRITICAL_LEVEL
-            and all(abs(each.observed - each.expected) < DIFFUSE_SHARE for each in self.explain(window))
+        if self.leads(window):
+            return True
+        share = SLIGHT_SHARE if waited > WAIT_WINDOWS else DIFFUSE_SHARE
+        return bool(self.levels[window] >= CRITICAL_LEVEL) and all(
+            abs(reason.observed - reason.expected) < share for reason in self.explain(window)
         )
 
 

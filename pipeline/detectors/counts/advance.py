@@ -16,7 +16,7 @@ from regimewatch.pipeline.detectors.counts import (
     tails,
 )
 from regimewatch.pipeline.detectors.counts.census import Scratch
-from regimewatch.pipeline.detectors.counts.evidence import accumulate, forget, weigh
+from regimewatch.pipeline.detectors.counts.evidence import accumulate, forget, spread, weigh
 from regimewatch.pipeline.detectors.counts.tables import MAX_CAUSES, NONE, VOLUME, Record, Records, Tables, Window
 from regimewatch.pipeline.jit import inner, kernel
 
@@ -78,7 +78,8 @@ def advance(
             told = _judge(tables, window, span, news, told)
             if not span.is_partial:
                 _learn(tables, window, span)
-        tables.key.windows += 1
+        if tables.key.windows or not span.is_muted:  # its past begins with the first window that it learns
+            tables.key.windows += 1
     return len(spans), told
 
 
@@ -128,7 +129,10 @@ def _expect(tables: Tables, window: Window, span: Record) -> None:
         values[row].count *= tables.key.exposure > 0  # nor is it that the first values are new
     # A day has an hour more or less when the clocks change, and that hour may be a busy one or an idle one.
     length = (span.end - span.start) / tables.settings.window
-    volume.least *= 0 if span.is_partial else min(length, 1.0)
+    volume.least *= min(length, 1.0)
+    # The input's last window is whole for all that is known, unless it is plainly short.
+    span.is_partial &= volume.count < volume.least - 3 * sqrt(spread(volume, 0, volume.least) * volume.least)
+    volume.least *= not span.is_partial
     volume.most *= max(length, 1.0)
     for row in range(pair_rows):
         pair = tables.pairs[row]

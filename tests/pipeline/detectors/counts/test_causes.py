@@ -161,6 +161,10 @@ def test_a_maintenance_period_is_neither_judged_nor_learnt():
     assert alert.raised == pytest.approx(6.5, abs=0.05)
 
 
+def test_a_stream_that_begins_in_maintenance_is_quiet_afterwards():
+    assert Traffic(8, 6000).alerts("mute = [{from = 2024-03-04T00:00:00Z, until = 2024-03-04T00:20:00Z}]") == []
+
+
 def test_sensitivity_moves_the_slices():
     traffic = Traffic(30, 6000).fail(28, 28.2, 0.04)
     assert [len(traffic.alerts(f"sensitivity = {each}\n{COUNTS_ALONE}", after=28)) for each in (0.001, 30)] == [0, 1]
@@ -176,5 +180,5 @@ def test_a_change_in_the_whole_mix_is_found_with_no_flood_even_if_no_slice_stand
     alerts = {each.id: each for each in results.messages if isinstance(each, Alert)}.values()
     assert 1 <= len(alerts) <= 2
     for alert in alerts:
-        assert alert.raised_at.timestamp() / 3600 == pytest.approx(61, abs=2)
+        assert 60 < alert.raised_at.timestamp() / 3600 <= 66
         assert (alert.resolution, alert.ended_at.timestamp() / 3600) == ("recovered", pytest.approx(120, abs=3))
