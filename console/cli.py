@@ -1,14 +1,13 @@
 """The command line. Each command imports what it needs when it runs, so that the others start quickly."""
 
 import signal
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import msgspec
 import typer
 
-from regimewatch.console.runtime import tune_process
+from regimewatch.console.runtime import exit_process, tune_process
 from regimewatch.console.terminal import report_failure, start_logging
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.errors import RegimewatchError, UsageError
@@ -288,4 +287,8 @@ def main() -> None:
         app(prog_name="regimewatch")
     except RegimewatchError as error:
         report_failure(error)
-        sys.exit(2 if isinstance(error, UsageError) else 1)
+        exit_process(2 if isinstance(error, UsageError) else 1)
+    except SystemExit as stop:
+        if not isinstance(stop.code, int):
+            raise
+        exit_process(stop.code)
