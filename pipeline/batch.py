@@ -25,6 +25,11 @@ class Reject(Struct, array_like=True):
     timestamp: int | None = None
 
 
+def _take(column: NDArray[Any], rows: Rows) -> NDArray[Any]:
+    """As `column[rows]`. For positions, numpy's `take` is up to twice as fast."""
+    return column[rows] if isinstance(rows, slice) or rows.dtype == np.bool_ else column.take(rows, axis=0)
+
+
 @dataclass(frozen=True, slots=True)
 class Labels:
     """A column of text, as positions in a list of distinct values."""
@@ -46,18 +51,16 @@ class Labels:
         return cls(np.concatenate([shared.adopt(part).codes for part in parts]), shared.values)
 
     def take(self, rows: Rows) -> "Labels":
-        return Labels(self.codes[rows], self.values)
+        return Labels(_take(self.codes, rows), self.values)
 
     def compact(self, *, sort: bool = False) -> "Labels":
         """The same column without unused values; with `sort`, codes compare as the text does."""
-        seen = np.zeros(len(self.values), np.bool_)
-        seen[self.codes] = True
-        used: list[int] = np.flatnonzero(seen).tolist()
+        used: list[int] = np.flatnonzero(np.bincount(self.codes, minlength=1)).tolist()
         if sort:
             used.sort(key=self.values.__getitem__)
         positions = np.zeros(len(self.values), np.int32)
         positions[used] = np.arange(len(used))
-        return Labels(positions[self.codes], list(map(self.values.__getitem__, used)))
+        return Labels(positions.take(self.codes), list(map(self.values.__getitem__, used)))
 
 
 class Dictionary:
@@ -73,7 +76,7 @@ class Dictionary:
                 self.positions[value] = len(self.values)
                 self.values.append(value)
         positions = np.fromiter(map(self.positions.__getitem__, column.values), np.int32, len(column.values))
-        return Labels(positions[column.codes], self.values)
+        return Labels(positions.take(column.codes), self.values)
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,8 +112,8 @@ class Batch:
         if isinstance(rows, np.ndarray) and rows.dtype == np.bool_:
             rows = np.flatnonzero(rows)
         labels = [column.take(rows) for column in self.labels]
-        numbers = self.numbers[rows] if isinstance(rows, slice) else self.numbers.take(rows, axis=0)
-        return Batch(self.time[rows], self.origin[rows], self.count[rows], self.key.take(rows), labels, numbers)
+        time, origin, count = (_take(column, rows) for column in (self.time, self.origin, self.count))
+        return Batch(time, origin, count, self.key.take(rows), labels, _take(self.numbers, rows))
 
     def reject(self, cause: str, detail: str) -> list[Reject]:
         """One reject for each record among these rows."""

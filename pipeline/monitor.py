@@ -61,7 +61,9 @@ class _Seat:
 class Monitor:
     def __init__(self, plan: Plan, key: str, regimes_used: int = 0) -> None:
         self._plan, self._key = plan, key
-        self._seats = {choice.name: _Seat(plan, key, choice) for choice in plan.choices}
+        # Those that supersede others come last, since they wait while those see a fault.
+        choices = sorted(plan.choices, key=lambda choice: bool(choice.supersedes))
+        self._seats = {choice.name: _Seat(plan, key, choice) for choice in choices}
         self._episodes = Episodes(plan.name, key, plan.stream.acceptance)
         self._history = History(plan.name, key, regimes_used)
         self._silence = Silence()
@@ -91,8 +93,7 @@ class Monitor:
         opinions: dict[str, Opinion] = {}
         sightings: list[Seen] = []
         cleared = []
-        # Those that supersede others come last, since they wait while those see a fault.
-        for name, seat in sorted(self._seats.items(), key=lambda each: bool(each[1].choice.supersedes)):
+        for name, seat in self._seats.items():
             elders = [opinions[each] for each in seat.choice.supersedes if each in opinions]
             unlearnt = muted | seat.wait_out(elders, seen_before, len(windows))
             warm = min(max(key_warm, seat.ready_at - seen_before), len(windows))

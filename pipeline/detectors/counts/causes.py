@@ -214,7 +214,7 @@ def _end(tables: Tables, place: int, status: int, window: Window, news: Record) 
 @inner
 def _report(tables: Tables, cause: Record, status: int, window: Window, news: Record) -> None:
     series = followed(tables, cause)
-    news.window, news.cause, news.status, news.ended = window.number, cause.number, status, cause.ended
+    news.window, news.cause, news.status = window.number, cause.number, status
     for at in range(len(cause.rows)):
         row = cause.rows[at]
         news.fields[at] = NONE if row == NONE else tables.values[row].field

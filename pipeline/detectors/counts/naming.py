@@ -51,7 +51,11 @@ def present_shares(tables: Tables, cause: Record, window: Window) -> float:
     values, events = tables.values, 0.0
     for row in range(tables.key.values):
         values[row].share = 0
+    first = cause.rows[0]
+    first_field, is_plain_value = values[first].field, first > len(tables.attributes)
     for cell in range(len(window.rows)):
+        if is_plain_value and window.rows[cell, first_field] != first:
+            continue  # most cells are passed over here, at a fraction of the cost
         if _is_inside(tables, cause, window, cell):
             events += window.counts[cell]
             for field in range(window.rows.shape[1]):

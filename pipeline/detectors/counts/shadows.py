@@ -8,7 +8,17 @@ from math import sqrt
 
 from regimewatch.pipeline.detectors.counts.evidence import accumulate, forget, spread
 from regimewatch.pipeline.detectors.counts.naming import holds, present_shares, usual_shares
-from regimewatch.pipeline.detectors.counts.tables import FALL, HORIZONS, NONE, RISE, VOLUME, Record, Tables, Window
+from regimewatch.pipeline.detectors.counts.tables import (
+    FALL,
+    HORIZONS,
+    NONE,
+    RISE,
+    VOLUME,
+    Record,
+    Records,
+    Tables,
+    Window,
+)
 from regimewatch.pipeline.jit import inner
 
 MARGIN = 1.5
@@ -63,7 +73,7 @@ def cast(tables: Tables, place: int, window: Window) -> None:
                 continue
             left = series.first if are_pairs else row
             right = series.second if are_pairs else row
-            along, against = _effects(tables, cause, series, left, right, size, net)
+            along, against = _effects(values, len(tables.attributes), cause, series, left, right, size, net)
             rise, fall = (along, against) if cause.rising else (against, along)
             if follows(cause, row, are_pairs) or max(rise, fall) > MATERIAL_SHARE * series.usual:
                 if is_new:
@@ -89,11 +99,11 @@ def _follow_values(pair: Record, first: Record, second: Record, is_summed: bool)
 
 @inner
 def _effects(
-    tables: Tables, cause: Record, series: Record, left: int, right: int, size: float, net: float
+    values: Records, fields: int, cause: Record, series: Record, left: int, right: int, size: float, net: float
 ) -> tuple[float, float]:
     """The events by which a cause may move a slice in its own direction, and in the other."""
-    values, events = tables.values, tables.values[VOLUME].count
-    is_part = holds(cause, left) or holds(cause, right) or left <= len(tables.attributes)
+    events = values[VOLUME].count
+    is_part = holds(cause, left) or holds(cause, right) or left <= fields
     along = MARGIN * (size if is_part else net) * min(values[left].share, values[right].share)
     against = series.most * net / events  # shares move when the volume does
     for own, other in ((left, right), (right, left)):

@@ -173,7 +173,6 @@ NEWS = np.dtype(
         ("window", "i8"),
         ("cause", "i8"),
         ("status", "i8"),
-        ("ended", "i8"),
         ("strength", "f8"),
         ("fields", "i8", 3),
         ("names", "i8", 3),
