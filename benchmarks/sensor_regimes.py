@@ -19,7 +19,7 @@ from regimewatch.pipeline.detectors.modes import Modes
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.tensors import EventWindows, SensorWindows
 
-ALONE = "\n[streams.s.detectors.compblast]"
+ALONE = "\n[streams.s.detectors.modes]"
 
 
 def settings(slots):

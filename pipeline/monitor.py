@@ -17,7 +17,7 @@ from regimewatch.pipeline.alerts.opinions import Opinion, Seen
 from regimewatch.pipeline.alerts.silence import Silence
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS, Warmup
 from regimewatch.pipeline.detectors.protocol import Findings, TracksRegimes
-from regimewatch.pipeline.detectors.registry import Choice
+from regimewatch.pipeline.detectors.registry import Choice, present_name
 from regimewatch.pipeline.history import History
 from regimewatch.pipeline.learning.models import InService
 from regimewatch.pipeline.learning.review import Review
@@ -170,6 +170,7 @@ class Monitor:
     def load(self, data: bytes) -> None:
         what = f"The checkpoint of stream {self._plan.name!r}, key {self._key!r},"
         saved = state.unpack(data, STATE_VERSION, what)
+        self._rename_detectors(saved)
         self.warmup.load(saved["warmup"])
         is_version_1 = "episode" in saved
         if not is_version_1:
@@ -193,6 +194,14 @@ class Monitor:
         if is_version_1:
             rate = self._seats["rate"].detector if "rate" in self._seats.keys() & saved["detectors"].keys() else None
             self._episodes.open = checkpoint_v1.episodes(saved["episode"], self._plan.name, self._key, rate)
+
+    def _rename_detectors(self, saved: dict[str, Any]) -> None:
+        """A detector that was stored under another of its names takes the one that it is now configured by."""
+        kind = self._plan.stream.kind
+        configured = {present_name(name, kind): name for name in self._seats}
+        names = {name: configured.get(present_name(name, kind), name) for name in saved["detectors"]}
+        saved["detectors"] = {names[name]: stored for name, stored in saved["detectors"].items()}
+        saved["tracker"] = names.get(saved["tracker"])
 
     def _start_afresh(self, choice: Choice) -> None:
         self._seats[choice.name] = _Seat(self._plan, self._key, choice, self.warmup.windows + WARMUP_WINDOWS)

@@ -18,9 +18,9 @@ BUILT_IN = {
         "slices": "counts.slices:Slices",
     },
     "sensors": {
-        "compblast": "modes:Modes",
         "itime": "itime:Itime",
         "mfad": "mfad:Mfad",
+        "modes": "modes:Modes",
         "shapelets": "shapelets:Shapelets",
         "signal": "signal:Signal",
         "ufekt": "ufekt:Ufekt",
@@ -28,8 +28,10 @@ BUILT_IN = {
 }
 DEFAULTS = {
     "events": ("compblast", "rate", "slices"),
-    "sensors": ("compblast", "signal"),
+    "sensors": ("modes", "signal"),
 }
+FORMER_NAMES = {"sensors": {"compblast": "modes"}}
+"""By kind of stream. A detector that is configured under a former name also reports under it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,13 +55,19 @@ def choose(name: str, stream: Stream) -> list[Choice]:
     for each, table in (stream.detectors or {each: {} for each in DEFAULTS[stream.kind]}).items():
         where = f"streams.{name}.detectors.{each}"
         detector = _find(each, stream.kind, where)
+        if (present := present_name(each, stream.kind)) != each and present in stream.detectors:
+            raise ConfigError(f"{where}: it is the former name of `{present}`, which is also given. Keep one of them.")
         choices.append(Choice(each, detector, convert(table, detector.Options, where)))
-    return sorted(choices, key=lambda choice: choice.name)
+    return sorted(choices, key=lambda choice: present_name(choice.name, stream.kind))
+
+
+def present_name(name: str, kind: str) -> str:
+    return FORMER_NAMES.get(kind, {}).get(name, name)
 
 
 def _find(name: str, kind: str, where: str) -> type[Detector]:
-    if name in BUILT_IN[kind]:
-        module, _, member = BUILT_IN[kind][name].partition(":")
+    if path := BUILT_IN[kind].get(present_name(name, kind)):
+        module, _, member = path.partition(":")
         return cast(type[Detector], getattr(import_module(f"{__package__}.{module}"), member))
     others = entry_points(group="regimewatch.detectors")
     if name in others.names and kind in others[name].load().kinds:
