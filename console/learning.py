@@ -55,7 +55,7 @@ def run_train(
             model = fit(stream, choice, examples_of_file(file, stream, label, rejections), seed, progress)
         else:
             with _database(config) as database:
-                examples = list(stored_examples(database, name, stream.channels, stream))
+                examples = list(stored_examples(database, name, list(map(stream.label, stream.channels)), stream))
             model = fit(stream, choice, examples, seed, progress)
     for line in rejection_lines(rejections):
         note(line)

@@ -32,7 +32,7 @@ class Checkpoint(NamedTuple):
 
 class Engine:
     def __init__(self, plan: Plan, load: Loader = lambda _: {}, *, forgiving: bool = False) -> None:
-        self.windower = Windower(plan.stream)
+        self.windower = Windower(plan.stream, lambda key: self.monitors[key].converter)
         self.monitors: dict[str, Monitor] = {}
         """Those in memory, least recently used first."""
         self._plan, self._load, self._forgiving = plan, load, forgiving

@@ -16,6 +16,7 @@ from regimewatch.pipeline.alerts.episodes import Episodes
 from regimewatch.pipeline.alerts.opinions import Opinion, Seen
 from regimewatch.pipeline.alerts.silence import Silence
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS, Warmup
+from regimewatch.pipeline.channels.converter import Converter
 from regimewatch.pipeline.detectors.protocol import Findings, TracksRegimes
 from regimewatch.pipeline.detectors.registry import Choice, present_name
 from regimewatch.pipeline.history import History
@@ -69,6 +70,7 @@ class Monitor:
         self._silence = Silence()
         self._review = Review(plan.lessons)
         self.warmup = Warmup(plan.stream)
+        self.converter = Converter(plan.stream)
 
     def detector(self, name: str, models: Models) -> Any:
         """Ready to score, with its model if it has one."""
@@ -158,6 +160,7 @@ class Monitor:
         }
         saved = {
             "warmup": self.warmup.dump(),
+            "converter": self.converter.dump(),
             "detectors": detectors,
             "tracker": self._plan.tracker,
             "episodes": self._episodes.dump(),
@@ -172,6 +175,8 @@ class Monitor:
         saved = state.unpack(data, STATE_VERSION, what)
         self._rename_detectors(saved)
         self.warmup.load(saved["warmup"])
+        if "converter" in saved:  # version 1 has none
+            self.converter.load(saved["converter"])
         is_version_1 = "episode" in saved
         if not is_version_1:
             self._episodes.load(saved["episodes"])

@@ -16,6 +16,8 @@ from regimewatch.schemas.errors import ModelError
 from regimewatch.schemas.streams import Stream
 
 _SHAPING = ("kind", "key", "attributes", "channels", "cycle", "window", "slot", "timezone")
+CHANNEL_KINDS = ("counters", "angles")
+"""Settings that a stored shape may lack, which means that its models were built with none."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,11 +64,14 @@ class Plan:
             accept_after=stream.acceptance,
             sensitivity=stream.sensitivity,
             warmup=WARMUP_WINDOWS * stream.window if stream.warmup is None else int(stream.warmup),
+            counters=tuple(stream.counters),
+            angles=tuple(stream.angles),
         )
 
     def shape(self) -> dict[str, Any]:
         """The settings that stored models depend on, by their dotted names, as JSON holds them."""
         shape = {setting: getattr(self.stream, setting) for setting in _SHAPING}
+        shape |= {setting: sorted(getattr(self.stream, setting)) for setting in CHANNEL_KINDS}
         for choice in (choice for choice in self.choices if not choice.trained):
             for option, value in msgspec.structs.asdict(choice.options).items():
                 if option not in getattr(choice.detector, "adjustable", ()):

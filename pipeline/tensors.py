@@ -93,7 +93,11 @@ class SensorWindows(Windows):
 
     bounds: NDArray[np.int64]
     values: NDArray[np.float64]
-    """Slot by channel: the mean of the slot's readings, or NaN. Never infinite, nor beyond 1e100."""
+    """Slot by channel: the mean of the slot's readings, or NaN. Never infinite, nor beyond 1e100.
+
+    A counter has its rate, and an angle is unwrapped. A window whose readings were all error codes, or a counter's
+    first, is all NaN.
+    """
 
     def as_readings(self) -> "SensorWindows":
         return self

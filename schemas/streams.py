@@ -1,13 +1,14 @@
 """The configuration of one stream."""
 
 import codecs
+from collections.abc import Collection
 from datetime import date, datetime
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from msgspec import Meta, Struct, field, structs
 
-from regimewatch.schemas.durations import DAY, MILLISECOND, MINUTE, SECOND, Duration, Patience, spell
+from regimewatch.schemas.durations import DAY, HOUR, MILLISECOND, MINUTE, SECOND, Duration, Patience, spell
 from regimewatch.schemas.errors import suggest
 
 MAX_SLOTS = 100_000
@@ -21,7 +22,17 @@ TIME_FORMATS = ("day-first", "month-first", "s", "ms", "us", "ns", "spreadsheet"
 Field = Annotated[str, Meta(min_length=1)]
 Topic = Annotated[str, Meta(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
 
+Markers = list[int | float | str]
+
 UNSET = Duration(-1)
+
+RATE_UNIT = HOUR
+"""A counter's rate is what it gains in this time, so that kWh become kW."""
+
+
+def channel_label(channel: str, counters: Collection[str]) -> str:
+    """The words for what is watched of a channel."""
+    return f"{channel} per hour" if channel in counters else channel
 
 
 class Mute(Struct, frozen=True, kw_only=True):
@@ -51,8 +62,11 @@ class Stream(Struct, kw_only=True):
     key: Field | None = None
     attributes: Annotated[list[Field], Meta(max_length=32)] = []
     channels: Annotated[list[Field], Meta(max_length=1024)] = []
+    counters: list[Field] = []
+    angles: list[Field] = []
     pivot: list[Field] = []
-    missing: list[int | float | str] = []
+    missing: Markers | dict[str, Markers] = []
+    """For every field, or by field."""
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     cycle: Field | None = None
@@ -72,6 +86,7 @@ class Stream(Struct, kw_only=True):
         if self.kind not in KINDS:
             raise ValueError(f"there is no kind {self.kind!r}. {suggest(self.kind, KINDS)}".rstrip("."))
         self._check_fields()
+        self._check_channel_kinds()
         self._check_formats()
         self._settle_times()
         if self.timezone is not None:
@@ -85,6 +100,14 @@ class Stream(Struct, kw_only=True):
     def fields(self) -> list[str]:
         """The fields that detectors see."""
         return self.attributes or self.channels
+
+    def label(self, channel: str) -> str:
+        """What is watched of a channel, and the name under which its windows are kept."""
+        return channel_label(channel, self.counters)
+
+    def markers(self, name: str) -> Markers:
+        """The values that mean that this field has none."""
+        return self.missing.get(name, []) if isinstance(self.missing, dict) else self.missing
 
     @property
     def times(self) -> list[str]:
@@ -118,7 +141,28 @@ class Stream(Struct, kw_only=True):
         if twice := [name for name in self.fields if self.fields.count(name) > 1]:
             raise ValueError(f"{twice[0]!r} is listed twice. Remove one")
 
+    def _check_channel_kinds(self) -> None:
+        for setting, names in (("counters", self.counters), ("angles", self.angles)):
+            if names and self.kind != "sensors":
+                raise ValueError(f'`{setting}` is for sensors. Remove it, or set kind = "sensors"')
+            for name in names:
+                if name not in self.channels:
+                    hint = suggest(name, self.channels).rstrip(".")
+                    raise ValueError(
+                        f"`{setting}` has {name!r}, which is not in `channels`. Add it there or correct it. {hint}"
+                    )
+                if names.count(name) > 1:
+                    raise ValueError(f"{name!r} is listed twice in `{setting}`. Remove one")
+        if both := [name for name in self.counters if name in self.angles]:
+            raise ValueError(f"{both[0]!r} is in both `counters` and `angles`. Remove it from one")
+
     def _check_formats(self) -> None:
+        for name in self.missing if isinstance(self.missing, dict) else ():
+            if name not in self.fields:
+                hint = suggest(name, self.fields).rstrip(".")
+                raise ValueError(
+                    f"`missing` has {name!r}, which is no channel or attribute. Remove or correct it. {hint}"
+                )
         if self.format not in FORMATS:
             raise ValueError(f"there is no format {self.format!r}. {suggest(self.format, FORMATS)}".rstrip("."))
         if self.time_format is not None and self.time_format not in TIME_FORMATS and "%" not in self.time_format:

@@ -36,6 +36,8 @@ window = "20s"
 slot = "1s"
 """
 
+PUMPS_OF_EVERY_KIND = PUMPS.replace('"flow"]', '"flow", "litres", "vane"]\ncounters = ["litres"]\nangles = ["vane"]')
+
 _MIXES = {
     "a": ([0.5, 0.3, 0.15, 0.05], [0.97, 0.02, 0.01]),
     "b": ([0.1, 0.1, 0.2, 0.6], [0.45, 0.05, 0.5]),
@@ -75,6 +77,19 @@ def pump_readings(seconds=1400, devices=("p1",), fault=(1000, 1100), seed=0):
             values = {"pressure": pressure, "current": 12 + load + random.normal(0, 0.3), "flow": random.normal(40, 1)}
             record = {"time": int(START.timestamp()) + second, "device": device, "batch": int(batches[second])}
             records.append(record | {name: float(value) for name, value in values.items()})
+    return records
+
+
+def readings_of_every_kind(devices=("p1",)):
+    """With a 16-bit counter that races and a vane about north that turns during the fault, and some error codes."""
+    random, totals, records = np.random.default_rng(1), dict.fromkeys(devices, 0), pump_readings(devices=devices)
+    for record in records:
+        faulty = 1000 <= record["time"] - START.timestamp() < 1100
+        totals[record["device"]] += int(random.normal(900 if faulty else 300, 10))
+        record["litres"] = totals[record["device"]] % 2**16
+        record["vane"] = float(random.normal(150 * faulty, 4) % 360)
+        if random.random() < 0.01:
+            record["flow"] = 327.67
     return records
 
 

@@ -105,7 +105,8 @@ class ShardStore:
                 )
             write_results(self._database, connection, self._stream, changes.results)
             if changes.results.windows and self._database.settings.keep_windows:
-                channels = self._layout.plan.stream.channels or ["events"]
+                settings = self._layout.plan.stream
+                channels = list(map(settings.label, settings.channels)) or ["events"]
                 write_windows(self._database, connection, self._stream, channels, changes.results.windows)
             if changes.outgoing:
                 messages = ((self._stream, self._shard, *message) for message in changes.outgoing)

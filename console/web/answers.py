@@ -111,6 +111,7 @@ class Series(BaseModel):
     name: str
     times: list[float] = Field(description="Milliseconds since 1970.")
     values: list[float | None] = Field(description="Null marks a gap.")
+    label: str | None = Field(default=None, description="For readings, what they are: a counter's are its rate.")
 
 
 class Timeline(BaseModel):

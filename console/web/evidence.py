@@ -8,7 +8,7 @@ import numpy as np
 
 from regimewatch.console.web.answers import Episode, Evidence, Similar
 from regimewatch.console.web.record import Record, Span
-from regimewatch.console.web.series import compare, slots_of
+from regimewatch.console.web.series import compare, in_first_turn, slots_of
 from regimewatch.console.web.timeline import channels_of, step_of
 from regimewatch.pipeline.learning.lessons import distance
 from regimewatch.pipeline.moments import from_datetime, to_datetime
@@ -42,13 +42,17 @@ def evidence(record: Record, alert: Episode, points: int = 800) -> Evidence:
 
     readings, windows = [], 0
     for name in _telling(channels_of(stream), alert):
-        slots, past = slots_of(runs, name, stream.slot), slots_of(earlier, name, stream.slot)
+        label = stream.label(name)
+        slots, past = slots_of(runs, label, stream.slot), slots_of(earlier, label, stream.slot)
         ordinary = (past.starts >= from_datetime(span.start)) & (past.starts < start)
         for low, high in strange:
             ordinary &= (past.starts < from_datetime(low)) | (past.starts >= from_datetime(high))
         shown = slots.where((slots.times >= start - margin) & (slots.times < end + margin))
         if len(shown.times):
-            readings.append(compare(name, shown, past.where(ordinary), points))
+            normal = past.where(ordinary)
+            if name in stream.angles:
+                shown, normal = in_first_turn(shown, normal)
+            readings.append(compare(name, shown, normal, points, label))
             windows = max(windows, len(np.unique(past.starts[ordinary])))
     if not readings:
         notes.append(f"Its windows are not there to draw. {record.why_missing('windows')}")

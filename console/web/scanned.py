@@ -117,7 +117,8 @@ class ScannedRecord:
         return drawn, False
 
     def windows(self, span: Span) -> tuple[list[Run], bool]:
-        start, end, channels = from_datetime(span.start), from_datetime(span.end), channels_of(self.stream)
+        start, end = from_datetime(span.start), from_datetime(span.end)
+        channels = list(map(self.stream.label, channels_of(self.stream)))
         return [
             (channels, run) for run in self.runs if len(run) and run.ends[-1] > start and run.starts[0] < end
         ], False

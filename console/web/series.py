@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from regimewatch.console.web.answers import Comparison, Series
 from regimewatch.console.web.record import Run
+from regimewatch.pipeline.channels.angles import TURN
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -66,12 +67,20 @@ def _milliseconds(times: Ints, kept: Ints) -> list[float]:
     return moments
 
 
-def series(name: str, times: Ints, values: Floats, points: int) -> Series:
+def series(name: str, times: Ints, values: Floats, points: int, label: str | None = None) -> Series:
     kept = thin(times, values, points)
-    return Series(name=name, times=_milliseconds(times, kept), values=_figures(values, kept))
+    return Series(name=name, times=_milliseconds(times, kept), values=_figures(values, kept), label=label)
 
 
-def compare(name: str, shown: Slots, normal: Slots, points: int) -> Comparison:
+def in_first_turn(shown: Slots, normal: Slots) -> tuple[Slots, Slots]:
+    """Unwrapped angles less the whole turns of the normal ones. Folding each by itself would tear the band at north."""
+    turns = TURN * (np.median(normal.values if len(normal.values) else shown.values) // TURN)
+    return Slots(shown.times, shown.values - turns, shown.starts), Slots(
+        normal.times, normal.values - turns, normal.starts
+    )
+
+
+def compare(name: str, shown: Slots, normal: Slots, points: int, label: str | None = None) -> Comparison:
     kept = thin(shown.times, shown.values, points)
     places = normal.times - normal.starts
     order = np.lexsort((normal.values, places))
@@ -84,4 +93,4 @@ def compare(name: str, shown: Slots, normal: Slots, points: int) -> Comparison:
         for share in (0.1, 0.5, 0.9)
     )
     times, values = _milliseconds(shown.times, kept), _figures(shown.values, kept)
-    return Comparison(name=name, times=times, values=values, low=low, usual=usual, high=high)
+    return Comparison(name=name, times=times, values=values, low=low, usual=usual, high=high, label=label)

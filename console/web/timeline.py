@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from regimewatch.console.web.answers import StreamSettings, Timeline
 from regimewatch.console.web.record import NotFoundError, Record, Span
 from regimewatch.console.web.series import series, slots_of
+from regimewatch.pipeline.channels.angles import TURN
 from regimewatch.pipeline.moments import from_datetime
 from regimewatch.schemas.errors import UsageError, suggest
 from regimewatch.schemas.streams import Stream
@@ -61,10 +62,12 @@ def timeline(
     runs, readings_cut = record.windows(span)
     readings, low, high = [], from_datetime(start), from_datetime(end)
     for name in dict.fromkeys(channels or known[:CHANNELS]):
-        slots = slots_of(runs, name, record.stream.slot)
+        label = record.stream.label(name)
+        slots = slots_of(runs, label, record.stream.slot)
         slots = slots.where((slots.times >= low - step_of(record.stream)) & (slots.times <= high))
         if len(slots.times):
-            readings.append(series(name, slots.times, slots.values, points))
+            values = slots.values % TURN if name in record.stream.angles else slots.values
+            readings.append(series(name, slots.times, values, points, label))
     what = "readings" if record.stream.channels else "event counts"
     if readings_cut:
         notes.append(f"This span has too many {what} to read at once, so the latest are drawn. Zoom in on the rest.")

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.jit import kernel
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.durations import SECOND, spell
 from regimewatch.schemas.messages import Reason
@@ -11,16 +12,24 @@ _FACTOR = 3
 _FADE = 0.999  # for each window with data, so that an outage is forgotten in time
 
 
+@kernel
+def _longest_gap(ends: NDArray[np.int64], last: int, longest: float) -> float:
+    for end in ends:
+        longest = max(_FADE * longest, end - last)
+        last = end
+    return longest
+
+
 class Silence:
     def __init__(self) -> None:
         self._last_end: int | None = None
         self._longest = 0.0  # from the end of one window with data to the end of the next
 
     def observe(self, windows: Windows, filled: NDArray[np.bool_]) -> None:
-        last, longest = self._last_end, self._longest
-        for end in windows.ends[filled].tolist():
-            last, longest = end, max(_FADE * longest, end - (int(windows.starts[0]) if last is None else last))
-        self._last_end, self._longest = last, longest
+        if len(ends := windows.ends[filled]):
+            last = int(windows.starts[0]) if self._last_end is None else self._last_end
+            self._longest = _longest_gap(ends, last, float(self._longest))
+            self._last_end = int(ends[-1])
 
     def judge(self, until: int) -> tuple[float, Reason]:
         """Its level, where 1 is the alert threshold."""

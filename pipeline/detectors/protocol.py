@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from regimewatch.schemas.durations import DAY
 from regimewatch.schemas.messages import Reason, Resolution
+from regimewatch.schemas.streams import channel_label
 
 VOLUME_FIELD = "events"
 """The `field` of a reason that is about the number of events, and has no `value`."""
@@ -39,6 +40,14 @@ class Context:
     """The stream's setting, for a detector that has limits of its own."""
     warmup: int = 0
     """Microseconds from a key's first window in which it only learns."""
+    counters: tuple[str, ...] = ()
+    """Channels whose values are a counter's rate, per hour."""
+    angles: tuple[str, ...] = ()
+    """Channels in degrees, unwrapped: they may lie outside 0 to 360, and are shown modulo 360."""
+
+    def label(self, field: str) -> str:
+        """The words for a field's values in a reason, such as "energy_kwh per hour"."""
+        return channel_label(field, self.counters)
 
     def seed(self, window_start: int) -> int:
         """63 bits that depend on stream, key and window alone, so that a replay draws the same numbers."""

@@ -18,7 +18,7 @@ from regimewatch.pipeline.formats.numbers import LARGEST, parse_numbers
 from regimewatch.pipeline.formats.spans import NULL, Column, Spans
 from regimewatch.pipeline.formats.times import NO_TIME, parse_times
 from regimewatch.pipeline.tensors import MISSING
-from regimewatch.schemas.streams import Stream
+from regimewatch.schemas.streams import Markers, Stream
 
 # Postgres takes neither a NUL nor a lone surrogate.
 _UNSTORABLE = {0: "\u2400", **dict.fromkeys(range(0xD800, 0xE000), "\ufffd")}
@@ -54,7 +54,7 @@ def to_batch(
     rows = len(origin)
     key = _labels(columns[stream.key]) if stream.key else Labels(np.zeros(rows, np.int32), [""])
     texts = [stream.cycle] if stream.cycle else stream.attributes
-    labels = [_labels(columns[name], stream.missing) for name in texts]
+    labels = [_labels(columns[name], stream.markers(name)) for name in texts]
     sieve = _Sieve(origin, key, rejects)
 
     if stream.key:
@@ -143,18 +143,39 @@ def join_times(days: Column, clocks: Column) -> list[Any]:
 def _numbers(stream: Stream, columns: Mapping[str, Column], sieve: _Sieve) -> NDArray[np.float64]:
     """A bad value costs only itself: the row's other channels are kept."""
     names = stream.pivot[1:] or stream.channels
+    sensor = _labels(columns[stream.pivot[0]]) if stream.pivot else None
     numbers = np.empty((len(sieve.keep), len(names)))
     for position, name in enumerate(names):
-        numbers[:, position], unread, wild = parse_numbers(columns[name], stream.decimal, stream.missing)
+        if sensor is not None and isinstance(stream.missing, dict):
+            parsed = _parse_by_channel(columns[name], sensor, stream.decimal, stream.missing)
+        else:
+            parsed = parse_numbers(columns[name], stream.decimal, stream.markers(name))
+        numbers[:, position], unread, wild = parsed
         sieve.report(unread, "bad_number", partial(_complaint, name, columns[name], "a number; see `missing`"))
         sieve.report(wild, "not_finite", partial(_complaint, name, columns[name], f"a number within ±{LARGEST:g}"))
-    if stream.pivot:
-        sensor = _labels(columns[stream.pivot[0]])
+    if sensor is not None:
         chosen = np.array([[value == name for name in stream.channels] for value in sensor.values], np.bool_)
         numbers = np.where(chosen.reshape(-1, len(stream.channels))[sensor.codes], numbers, np.nan)
     if names and (absent := np.isnan(numbers)).any():
         sieve.drop(np.asarray(absent.all(axis=1)), "no_reading", lambda _: "none of the channels has a value")
     return numbers
+
+
+def _parse_by_channel(
+    column: Column, sensor: Labels, decimal: str | None, missing: Mapping[str, Markers]
+) -> tuple[NDArray[np.float64], list[int], list[int]]:
+    """As `parse_numbers`, where each row names its channel and so has its own markers."""
+    values, unread, wild = np.empty(len(column)), [], []
+    groups = np.array([code if name in missing else -1 for code, name in enumerate(sensor.values)])[sensor.codes]
+    for group in np.unique(groups).tolist():
+        rows = np.flatnonzero(groups == group)
+        own = column.take(rows) if isinstance(column, Spans) else [column[row] for row in rows.tolist()]
+        values[rows], own_unread, own_wild = parse_numbers(
+            own, decimal, missing[sensor.values[group]] if group >= 0 else ()
+        )
+        unread += rows[own_unread].tolist()
+        wild += rows[own_wild].tolist()
+    return values, sorted(unread), sorted(wild)
 
 
 def _complaint(name: str, column: Column, wanted: str, row: int) -> str:

@@ -34,6 +34,8 @@ class Model(msgspec.Struct, frozen=True):
     usual: float
     threshold: float
     report: dict[str, Any]
+    counters: list[str] = []
+    angles: list[str] = []
 
     def encode(self) -> bytes:
         return _MAGIC + state.pack(msgspec.structs.asdict(self), VERSION)
@@ -80,6 +82,13 @@ class InService:
                 f"{what} was trained on the channels {model.channels}, and the stream has {stream.channels}. "
                 "Change `channels`, or train it again."
             )
+        for setting in ("counters", "angles"):
+            trained, wanted = sorted(getattr(model, setting)), sorted(getattr(stream, setting))
+            if trained != wanted:
+                raise ModelError(
+                    f"{what} was trained with {setting} = {trained}, and the stream has {wanted}. "
+                    f"Change `{setting}`, or train it again."
+                )
         if model.slot != stream.slot:
             raise ModelError(
                 f"{what} was trained on slots of {spell(model.slot)}, and the stream has {spell(stream.slot)}. "

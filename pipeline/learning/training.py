@@ -78,4 +78,6 @@ def fit(stream: Stream, choice: Choice, examples: Iterable[Example], seed: int, 
         fitted.usual,
         fitted.threshold,
         fitted.report,
+        stream.counters,
+        stream.angles,
     )

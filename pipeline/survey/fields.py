@@ -2,21 +2,24 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.formats.numbers import ABSENT, parse_numbers
+from regimewatch.pipeline.formats.numbers import ABSENT, SWITCH_WORDS, parse_numbers
 from regimewatch.pipeline.formats.spans import Spans
 from regimewatch.pipeline.formats.times import NO_TIME, parse_times
+from regimewatch.pipeline.survey.kinds import is_named_as_counter
 
 _ID = re.compile(r"(?i:(^|[_ .-])(uu|gu)?id|^index|^row|^seq(uence)?|^unnamed.*|^no\.?|^#)$|[a-z]I[dD]$")
 _LABEL = re.compile(r"(is_?)?(anomaly|anomalous|label|changepoint|outlier|faulty?|target|class|attack)", re.IGNORECASE)
 _CODE = re.compile(r"status|code|port|type|kind|category|zone|region|priority|state", re.IGNORECASE)
 _CALENDAR = {"year", "month", "day", "hour", "minute", "second", "weekday", "week"}
-_MARKERS = re.compile(r"-?9{2,}(\.9+)?|-[1-9]0*|-?3276[78]|65535")
+_BOOLEANS = {"true", "false"}
+_READ_SHARE = 0.8
+"""Of a field's values, how many must be readings for it to be a channel."""
 _MOST_VALUES = 2000
 _REGULARS = 200
 
@@ -27,11 +30,18 @@ class Profile:
     codes: NDArray[np.int64]
     """Equal for equal values."""
     distinct: int
+    texts: list[str]
+    """By code."""
+    numbers: NDArray[np.float64]
+    """By code: the reading that each text is, or NaN."""
     use: str = ""
     """'number', 'category', or '' if it is left out."""
     why: str = ""
     could_be_key: bool = False
-    markers: list[Any] = field(default_factory=list)
+    is_switch: bool = False
+    """Whether it holds on and off, or 1 and 0: a category of events, but a channel of a sensor."""
+    is_tally: bool = False
+    """Whether it has a counter's name, but passes for an id or a category, as "export_kwh" does for a port."""
 
 
 def profile(name: str, column: list[Any], decimal: str | None) -> Profile:
@@ -40,13 +50,22 @@ def profile(name: str, column: list[Any], decimal: str | None) -> Profile:
     positions = {text: at for at, text in enumerate(counts)}
     codes = np.fromiter(map(positions.__getitem__, texts), np.int64, len(texts))
     given = {text: count for text, count in counts.items() if text.lower() not in ABSENT}
-    found, total = Profile(name, codes, len(given)), sum(given.values())
+    total = sum(given.values())
     values = parse_numbers(
         Spans.of(list(given)), decimal if any(isinstance(each, str) for each in column[:100]) else None
     )[0]
+    numbers = np.full(len(counts), np.nan)
+    numbers[[positions[text] for text in given]] = values
+    found = Profile(name, codes, len(given), list(counts), numbers)
     weights, read = np.array(list(given.values())), ~np.isnan(values)
+    is_readable = total > 0 and weights[read].sum() >= _READ_SHARE * total
+    # Words such as "yes" are categories, but with one reading a record the values may be numbers and switches alike.
+    lowered = [text.strip().lower() for text in given]
+    is_word = np.array([text in SWITCH_WORDS and text not in _BOOLEANS for text in lowered], np.bool_)
+    plain = weights[read & ~is_word].sum()
+    numeric = is_readable and (plain > 0 if name.lower() == "value" else plain >= _READ_SHARE * total)
+    numeric = numeric and not _BOOLEANS.issuperset(lowered)
     words = [text for text, is_number in zip(given, read, strict=True) if not is_number]
-    numeric = total > 0 and weights[read].sum() >= 0.8 * total and not {"true", "false"} >= set(map(str.lower, given))
     whole = bool(numeric and (values[read] % 1 == 0).all())
     found.could_be_key = 1 < len(given) <= total / 3 and total > 0.95 * len(texts) and (whole or not numeric)
 
@@ -64,13 +83,15 @@ def profile(name: str, column: list[Any], decimal: str | None) -> Profile:
         whole and (_ID.search(name) or (_CODE.search(name) and (len(given) <= 200 or _is_port(name))))
     ):
         found.use = "number"
-        found.markers = _markers(values[read], weights[read]) + [word for word in words if given[word] > 1][:5]
     elif sum(len(text.split()) >= 4 for text in given) > len(given) / 2 and len(given) > 20:
         found.why = "it is free text"
     elif total > 20 and (len(given) > total / 2 or len(given) > _MOST_VALUES) and not _has_regulars(weights):
         found.why = f"it is an id, or nearly: {len(given):,} values in {total:,} rows"
     else:
         found.use = "category"
+    if found.use and is_readable and not _ID.search(name):
+        found.is_switch = set(values[read]) <= {0, 1}
+    found.is_tally = whole and found.use != "number" and is_named_as_counter(name) and not _ID.search(name)
     return found
 
 
@@ -86,18 +107,3 @@ def _has_regulars(counts: NDArray[np.int64]) -> bool:
 
 def _are_times(texts: list[str]) -> bool:
     return bool(texts) and float(np.mean(parse_times(texts[:50], None, "day-first") != NO_TIME)) > 0.9
-
-
-def _markers(values: NDArray[np.float64], counts: NDArray[np.int64]) -> list[Any]:
-    """A round extreme that repeats, and stands further from the rest than most of them spread."""
-    if len(values) < 6:
-        return []
-    order, markers = np.argsort(values), []
-    for end, inner in ((order[0], order[1]), (order[-1], order[-2])):
-        rest = np.delete(values, end)
-        low, high = np.percentile(rest, [25, 75])
-        # Below zero, where all else is above, it need not be far.
-        apart = abs(values[end] - values[inner]) > high - low or values[end] < -1 < rest.min()
-        if counts[end] > 1 and _MARKERS.fullmatch(f"{values[end]:g}") and apart:
-            markers.append(int(values[end]) if values[end] % 1 == 0 else float(values[end]))
-    return markers

@@ -14,9 +14,10 @@ from regimewatch.pipeline.formats.envelopes import TIME
 from regimewatch.pipeline.formats.numbers import marks_that_fit
 from regimewatch.pipeline.formats.times import NO_TIME
 from regimewatch.pipeline.survey import timing
+from regimewatch.pipeline.survey.channels import Channel, examine, missing_setting
 from regimewatch.pipeline.survey.fields import Profile, profile
 from regimewatch.pipeline.survey.sample import Sample
-from regimewatch.schemas.durations import MINUTE, SECOND, spell
+from regimewatch.schemas.durations import SECOND, spell
 from regimewatch.schemas.errors import InputError
 
 _DEVICE = re.compile(
@@ -24,6 +25,10 @@ _DEVICE = re.compile(
 )
 _READING = re.compile(r"sensor|metric|name|channel|tag|measure|variable|parameter|signal|type|field", re.I)
 _MOST_ATTRIBUTES, _MOST_CHANNELS = 8, 1024
+_MOST_REASONS = 10
+_FEW_VALUES = 3
+_STEADY, _JITTERED = 0.8, 0.5
+"""Shares of the gaps between records that are within a quarter of the usual one. Of random arrivals, 17% are."""
 
 Setting = tuple[str, Any, str]
 """Its name, its value, and why."""
@@ -101,16 +106,18 @@ def _shape(
     numbers = [each for each in profiles if each.use == "number"]
     categories = [each for each in profiles if each.use == "category" and each.distinct > 1 and each.name != "@key"]
     reading = None
-    if [each.name.lower() for each in numbers] == ["value"]:
-        reading = next(
-            (each for each in categories if _READING.search(each.name) and each.distinct <= _MOST_CHANNELS), None
-        )
+    switches = [each for each in profiles if each.is_switch]
+    if [each.name.lower() for each in numbers or switches] == ["value"]:
+        naming = (each for each in categories if _READING.search(each.name) and not each.is_switch)
+        reading = next((each for each in naming if each.distinct <= _MOST_CHANNELS), None)
     key, regularity = _find_key(
         times, [each for each in profiles if each.could_be_key and each is not reading], reading
     )
-    steady = regularity > 0.8 or (len(categories) == 1 and len(numbers) > 2) or reading is not None
-    if numbers and (steady or not categories):
-        return _for_sensors(times, columns, numbers, key, reading, whole)
+    steady = regularity > _STEADY or (len(categories) == 1 and len(numbers) > 2) or reading is not None
+    fields = [each for each in profiles if each.use == "number" or each.is_switch or each.is_tally]
+    is_polled = regularity > _JITTERED and all(each in (*fields, key, reading) for each in categories)
+    if (numbers and (steady or not categories)) or (is_polled and any(each is not key for each in fields)):
+        return _for_sensors(times, columns, (numbers or switches) if reading else fields, key, reading, whole)
     if not (categories := categories or [each for each in profiles if each.use == "category"]):
         causes = "; ".join(f"{each.name:.40}: {each.why}" for each in profiles[:10]) or "there is no other"
         raise InputError(f"{source} has a time, but no numeric or categorical field to watch ({causes}). Add one.")
@@ -150,54 +157,94 @@ def _find_key(times: Any, candidates: Sequence[Profile], reading: Profile | None
     candidates = [
         each for each in candidates if _DEVICE.search(each.name) or each.distinct <= max(len(times) / 100, 50)
     ]
+    if alone > _JITTERED:  # A switch named "pump" tells no devices apart, and nor does a slow counter named "meter".
+        candidates = [each for each in candidates if not each.is_switch and not _moves_on(each)]
     scored = [(regularity(each) + 0.3 * bool(_DEVICE.search(each.name)), at) for at, each in enumerate(candidates[:30])]
     score, at = max(scored, key=lambda each: (each[0], -each[1]), default=(0.0, 0))
     return (candidates[at], regularity(candidates[at])) if score > alone + 0.2 else (None, alone)
 
 
+def _moves_on(field: Profile) -> bool:
+    """Whether it is a number that takes one value after another, and seldom comes back to one."""
+    changes = np.count_nonzero(np.diff(field.codes))
+    return (field.use == "number" or field.is_tally) and field.distinct > max(_FEW_VALUES, changes / 2)
+
+
 def _for_sensors(
     times: Any,
     columns: dict[str, list[Any]],
-    numbers: list[Profile],
+    fields: list[Profile],
     key: Profile | None,
     reading: Profile | None,
     whole: bool,
 ) -> tuple[list[Setting], set[str]]:
-    numbers = [each for each in numbers if each is not key][:_MOST_CHANNELS] or numbers
+    fields = [each for each in fields if each is not key][:_MOST_CHANNELS] or fields
     keys = key.codes if key else times * 0
-    gap = timing.usual_gap(times, keys if reading is None else keys * (reading.distinct + 2) + reading.codes) or MINUTE
+    gaps = timing.gaps_of(times, keys if reading is None else keys * (reading.distinct + 2) + reading.codes)
     steps = len(times) / (key.distinct if key else 1) / (reading.distinct if reading else 1)
-    window, slot = timing.for_sensors(gap, steps, whole)
+    window, slot = timing.for_sensors(gaps, steps, whole)
     settings: list[Setting] = [("kind", "sensors", "Records are numeric readings over time.")]
     if key:
         settings.append(
             ("key", key.name, f"Each of its {key.distinct:,} values has a series of its own, and so a model.")
         )
     if reading:
-        channels = list(dict.fromkeys(str(value).strip() for value in columns[reading.name] if value is not None))
+        rows_of: dict[str, list[int]] = {}
+        for row, name in enumerate(columns[reading.name]):
+            if name is not None:
+                rows_of.setdefault(str(name).strip(), []).append(row)
+        channels = [examine(name, fields[0], np.array(rows), keys, times) for name, rows in rows_of.items()]
         settings.append(
-            ("pivot", [reading.name, numbers[0].name], "Each record has one reading: its name, and its value.")
+            ("pivot", [reading.name, fields[0].name], "Each record has one reading: its name, and its value.")
         )
-        settings.append(("channels", channels, "The names that the sample holds."))
+        settings.append(("channels", list(rows_of), "The names that the sample holds."))
     else:
-        settings.append(("channels", [each.name for each in numbers], "The numeric fields."))
-    if markers := list(dict.fromkeys(marker for each in numbers for marker in each.markers)):
-        settings.append(
-            ("missing", markers, "These repeat, apart from the other values, so they seem to mean no reading.")
-        )
+        channels = _watched(fields, [examine(each.name, each, np.arange(len(times)), keys, times) for each in fields])
+        names = {channel.name for channel in channels}
+        fields = [each for each in fields if each.name in names]
+        switches = ", ".join(each.name for each in fields if each.is_switch and each.use != "number")
+        why = f"The numeric fields, and the switches, which read as 1 and 0: {switches}." if switches else ""
+        settings.append(("channels", [each.name for each in channels], why or "The numeric fields."))
+    settings += _channel_settings(channels)
+    each_has = f"{window // slot} readings each" if window > slot else "One reading each"
     settings += [
         (
             "window",
             spell(window),
-            f"{window // slot} readings each. Alerts begin after 30 windows, which is {spell(30 * window)}.",
+            f"How soon you hear. {each_has}. Alerts begin after 30 windows, which is {spell(30 * window)}.",
         ),
-        ("slot", spell(slot), f"Readings come about every {spell(int(gap))}."),
+        ("slot", spell(slot), f"Readings come about every {spell(slot)}."),
     ]
-    return settings, {each.name for each in (*numbers, key, reading) if each}
+    return settings, {each.name for each in (*fields, key, reading) if each}
+
+
+def _watched(fields: list[Profile], channels: list[Channel]) -> list[Channel]:
+    """Without the clocks and ids, unless there is nothing else. Their profiles are told why."""
+    watched = []
+    for field, channel in zip(fields, channels, strict=True):
+        if channel.kind and channel.kind.name == "left out":
+            field.why = channel.kind.why
+        elif field.is_switch or not field.is_tally or (channel.kind and channel.kind.name == "counter"):
+            watched.append(channel)
+    return watched or channels
+
+
+def _channel_settings(channels: list[Channel]) -> Iterator[Setting]:
+    for kind, meaning in (
+        ("counter", "Their rate per hour is watched."),
+        ("angle", "Degrees, where 359 is next to 0."),
+    ):
+        if found := {each.name: each.kind.why for each in channels if each.kind and each.kind.name == kind}:
+            reasons = " ".join(f"{name}: {why}." for name, why in list(found.items())[:_MOST_REASONS])
+            yield f"{kind}s", list(found), f"{meaning} {reasons}"
+    if missing := missing_setting(channels):
+        yield "missing", missing, "These repeat, apart from the other values, so they seem to mean no reading."
 
 
 def _value(value: Any) -> str:
     """JSON's strings, numbers and arrays are TOML's too, but for DEL."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_value(name)} = {_value(each)}" for name, each in value.items()) + " }"
     text = json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f").encode(errors="replace").decode()
     return (
         text

@@ -13,7 +13,7 @@ from regimewatch.pipeline.formats.conventions import date_order, number_form
 from regimewatch.pipeline.formats.envelopes import TIME
 from regimewatch.pipeline.formats.times import NO_TIME, parse_times
 from regimewatch.pipeline.survey.sample import Sample
-from regimewatch.schemas.durations import DAY, HOUR, MILLISECOND, SECOND, Duration
+from regimewatch.schemas.durations import DAY, HOUR, MILLISECOND, MINUTE, SECOND, Duration
 
 _NAMED = re.compile(r"time|date|stamp|^ts$|^t$|_at$|_ts$|epoch|^when$|zeit|datum|fecha", re.IGNORECASE)
 _CLOCK = re.compile(r"\d\d?([:.]\d\d){1,2}([.,]\d+)?( ?[ap]m)?(z|[-+]\d\d:?\d\d)?", re.IGNORECASE)
@@ -29,6 +29,12 @@ _ROUND = [
 _FOR_EVENTS = [int(Duration.parse(text)) for text in ("1s", "10s", "1m", "5m", "15m", "1h", "1d", "1w", "4w")]
 _ENOUGH_ARRIVALS = 20
 """So many make an empty window, or one that is all errors, stand out by itself."""
+_WINDOW_READINGS = 10
+"""Where readings are fast, so many share the cost of a window."""
+_INTERVAL_TOLERANCE = 0.02
+"""A round slot may differ from the readings' interval by this share, as a loop that sleeps and then polls does."""
+_REGULAR_SHARE = 0.6
+"""Readings keep an interval if so many gaps are within half of the median. Of random arrivals, 35% are."""
 _TRIED = 300
 _ENOUGH_WINDOWS = 60
 
@@ -77,21 +83,48 @@ def _is_clock(name: str, column: list[Any]) -> bool:
     return marked and bool(values) and sum(bool(_CLOCK.fullmatch(value)) for value in values) >= 0.9 * len(values)
 
 
-def usual_gap(times: NDArray[np.int64], keys: NDArray[Any]) -> float:
-    """The median time between a key's distinct timestamps; 0 if there is none."""
+def gaps_of(times: NDArray[np.int64], keys: NDArray[Any]) -> NDArray[np.int64]:
+    """The times between each key's distinct timestamps."""
     order = np.lexsort((times, keys))
-    gaps = np.diff(times[order])[keys[order][1:] == keys[order][:-1]]
-    return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 0.0
+    gaps: NDArray[np.int64] = np.diff(times[order])[keys[order][1:] == keys[order][:-1]]
+    return gaps[gaps > 0]
 
 
-def for_sensors(gap: float, steps: float, whole: bool) -> tuple[int, int]:
-    """A slot for each reading, and about ten in a window, or fewer where a file has too few `steps` to warm up."""
-    slot = min(_LADDER, key=lambda step: abs(np.log(step / max(gap, MILLISECOND))))
-    fitting = [window for window in _ROUND if window % slot == 0 and 6 * slot <= window <= 30 * slot]
-    if not fitting or (whole and steps * slot / fitting[0] < _ENOUGH_WINDOWS):
-        shorter = [size for size in _LADDER if size % slot == 0 and size <= 10 * slot]
-        return max([slot, *(size for size in shorter if not whole or steps * slot / size >= _ENOUGH_WINDOWS)]), slot
-    return min(fitting, key=lambda window: (abs(window / slot - 12), window)), slot
+def usual_gap(times: NDArray[np.int64], keys: NDArray[Any]) -> float:
+    """The median of those; 0 if there is none."""
+    return float(np.median(gaps)) if len(gaps := gaps_of(times, keys)) else 0.0
+
+
+def for_sensors(gaps: NDArray[np.int64], steps: float, whole: bool) -> tuple[int, int]:
+    """A slot for each reading, and a window of about ten slots but at most a minute.
+
+    It has fewer where a file has too few `steps` to warm up.
+    """
+    slot = _slot_for(gaps) if len(gaps) else MINUTE
+    slots = max(MINUTE // slot, 1)
+    if slots > 1.2 * _WINDOW_READINGS:  # twelve slots of 5s make a round minute
+        slots = _WINDOW_READINGS
+    if whole:
+        slots = max(count for count in range(1, slots + 1) if count == 1 or _fits(count, slots, steps))
+    return slots * slot, slot
+
+
+def _fits(count: int, slots: int, steps: float) -> bool:
+    return slots % count == 0 and steps / count >= _ENOUGH_WINDOWS
+
+
+def _slot_for(gaps: NDArray[np.int64]) -> int:
+    """The roundest length that the readings' interval may be, given their jitter."""
+    median = float(np.median(gaps))
+    near = gaps[np.abs(gaps - median) <= median / 2]
+    if len(near) < _REGULAR_SHARE * len(gaps):
+        return min(_LADDER, key=lambda step: abs(np.log(step / median)))
+    interval = float(near.mean())
+    tolerance = _INTERVAL_TOLERANCE * interval + 3 * float(near.std()) / np.sqrt(len(near))
+    for unit in reversed(_LADDER):
+        if abs((slot := round(interval / unit) * unit) - interval) <= tolerance and slot:
+            return slot
+    return max(round(interval / MILLISECOND), 1) * MILLISECOND
 
 
 def for_events(times: NDArray[np.int64], whole: bool) -> tuple[int, int]:

@@ -1,21 +1,27 @@
 """Rows of readings to windows of slot by channel: on a grid, or one for each cycle."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.batch import Batch
+from regimewatch.pipeline.channels.converter import Converter
 from regimewatch.pipeline.jit import kernel
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.pipeline.windows.clocks import NEVER
 from regimewatch.pipeline.windows.cutter import Cutter, Times
-from regimewatch.schemas.streams import MAX_CYCLE_SLOTS
+from regimewatch.schemas.streams import MAX_CYCLE_SLOTS, Stream
 
 _RUN_CELLS = 2**22  # sparse readings in long windows take far more room as slots than as rows
 
 
 class SensorCutter(Cutter):
+    def __init__(self, stream: Stream, converters: Callable[[int], Converter]) -> None:
+        """`converters` takes a key's number."""
+        super().__init__(stream)
+        self._converters = converters
+
     def cut(
         self, rows: Batch, keys: Times, marks: NDArray[np.void], until: Times
     ) -> Iterator[tuple[int, SensorWindows]]:
@@ -30,8 +36,10 @@ class SensorCutter(Cutter):
         firsts = np.flatnonzero(np.diff(key[heads], prepend=-1) | np.diff(portion, prepend=-1)).tolist()
         for low, high in zip(firsts, [*firsts[1:], len(heads)], strict=True):
             own, slots = starts[low:high], bounds[low : high + 1] - bounds[low]
-            values = _slot_means(rows.numbers, order, time, edges[low : high + 1], own, slots, self.slot)
-            yield int(key[heads[low]]), SensorWindows(own, ends[low:high], slots, values)
+            number, part = int(key[heads[low]]), slice(edges[low], edges[high])
+            positions = _slot_positions(time, edges[low : high + 1], own, slots, self.slot)
+            values = self._converters(number).convert(rows.numbers, order[part], time[part], positions, slots[-1])
+            yield number, SensorWindows(own, ends[low:high], slots, values)
 
     def _windows(self, rows: Batch, order: Times, key: NDArray[np.int32], time: Times) -> tuple[Times, Times, Times]:
         """Each window's first place in `order`, its start and its end."""
@@ -96,19 +104,10 @@ def _cycle_starts(key: NDArray[np.int32], time: Times, cycle: NDArray[np.int32],
 
 
 @kernel
-def _slot_means(
-    numbers: NDArray[np.float64], order: Times, time: Times, edges: Times, starts: Times, bounds: Times, slot: int
-) -> NDArray[np.float64]:
-    means = np.full((bounds[-1], numbers.shape[1]), np.nan)
-    counts, previous = np.zeros(numbers.shape[1]), -1
+def _slot_positions(time: Times, edges: Times, starts: Times, bounds: Times, slot: int) -> Times:
+    """Each reading's slot, counted from the first window's start. Window `i` has the readings from `edges[i]` on."""
+    positions = np.empty(edges[-1] - edges[0], np.int64)
     for window, start in enumerate(starts):
         for row in range(edges[window], edges[window + 1]):
-            at = bounds[window] + (time[row] - start) // slot
-            for channel in range(numbers.shape[1]):
-                value = numbers[order[row], channel]
-                counts[channel] = (counts[channel] if at == previous else 0) + (not np.isnan(value))
-                if not np.isnan(value):  # a running mean, under which a constant stays exactly constant
-                    mean = means[at, channel]
-                    means[at, channel] = value if counts[channel] == 1 else mean + (value - mean) / counts[channel]
-            previous = at
-    return means
+            positions[row - edges[0]] = bounds[window] + (time[row] - start) // slot
+    return positions

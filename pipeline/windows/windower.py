@@ -1,13 +1,15 @@
 """Holds each key's rows until its windows close. When they close may vary; what they hold does not."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache
 from itertools import chain, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.batch import Batch, Dictionary, Reject
+from regimewatch.pipeline.channels.converter import Converter
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.pipeline.windows.buffer import Buffer
 from regimewatch.pipeline.windows.clocks import BLANK, FOREVER, NEVER, advance
@@ -36,10 +38,16 @@ class Closed:
 
 
 class Windower:
-    def __init__(self, stream: Stream) -> None:
+    def __init__(self, stream: Stream, converters: Callable[[str], Converter] | None = None) -> None:
+        """`converters` gives a key's own, as its runs are read. Without it, the windower keeps them itself."""
         self._stream = stream
-        kind = EventCutter if stream.kind == "events" else CycleCutter if stream.cycle else SensorCutter
-        self._cutter: Cutter = kind(stream)
+        converter_of = converters or cache(lambda _: Converter(stream))
+        self._cutter: Cutter
+        if stream.kind == "events":
+            self._cutter = EventCutter(stream)
+        else:
+            kind = CycleCutter if stream.cycle else SensorCutter
+            self._cutter = kind(stream, lambda key: converter_of(self.keys[key]))
         self._timeout = max(IDLE_TIMEOUT, stream.window) if stream.cycle else IDLE_TIMEOUT
         self._near = 10 * stream.window + stream.grace
         self._far = max(731 * DAY, 100 * stream.window)

@@ -3,9 +3,10 @@ import json
 import random
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from tests.agents.checks import assert_equals_scan, has_shift_after
-from tests.support import PUMPS, SHOP, minute, of_type, pump_readings, scan, shop_events
+from tests.support import PUMPS_OF_EVERY_KIND, SHOP, minute, of_type, readings_of_every_kind, scan, shop_events
 
 pytestmark = pytest.mark.integration
 
@@ -80,11 +81,11 @@ def test_a_backlog_in_any_order_with_bad_and_late_records(pipeline):
 
 def test_sensors_and_cycles_equal_scan_across_a_kill(pipeline):
     others = "".join(f"[streams.runs.detectors.{name}]\n" for name in ("mfad", "ufekt"))
-    config = (
-        PUMPS + PUMPS.replace("pumps", "runs").replace('window = "20s"', 'cycle = "batch"\ntopic = "pumps"') + others
-    )
-    live, readings = pipeline(config), pump_readings(devices=("p1", "p2"))
-    expected = scan(config, readings, "pumps", scores=True) + scan(config, readings, "runs", scores=True)
+    runs = PUMPS_OF_EVERY_KIND.replace("pumps", "runs").replace('window = "20s"', 'cycle = "batch"\ntopic = "pumps"')
+    config = PUMPS_OF_EVERY_KIND + runs + others
+    live, readings = pipeline(config), readings_of_every_kind(devices=("p1", "p2"))
+    with threadpool_limits(1):  # as the commands run: more threads change the last digit of ufekt's scores
+        expected = scan(config, readings, "pumps", scores=True) + scan(config, readings, "runs", scores=True)
     assert {alert["stream"] for alert in of_type(expected, "alert")} == {"pumps", "runs"}
 
     worker = live.start()

@@ -58,13 +58,13 @@ def spreadsheet(path, hours):
 def test_a_spreadsheet_needs_no_reshaping(tmp_path, capsys):
     table = init(path := spreadsheet(tmp_path / "air.csv", 2000))
     conventions = {"time": ["Date", "Time"], "time_format": "day-first", "decimal": ",", "missing": [-200]}
-    assert table == conventions | {"kind": "sensors", "channels": ["CO"], "window": "6h", "slot": "1h"}
+    assert table == conventions | {"kind": "sensors", "channels": ["CO"], "window": "1h", "slot": "1h"}
 
     stream = config.load(tmp_path / "regimewatch.toml").streams["air"]
     for settings in (stream, stream.replace(time_format=None, decimal=None)):  # scan decides as init did
         capsys.readouterr()
         run_scan("air", settings, path)
-        assert "air: 2,000 records, 334 windows" in capsys.readouterr().out
+        assert "air: 2,000 records, 1,946 windows" in capsys.readouterr().out
 
 
 def test_dates_that_cannot_tell_are_refused_with_the_setting(tmp_path):

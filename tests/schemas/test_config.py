@@ -4,7 +4,7 @@ from regimewatch.schemas import config
 from regimewatch.schemas.connections import reveal
 from regimewatch.schemas.durations import DAY, SECOND, Duration, spell
 from regimewatch.schemas.errors import ConfigError, UsageError
-from tests.support import SHOP, plan_of
+from tests.support import PUMPS, SHOP, plan_of
 
 
 def test_defaults(monkeypatch):
@@ -48,6 +48,11 @@ def test_durations(text, length):
         (SHOP + "[streams.shop.detectors.compblast]\ncomponent = 4", "Did you mean 'components'"),
         (SHOP + "mute = [{from = 2024-01-02, until = 2024-01-01}]", "`until` is not after `from`"),
         (SHOP + "mute = [{from = 2024-01-02, untill = 2024-01-03}]", "Did you mean 'until'"),
+        (PUMPS + 'counters = ["flwo"]', "`counters` has 'flwo', which is not in `channels`.*Did you mean 'flow'"),
+        (PUMPS + 'angles = ["flow", "flow"]', "listed twice in `angles`"),
+        (PUMPS + 'counters = ["flow"]\nangles = ["flow"]', "in both `counters` and `angles`"),
+        (SHOP + 'angles = ["page"]', "`angles` is for sensors"),
+        (PUMPS + "missing = { flwo = [85] }", "`missing` has 'flwo'.*Did you mean 'flow'"),
         ('name = "a b"' + SHOP, "cannot name a topic"),
         ("[streams", "not valid TOML"),
         ("", "there is no stream"),

@@ -24,7 +24,7 @@ function evidenceFigure({ alert, readings }) {
       { x: own.x, y: along(each.usual), mode: "lines", line: { color: GREY, width: 1, dash: "dot" }, hovertemplate: "usually %{y:.6~g}<extra></extra>" },
       { ...own, line: { ...own.line, width: 2 } },
     ];
-    const title = events ? "Events in each window" : each.name;
+    const title = events ? "Events in each window" : each.label;
     return { title, height: readings.length > 1 ? 120 : 200, traces };
   });
   const { traces, layout } = stack(rows);

@@ -74,7 +74,7 @@ export function curve(series, zone, colour, perWindow) {
     mode: marked ? "lines+markers" : "lines",
     marker: { size: dotted ? 5 : values.map((_, place) => (alone(place) ? 4 : 0)), line: { width: 0 } },
     line: { color: colour, width: 1.3, shape: steps ? "hv" : "linear" },
-    hovertemplate: `%{x}<br>${brief(series.name)}: %{y:.6~g}<extra></extra>`,
+    hovertemplate: `%{x}<br>${brief(series.label ?? series.name)}: %{y:.6~g}<extra></extra>`,
   };
 }
 

@@ -56,7 +56,7 @@ function timelineFigure(data, span, channels) {
   const { traces, layout } = stack([
     { title: data.stays.length ? "Regimes" : "No regimes", height: 22, strip: true, traces: [stays] },
     { title: data.alerts.length ? "Alerts" : "No alerts", height: 16 * laneCount, strip: true, traces: [{ ...alerts, opacity: 0.4 }, pins] },
-    ...readings.map((each) => ({ title: events ? "Events in each window" : each.name, height, traces: [curve(each, zone, BLUE, events)] })),
+    ...readings.map((each) => ({ title: events ? "Events in each window" : each.label, height, traces: [curve(each, zone, BLUE, events)] })),
     ...data.scores.map((each) => ({ title: `Score: ${each.name}`, height: height * 0.75, traces: [curve(each, zone, "#394455", true)] })),
   ], span.map(at));
   layout.barmode = "overlay";

@@ -43,6 +43,8 @@ def test_other_files_are_told_apart(tmp_path):
     [
         ({"detector": "itime"}, "a model for itime"),
         ({"channels": ["flow", "pressure"]}, "Change `channels`"),
+        ({"counters": ["flow"]}, "Change `counters`"),
+        ({"angles": ["flow"]}, "Change `angles`"),
         ({"slot": 2_000_000}, "slots of 2s, and the stream has 1s"),
         ({"window": 60_000_000}, "windows of 1m, and the stream has windows of 20s"),
         ({"window": None}, "trained on cycles"),

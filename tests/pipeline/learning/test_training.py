@@ -25,6 +25,14 @@ def write_csv(path, records):
     return path
 
 
+def test_a_model_is_trained_on_a_counters_rate(tmp_path):
+    records = [each | {"flow": 2 * row} for row, each in enumerate(readings("..R"))]
+    stream = config.parse(CONFIG).streams["pumps"].replace(counters=["flow"])
+    examples = examples_of_file(write_csv(tmp_path / "past.csv", records), stream, "faulty", Rejections())
+    flow = np.concatenate([example.values[:, 1] for example in examples])
+    np.testing.assert_array_equal(flow, [np.nan] + [7200] * (3 * WINDOW - 1))
+
+
 def test_from_a_file_to_a_model_that_scan_uses(tmp_path):
     (tmp_path / "regimewatch.toml").write_text(ALONE + 'model = "pumps.model"')
     write_csv(tmp_path / "past.csv", readings(STORY))

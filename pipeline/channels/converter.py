@@ -1,0 +1,75 @@
+"""One key's readings to the values of its slots."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.channels.angles import ANGLE, slot_angles
+from regimewatch.pipeline.channels.counters import COUNTER, NEW_COUNTER, slot_rates
+from regimewatch.pipeline.channels.error_codes import NO_RANGE, RANGE, without_error_codes
+from regimewatch.pipeline.jit import kernel
+from regimewatch.schemas.streams import Stream
+
+
+class Converter:
+    """Gives each slot the mean of a plain channel, the rate of a counter and the unwrapped mean of an angle.
+
+    It works on single readings, since a mean would smear an error code or a restart over its slot. It must be given a
+    key's readings once each and in time order, and its state is part of the key's checkpoint.
+    """
+
+    def __init__(self, stream: Stream) -> None:
+        self._slot = int(stream.slot)
+        self._counter_columns = sorted(map(stream.channels.index, stream.counters))
+        self._angle_columns = sorted(map(stream.channels.index, stream.angles))
+        self._ranges = NO_RANGE.repeat(len(stream.channels))
+        self._counters = NEW_COUNTER.repeat(len(stream.counters))
+        self._angles = np.zeros(len(stream.angles), ANGLE)
+
+    def convert(
+        self,
+        numbers: NDArray[np.float64],
+        rows: NDArray[np.int64],
+        times: NDArray[np.int64],
+        slots: NDArray[np.int64],
+        slot_count: int,
+    ) -> NDArray[np.float64]:
+        """Slot by channel. For each reading, `rows` has its row in `numbers` and `slots` its row in the result."""
+        readings = without_error_codes(numbers, rows, self._ranges)
+        values = _slot_means(readings, slots, slot_count)
+        for at, column in enumerate(self._counter_columns):
+            slot_rates(readings[:, column], times, slots, self._slot, self._counters[at], values[:, column])
+        for at, column in enumerate(self._angle_columns):
+            slot_angles(readings[:, column], times, slots, self._slot, self._angles[at], values[:, column])
+        return values
+
+    def dump(self) -> dict[str, bytes]:
+        return {
+            "ranges": self._ranges.tobytes(),
+            "counters": self._counters.tobytes(),
+            "angles": self._angles.tobytes(),
+        }
+
+    def load(self, state: dict[str, Any]) -> None:
+        self._ranges = np.frombuffer(bytearray(state["ranges"]), RANGE)
+        self._counters = np.frombuffer(bytearray(state["counters"]), COUNTER)
+        self._angles = np.frombuffer(bytearray(state["angles"]), ANGLE)
+
+
+@kernel
+def _slot_means(readings: NDArray[np.float64], slots: NDArray[np.int64], slot_count: int) -> NDArray[np.float64]:
+    means = np.full((slot_count, readings.shape[1]), np.nan)
+    counts = np.zeros(readings.shape[1])
+    for row, at in enumerate(slots):
+        if row == 0 or at != slots[row - 1]:
+            for channel in range(readings.shape[1]):
+                means[at, channel] = readings[row, channel]
+                counts[channel] = not np.isnan(readings[row, channel])
+            continue
+        for channel in range(readings.shape[1]):
+            value, mean = readings[row, channel], means[at, channel]
+            if not np.isnan(value):  # a running mean, under which a constant stays exactly constant
+                counts[channel] += 1
+                means[at, channel] = value if counts[channel] == 1 else mean + (value - mean) / counts[channel]
+    return means
