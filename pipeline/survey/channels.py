@@ -30,27 +30,25 @@ def examine(
     name: str, field: Profile, rows: NDArray[np.int64], keys: NDArray[np.int64], times: NDArray[np.int64]
 ) -> Channel:
     """The channel that these rows of a field make. `keys` and `times` are the whole sample's."""
-    numbers, counts = field.numbers.copy(), np.bincount(field.codes[rows], minlength=len(field.texts))
-    is_read = ~np.isnan(numbers)
-    is_binary = np.isin(numbers, (0, 1))
-    is_switch = not counts[is_read & ~is_binary].any()
-    words = []
-    if not is_switch:  # Among numbers, a word such as "open" tells of a broken wire, and is no reading of 1.
-        for code in np.flatnonzero(is_binary & (counts > 0)).tolist():
-            if field.texts[code].strip().lower() in SWITCH_WORDS:
-                words.append(field.texts[code].strip())
-                numbers[code] = np.nan
-    repeated = (field.texts[code].strip() for code in np.flatnonzero(~is_read & (counts > 1)).tolist())
-    words += [text for text in repeated if text.lower() not in ABSENT][:MAX_WORD_MARKERS]
+    codes, keys, times = field.codes[rows], keys[rows], times[rows]
+    values = field.numbers[codes]
+    is_level = ~np.isnan(values) & ~np.isin(values, (0, 1))
+    is_switch = not is_level.any()
+    # Among a key's numbers, a word such as "open" tells of a broken wire, and is no reading of 1.
+    suspects = np.unique(codes[np.isin(values, (0, 1)) & np.isin(keys, keys[is_level])]).tolist()
+    marked = [code for code in suspects if field.texts[code].strip().lower() in SWITCH_WORDS]
+    values[np.isin(codes, marked)] = np.nan
+    unread, counts = np.unique(codes[np.isnan(field.numbers[codes])], return_counts=True)
+    repeated = [code for code in unread[counts > 1].tolist() if field.texts[code].strip().lower() not in ABSENT]
+    words = [field.texts[code].strip() for code in marked + repeated[:MAX_WORD_MARKERS]]
 
-    keys, times, values = keys[rows], times[rows], numbers[field.codes[rows]]
     order = np.lexsort((times, keys))
     series = Series(keys[order], times[order], values[order]).where(~np.isnan(values[order]))
-    codes = find_error_codes(series.values)
-    series = series.where(~np.isin(series.values, codes))
+    errors = find_error_codes(series.values)
+    series = series.where(~np.isin(series.values, errors))
     # A lone register limit is not worth a setting, since a worker drops it anyway. It must not hide the kind.
     kind = None if is_switch else kind_of(name, series.where(~np.isin(series.values, REGISTER_LIMITS)))
-    markers: Markers = [int(code) if code % 1 == 0 and abs(code) < 2**53 else code for code in codes]
+    markers: Markers = [int(code) if code % 1 == 0 and abs(code) < 2**53 else code for code in errors]
     return Channel(name, kind, is_switch, [*markers, *words], series.values)
 
 

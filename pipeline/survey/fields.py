@@ -18,6 +18,7 @@ _LABEL = re.compile(r"(is_?)?(anomaly|anomalous|label|changepoint|outlier|faulty
 _CODE = re.compile(r"status|code|port|type|kind|category|zone|region|priority|state", re.IGNORECASE)
 _CALENDAR = {"year", "month", "day", "hour", "minute", "second", "weekday", "week"}
 _BOOLEANS = {"true", "false"}
+_ANY_READING = {"value", "state"}
 _READ_SHARE = 0.8
 """Of a field's values, how many must be readings for it to be a channel."""
 _MOST_VALUES = 2000
@@ -63,7 +64,7 @@ def profile(name: str, column: list[Any], decimal: str | None) -> Profile:
     lowered = [text.strip().lower() for text in given]
     is_word = np.array([text in SWITCH_WORDS and text not in _BOOLEANS for text in lowered], np.bool_)
     plain = weights[read & ~is_word].sum()
-    numeric = is_readable and (plain > 0 if name.lower() == "value" else plain >= _READ_SHARE * total)
+    numeric = is_readable and (plain > 0 if name.lower() in _ANY_READING else plain >= _READ_SHARE * total)
     numeric = numeric and not _BOOLEANS.issuperset(lowered)
     words = [text for text, is_number in zip(given, read, strict=True) if not is_number]
     whole = bool(numeric and (values[read] % 1 == 0).all())

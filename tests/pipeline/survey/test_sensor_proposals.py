@@ -127,6 +127,14 @@ def test_one_channels_code_is_kept_from_another():
     assert proposed(temp=temp, door=np.where(STEPS % 50, "closed", "open"))["missing"] == {"temp": ["open"]}
 
 
+def test_one_key_may_be_a_switch_where_another_has_numbers():
+    state = np.column_stack((normal(20, 1), np.where(STEPS % 50, "off", "on"))).ravel()
+    table = proposed(
+        STEPS.repeat(2) * 60, entity_id=["hall", "door"] * ROWS, state=np.where(STEPS.repeat(2) % 99, state, "lost")
+    )
+    assert (table["key"], table["channels"], table["missing"]) == ("entity_id", ["state"], ["lost"])
+
+
 @pytest.mark.parametrize("others", [{}, {"temp": normal(20, 1)}], ids=["alone", "beside a number"])
 @pytest.mark.parametrize(
     "values", [np.where(STEPS % 50, "Running", "Stopped"), ["ON"] * ROWS, STEPS % 9 > 0, [True] * ROWS, STEPS // 7 % 2]
