@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from regimewatch.pipeline.channels.angles import ANGLE, slot_angles
 from regimewatch.pipeline.channels.counters import COUNTER, NEW_COUNTER, slot_rates
-from regimewatch.pipeline.channels.error_codes import NO_RANGE, RANGE, without_error_codes
+from regimewatch.pipeline.channels.error_codes import NO_RANGE, RANGE, drop_error_codes
 from regimewatch.pipeline.jit import kernel
 from regimewatch.schemas.streams import Stream
 
@@ -36,7 +36,8 @@ class Converter:
         slot_count: int,
     ) -> NDArray[np.float64]:
         """Slot by channel. For each reading, `rows` has its row in `numbers` and `slots` its row in the result."""
-        readings = without_error_codes(numbers, rows, self._ranges)
+        readings = numbers.take(rows, axis=0)
+        drop_error_codes(readings, self._ranges)
         values = _slot_means(readings, slots, slot_count)
         for at, column in enumerate(self._counter_columns):
             slot_rates(readings[:, column], times, slots, self._slot, self._counters[at], values[:, column])

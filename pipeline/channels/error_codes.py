@@ -46,28 +46,21 @@ def _is_register_limit(value: float) -> bool:
 
 
 @kernel
-def without_error_codes(
-    numbers: NDArray[np.float64], rows: NDArray[np.int64], ranges: NDArray[np.void]
-) -> NDArray[np.float64]:
-    """Those rows, with NaN for a register limit that is far from its channel's range. The others move the range."""
-    readings = np.empty((len(rows), numbers.shape[1]))
-    for position, row in enumerate(rows):
-        for channel in range(numbers.shape[1]):
-            value = numbers[row, channel]
-            recent = ranges[channel]
-            low, high = recent["low"], recent["high"]
-            readings[position, channel] = value
-            if np.isnan(value):
-                continue
-            if low > high:
-                # There is nothing to judge a limit by yet. It is kept, but does not become the range.
-                if not _is_register_limit(value):
-                    recent["low"] = recent["high"] = value
-                continue
-            margin = max(MIN_DISTANCE_IN_RANGES * (high - low), MIN_DISTANCE_IN_VALUES * abs(value))
-            if max(value - high, low - value) > margin and _is_register_limit(value):
-                readings[position, channel] = np.nan
-                continue
-            recent["low"] = min(value, low + (value - low) / RECENT_READINGS)
-            recent["high"] = max(value, high + (value - high) / RECENT_READINGS)
-    return readings
+def drop_error_codes(readings: NDArray[np.float64], ranges: NDArray[np.void]) -> None:
+    """Puts NaN for a register limit that is far from its channel's range. The other readings move the range."""
+    for row in range(len(readings)):
+        for channel in range(len(ranges)):
+            value = readings[row, channel]
+            low, high = ranges[channel]["low"], ranges[channel]["high"]
+            if not low <= value <= high:
+                if np.isnan(value):
+                    continue
+                has_range = low <= high
+                margin = max(MIN_DISTANCE_IN_RANGES * (high - low), MIN_DISTANCE_IN_VALUES * abs(value))
+                if max(value - high, low - value) > margin and _is_register_limit(value):
+                    # With nothing to judge it by, a limit is kept, but does not become the range.
+                    readings[row, channel] = np.nan if has_range else value
+                    continue
+                low, high = min(low, value), max(high, value)
+            ranges[channel]["low"] = low + (value - low) / RECENT_READINGS
+            ranges[channel]["high"] = high + (value - high) / RECENT_READINGS

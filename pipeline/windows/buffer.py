@@ -54,7 +54,8 @@ class Buffer:
         self.size = len(self._parts[0])
         if not closed or (not self.size and self._journalled):
             self._fresh = None
-        return rows.take(chosen)
+        count = len(rows) - self.size
+        return rows.take(slice(count) if chosen[:count].all() else chosen)  # rows in time order need no copy
 
     def journal(self) -> tuple[bool, Batch | None]:
         """What has come since the last call; or, with True, rows that replace all that were journalled."""
