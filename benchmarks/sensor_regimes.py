@@ -1,7 +1,14 @@
 """Regimes in sensor streams, through the product's own shifts: python -m benchmarks.sensor_regimes FOLDER
 
-FOLDER holds tssb/, from the Time Series Segmentation Benchmark of Ermshaus, Schäfer and Leser
-(github.com/ermshaua/time-series-segmentation-benchmark). The figures in the docs are for half of its series.
+FOLDER holds parts of three public sets:
+
+- tssb/: the Time Series Segmentation Benchmark of Ermshaus, Schäfer and Leser
+  (github.com/ermshaua/time-series-segmentation-benchmark), with desc.txt and a file for each series.
+- sensors/utsa/: series with change points, of Gharghabi and others.
+- sensors/states/: motion capture from the CMU Graphics Lab, and Altun and Barshan's activities. Their states return.
+
+The last two have a NAME.csv.gz for each series, with the columns `time`, the channels and `label`. Every third series
+of a set, by name, is held out: the detector's constants were chosen on the others.
 """
 
 import argparse
@@ -10,14 +17,15 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import polars as pl
+from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.sensor_runs import readings, run_readings, sensor_plan
 from regimewatch.pipeline import state
 from regimewatch.pipeline.backtest import Backtest
-from regimewatch.pipeline.detectors.compblast import CompBlast
 from regimewatch.pipeline.detectors.modes import Modes
 from regimewatch.pipeline.detectors.protocol import Context
-from regimewatch.pipeline.tensors import EventWindows, SensorWindows
+from regimewatch.pipeline.tensors import SensorWindows
 
 ALONE = "\n[streams.s.detectors.modes]"
 
@@ -26,9 +34,9 @@ def settings(slots):
     return f'window = "{slots}s"\nslot = "1s"'
 
 
-def shifts(values, slots, detectors=ALONE):
+def shifts(values, slots):
     """As (row, regime)."""
-    found = run_readings(np.arange(len(values)), values, settings(slots) + detectors).shifts
+    found = run_readings(np.arange(len(values)), values, settings(slots) + ALONE).shifts
     return [(round(shift.at.timestamp()), shift.to_regime) for shift in found]
 
 
@@ -39,10 +47,6 @@ def covering(truth, found, length):
         (b - a) / length * max((min(b, d) - max(a, c)) / (max(b, d) - min(a, c)) for c, d in segments)
         for a, b in pairwise([0, *truth, length])
     )
-
-
-def product(values, slots):
-    return [row for row, _ in shifts(values, slots, "")[1:]]
 
 
 def two_sample(values, slots, reach=10, limit=4.0):
@@ -60,33 +64,54 @@ def two_sample(values, slots, reach=10, limit=4.0):
     return found
 
 
-def as_events(values, slots):
-    """The events detector itself, on octiles of level and of change that it is given from the whole series."""
-    values = values[: len(values) // slots * slots]
-    columns = values, np.diff(values, prepend=values[0])
-    bins = np.column_stack([np.searchsorted(np.quantile(each, np.arange(1, 8) / 8), each) for each in columns])
-    cells, counts = np.unique(np.column_stack((np.arange(len(values)) // slots, bins)), axis=0, return_counts=True)
-    edges = np.arange(len(values) // slots + 1)
-    tensor = np.zeros(len(cells), np.int32), cells[:, 1:].astype(np.int32), counts, [list("01234567")] * 2
-    windows = EventWindows(edges[:-1] * slots, edges[1:] * slots, np.searchsorted(cells[:, 0], edges), *tensor)
-    detector = CompBlast(Context("s", "", ("level", "change"), 1, slots), CompBlast.Options())
-    return [shift.at for shift in detector.update(windows).shifts[1:]]
-
-
-def tssb(folder):
-    series = []
-    for line in (folder / "desc.txt").read_text().split():
+def read_tssb(folder):
+    """Each series as its values, their labels and the readings in a window: twice its period."""
+    for line in sorted((folder / "desc.txt").read_text().split()):
         name, period, *offsets = line.split(",")
-        series.append((np.loadtxt(folder / f"{name}.txt"), 2 * int(period), [int(at) for at in offsets if at]))
-    print(f"TSSB covering on {len(series)} series, half of the public set: all, odd lines, even lines")
-    for name, method in {
-        "default": product,
-        "no change": lambda *_: [],
-        "online t-test": two_sample,
-        "events detector on octiles": as_events,
+        values = np.loadtxt(folder / f"{name}.txt")
+        yield values, np.searchsorted([int(at) for at in offsets if at], range(len(values)), "right"), 2 * int(period)
+
+
+def read_labelled(folder):
+    for path in sorted(folder.glob("*.csv.gz"), key=lambda path: path.name.removesuffix(".csv.gz")):
+        table = pl.read_csv(path, infer_schema_length=None)
+        yield table.drop("time", "label").to_numpy(), table["label"].to_numpy(), 10
+
+
+def changes(labels):
+    return (np.flatnonzero(np.diff(labels)) + 1).tolist()
+
+
+def judge(labels, found):
+    """Covering, adjusted Rand index and the number of shifts. A merge counts as a shift, and relabels nothing."""
+    rows, regimes = zip(*found, strict=True)
+    found_labels = np.repeat(regimes, np.diff([*rows, len(labels)]))
+    return covering(changes(labels), rows[1:], len(labels)), adjusted_rand_score(labels, found_labels), len(rows) - 1
+
+
+def report(name, figures):
+    figures = np.array(figures)
+    is_held = np.arange(len(figures)) % 3 == 2
+    parts = figures, figures[~is_held], figures[is_held]
+    coverings, indices = ("  ".join(f"{part[:, column].mean():.3f}" for part in parts) for column in (0, 1))
+    print(f"  {name:28}{coverings}    {indices}    {figures[:, 2].sum():.0f}")
+
+
+def public(folder):
+    print("Covering, then adjusted Rand index: of all series, those not held out, and those held out. Then the shifts")
+    for name, series in {
+        "tssb": list(read_tssb(folder / "tssb")),
+        "utsa": list(read_labelled(folder / "sensors" / "utsa")),
+        "states": list(read_labelled(folder / "sensors" / "states")),
     }.items():
-        scores = np.array([covering(truth, method(values, slots), len(values)) for values, slots, truth in series])
-        print(f"  {name:28}{scores.mean():.3f}  {scores[::2].mean():.3f}  {scores[1::2].mean():.3f}")
+        print(f"{name}: {len(series)} series with {sum(len(changes(labels)) for _, labels, _ in series)} changes")
+        report("modes", [judge(labels, shifts(values, slots)) for values, labels, slots in series])
+        for slots in (1, 60):
+            report(f"with {slots} in a window", [judge(labels, shifts(values, slots)) for values, labels, _ in series])
+        report("no change", [judge(labels, [(0, 1)]) for _, labels, _ in series])
+        if name != "states":
+            cuts = [(labels, [0, *two_sample(values.ravel(), slots)]) for values, labels, slots in series]
+            report("online t-test", [judge(labels, [(row, row) for row in rows]) for labels, rows in cuts])
 
 
 def noise(random, rows, memory=0.0):
@@ -121,13 +146,23 @@ UNCHANGING = {
 
 def generated(streams=40):
     random = np.random.default_rng(2024)
-    print(f"Of {streams} streams of modes A B A C B, 50 windows of 10 readings each, those found as 1 2 1 3 2")
-    for name, make in MODES.items():
-        runs = (np.concatenate([make(random, 500, mode) for mode in (0, 1, 0, 2, 1)]) for _ in range(streams))
-        print(f"  {name:28}{sum([regime for _, regime in shifts(run, 10)] == [1, 2, 1, 3, 2] for run in runs)}")
-    print(f"Shifts in {streams} unchanging streams of 2,000 such windows")
-    for name, make in UNCHANGING.items():
-        print(f"  {name:28}{sum(len(shifts(make(random, 20_000), 10)) - 1 for _ in range(streams))}")
+
+    def is_right(make, channels):
+        changing = np.concatenate([make(random, 500, mode) for mode in (0, 1, 0, 2, 1)])
+        values = np.column_stack((changing, random.normal(size=(len(changing), channels - 1))))
+        return [regime for _, regime in shifts(values, 10)] == [1, 2, 1, 3, 2]
+
+    def count_shifts(make, channels):
+        return len(shifts(np.column_stack([make(random, 20_000) for _ in range(channels)]), 10)) - 1
+
+    for title, count, makers in (
+        ("of modes A B A C B in one channel, 500 readings each, those found as 1 2 1 3 2", is_right, MODES),
+        ("of 20,000 readings that never change, the shifts", count_shifts, UNCHANGING),
+    ):
+        print(f"In {streams} streams {title}: with 1 channel, and with 8")
+        for name, make in makers.items():
+            one, eight = (sum(count(make, channels) for _ in range(streams)) for channels in (1, 8))
+            print(f"  {name:28}{one:3}  {eight:3}")
 
 
 def cpu_seconds(work, *arguments):
@@ -196,7 +231,7 @@ def main():
         draw(arguments.picture)
         return
     if arguments.folder:
-        tssb(arguments.folder / "tssb")
+        public(arguments.folder)
     generated()
     speed()
 

@@ -1,4 +1,4 @@
-"""Regimes for sensors: a machine's operating modes, from each channel's level and its binned local changes."""
+"""Regimes for sensors: a machine's operating modes, from its channels' levels and the way that they move."""
 
 from regimewatch.pipeline.detectors.modes.detector import Modes
 

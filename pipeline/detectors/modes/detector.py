@@ -1,21 +1,22 @@
-"""The detector: a compiled loop follows the stay, and only a change comes up to the library of regimes."""
+"""The detector: a compiled loop follows the segment, and only a split or a review comes up to the regimes."""
 
 from typing import Annotated, ClassVar
 
 import numpy as np
 from msgspec import Meta, Struct
 
+from regimewatch.pipeline.detectors.modes import upgrade
 from regimewatch.pipeline.detectors.modes.library import Library
+from regimewatch.pipeline.detectors.modes.profile import Profile
 from regimewatch.pipeline.detectors.modes.reasons import parts, reasons
-from regimewatch.pipeline.detectors.modes.stay import Stay
+from regimewatch.pipeline.detectors.modes.segment import Segment
 from regimewatch.pipeline.detectors.protocol import Context, Findings, Part, Shift, State
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Reason
 
-UNCLEAR = (0.55, 1.3)
-"""While the nearest stored regime differs by such a strength, more readings are awaited..."""
-PATIENCE = 8
-"""...up to this many blocks."""
+UNCLEAR_FACTOR = 2.0
+PATIENCE_BLOCKS = 16.0
+"""While the nearest regime is within this factor of the limit for a return, up to so many blocks are awaited."""
 
 
 class Settings(Struct, frozen=True, forbid_unknown_fields=True):
@@ -27,53 +28,103 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Modes:
+    """Finds a machine's operating modes, and gives each its old number when it returns.
+
+    The `Segment` since the last shift is searched for a step in a level, or a change in how the channels move. What
+    follows such a split returns to a regime of the `Library`, or founds one. A regime that later proves to be the same
+    as an older one is merged into it.
+    """
+
     kinds: ClassVar[tuple[str, ...]] = ("sensors",)
-    state_version: ClassVar[int] = 1
+    state_version: ClassVar[int] = 2
     Options: ClassVar[type[Struct]] = Settings
     adjustable: ClassVar[tuple[str, ...]] = ("max_regimes",)
 
     def __init__(self, context: Context, options: Settings) -> None:
         self._fields = context.fields
-        self._stay = Stay(len(context.fields))
+        self._segment = Segment(len(context.fields))
         self._library = Library(options.max_regimes)
+        self._is_unconfirmed = False  # after an upgrade, until the readings are seen to be the current regime's still
 
     def update(self, windows: SensorWindows) -> Findings:
-        """A score is the strength of the case for a shift. It is never notable: alerts are other detectors' work."""
+        """A score is the strength of the case for a shift. There are no sightings: alerts are other detectors' work."""
         count, shifts = len(windows), []
         if count and not self._library.current:
             self._library.enter(None)
             shifts.append(Shift(0, int(windows.starts[0]), self._library.current, True, []))
         scores, window = np.empty(count), -1
-        while (window := self._stay.follow(windows, window + 1, scores)) < count:
-            if shift := self._decide(window):
+        while (window := self._segment.follow(windows, window + 1, scores)) < count:
+            if self._is_unconfirmed and (shift := self._confirm(window)):
                 shifts.append(shift)
-        return Findings(scores, _no_reasons, np.zeros(count, np.bool_), shifts)
+            decide = self._split if self._segment.has_split else self._review
+            if shift := decide(windows, window):
+                shifts.append(shift)
+        return Findings(scores, _no_reasons, shifts=shifts, sightings=())
 
-    def _decide(self, window: int) -> Shift | None:
-        before, after = self._stay.sides()
-        grains = self._stay.grains
-        difference, number = self._library.nearest(after, grains)
-        is_new = difference >= 1
-        if UNCLEAR[0] < difference < UNCLEAR[1] and after.blocks < PATIENCE:
+    def _split(self, windows: SensorWindows, window: int) -> Shift | None:
+        segment = self._segment
+        before, after = segment.sides()
+        contrast = after.distance(before, segment.grains)
+        distance, number = self._library.nearest(after, contrast, segment.grains)
+        if 1 / UNCLEAR_FACTOR < distance < UNCLEAR_FACTOR and after.blocks < PATIENCE_BLOCKS:
             return None
-        strengths = before.against(after, grains)
-        stepped = int(strengths[:, 0].argmax())
-        at, earlier = self._stay.cut(before, after, stepped if strengths[stepped, 0] >= 1 else None)
-        self._library.leave(before)
-        self._library.enter(None if is_new else number)
-        why = reasons(self._fields, before, after, strengths)
-        return Shift(window, at, self._library.current, is_new, why, earlier)
+        first = segment.date(before, after, int(windows.starts[window]), int(windows.ends[window]))
+        if first is None:
+            return None
+        why = reasons(self._fields, before, after, segment.grains, segment.stepped)
+        self._library.learn(before)
+        self._library.enter(number if distance < 1 else None, contrast)
+        earlier = segment.begin(first.number)
+        segment.cut()
+        segment.review_later(self._library.has_older)
+        return Shift(window, first.start, self._library.current, distance >= 1, why, earlier)
+
+    def _review(self, windows: SensorWindows, window: int) -> Shift | None:
+        segment, shift = self._segment, None
+        if segment.began < segment.latest and (twin := self._library.twin(segment.whole(), segment.grains)):
+            self._library.merge_into(twin)
+            segment.begin(segment.latest)
+            shift = Shift(window, int(windows.starts[window]), twin, False, [], merged=True)
+        segment.review_later(self._library.has_older or self._is_unconfirmed)
+        return shift
+
+    def _confirm(self, window: int) -> Shift | None:
+        segment, regime = self._segment, self._library.stored(self._library.current)
+        stretch = segment.sides()[0] if segment.has_split else segment.later_half()
+        is_final = segment.has_split or segment.whole().blocks >= upgrade.PACE_CHECK_BLOCKS
+        has_left = regime is not None and upgrade.has_left(regime, stretch, segment.grains, is_final)
+        self._is_unconfirmed = not (has_left or is_final)
+        if regime is None or not has_left:
+            return None
+        contrast = stretch.distance(regime, segment.grains)
+        distance, number = self._library.nearest(stretch, contrast, segment.grains)
+        self._library.enter(number if distance < 1 else None, contrast)
+        why = reasons(self._fields, regime, stretch, segment.grains, None)
+        first = segment.first_window
+        earlier = segment.begin(first.number)
+        if not segment.has_split:
+            segment.keep_later_half()
+        return Shift(window, first.start, self._library.current, distance >= 1, why, earlier)
 
     def describe(self, regime: int) -> list[Part]:
-        profile = self._library.recall(regime, self._stay.whole())
+        profile: Profile | None = self._library.stored(regime)
+        if regime == self._library.current:
+            profile = profile.joined(self._segment.whole()) if profile else self._segment.whole()
         return parts(self._fields, profile) if profile else []
 
     def dump(self) -> State:
-        return {"stay": self._stay.dump(), "library": self._library.dump()}
+        return {"segment": self._segment.dump(), "library": self._library.dump(), "unconfirmed": self._is_unconfirmed}
 
     def load(self, state: State, version: int) -> None:
-        self._stay.load(state["stay"])
-        self._library.load(state["library"])
+        if version == 1:
+            upgrade.restore_library(state, self._library)
+            self._is_unconfirmed = bool(self._library.current)
+            if self._is_unconfirmed:
+                self._segment.resume(upgrade.grains_of(state), upgrade.LEVEL_CHECK_BLOCKS)
+            return
+        self._segment.load(state["segment"])
+        self._library.load(state["library"], len(self._fields))
+        self._is_unconfirmed = state["unconfirmed"]
 
 
 def _no_reasons(window: int) -> list[Reason]:

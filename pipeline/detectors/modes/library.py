@@ -1,49 +1,106 @@
-"""A key's stored regimes: B-Compress's choice between a return and a new one."""
+"""A key's stored regimes, and the choice between a return, a new regime and a merge.
 
-from dataclasses import astuple
+The constants were chosen with benchmarks/sensor_regimes.py, on the series that it does not hold out.
+"""
 
-from regimewatch.pipeline.detectors.modes.bins import Floats
+import numpy as np
+
+from regimewatch.pipeline.detectors.modes.features import ROUGHNESS
+from regimewatch.pipeline.detectors.modes.layout import MOMENTS, Floats, pack_moments, unpack_moments
 from regimewatch.pipeline.detectors.modes.profile import Profile
 from regimewatch.pipeline.detectors.protocol import State
 
+RETURN_DISTANCE = 0.9
+RETURN_SHARE = 0.6
+"""A stretch returns to a regime within this distance, and within this share of its distance from the one it left."""
+MERGE_DISTANCE = 0.6
+MERGE_SHARE = 0.35
+"""The same for a merge, which cannot be undone."""
+SHARE_STEP = 16
+"""A regime's features other than sizes are kept as multiples of this, in a byte each."""
+
 
 class Library:
+    """Regimes by number. What the current one has learnt in the present segment is not yet in it."""
+
     def __init__(self, cap: int) -> None:
         self._cap = cap
-        self._stored: dict[int, Profile] = {}  # in order of last use, and without the present stay
+        self._stored: dict[int, Profile] = {}  # in order of last use
         self.current = self._founded = 0
+        self._contrast = 0.0  # the distance that the last shift spanned
 
-    def nearest(self, profile: Profile, grains: Floats) -> tuple[float, int]:
-        """The stored regime that differs least, other than the current one, after the strength of the difference."""
-        others = (number for number in self._stored if number != self.current)
-        found = ((float(self._stored[number].against(profile, grains).max()), number) for number in others)
-        return min(found, default=(float("inf"), 0))
+    @property
+    def has_older(self) -> bool:
+        return any(number < self.current for number in self._stored)
 
-    def recall(self, number: int, stay: Profile) -> Profile | None:
-        """A regime; if it is the current one, with what it has learnt in the present stay."""
-        stored = self._stored.get(number)
-        if number != self.current:
-            return stored
-        return stored.joined(stay) if stored else stay
+    def nearest(self, stretch: Profile, contrast: float, grains: Floats) -> tuple[float, int]:
+        """The nearest regime but the current one, after its distance as a multiple of the limit for a return."""
+        distance, number = self._nearest(stretch, [each for each in self._stored if each != self.current], grains)
+        return distance / (min(RETURN_DISTANCE, RETURN_SHARE * contrast) + 1e-9), number
 
-    def leave(self, stay: Profile) -> None:
+    def twin(self, segment: Profile, grains: Floats) -> int | None:
+        """An older regime that the current one has proved to be the same as. Nothing is put down to chance."""
+        whole = self._stored.get(self.current, Profile(np.zeros(len(grains), MOMENTS))).joined(segment)
+        distance, number = self._nearest(whole, [each for each in self._stored if each < self.current], grains)
+        return number if distance < min(MERGE_DISTANCE, MERGE_SHARE * self._contrast) else None
+
+    def _nearest(self, profile: Profile, numbers: list[int], grains: Floats) -> tuple[float, int]:
+        distances = ((profile.distance(self._stored[number], grains), number) for number in numbers)
+        return min(distances, default=(np.inf, 0))
+
+    def stored(self, number: int) -> Profile | None:
+        return self._stored.get(number)
+
+    def learn(self, stretch: Profile) -> None:
+        """Adds it to the current regime."""
         stored = self._stored.pop(self.current, None)
-        self._stored[self.current] = stored.joined(stay) if stored else stay
+        self._stored[self.current] = _coarsen(stored.joined(stretch) if stored else stretch)
 
-    def enter(self, number: int | None) -> None:
+    def enter(self, number: int | None, contrast: float = 0.0) -> None:
         """None founds a regime."""
         if number is None:
             number = self._founded = self._founded + 1
-        self.current = number
+        self.current, self._contrast = number, contrast
         while len(self._stored.keys() | {number}) > self._cap:
             # A spell of oddities must not push out what is normal.
             older = [each for each in self._stored if each != number][: len(self._stored) // 2 + 1]
             del self._stored[min(older, key=lambda each: self._stored[each].blocks)]
 
-    def dump(self) -> State:
-        stored = [[number, *astuple(profile)] for number, profile in self._stored.items()]
-        return {"stored": stored, "current": self.current, "founded": self._founded}
+    def merge_into(self, number: int) -> None:
+        merged = self._stored.pop(self.current, None)
+        self.current = number
+        if merged:
+            self.learn(merged)
 
-    def load(self, state: State) -> None:
-        self._stored = {number: Profile(*profile) for number, *profile in state["stored"]}
-        self.current, self._founded = state["current"], state["founded"]
+    def restore(self, stored: dict[int, Profile], current: int, founded: int) -> None:
+        self._stored, self.current, self._founded = stored, current, founded
+
+    def dump(self) -> State:
+        features = [each.features for each in self._stored.values() if each.features is not None]
+        table = np.array(features) if features else np.zeros((0, 0, 0))
+        moments = b"".join(each.moments.tobytes() for each in self._stored.values())
+        return {
+            "numbers": list(self._stored),
+            "has_features": [each.features is not None for each in self._stored.values()],
+            "moments": pack_moments(np.frombuffer(moments, MOMENTS)),
+            "sizes": table[:, :, :ROUGHNESS].astype(np.int16),
+            "shares": (table[:, :, ROUGHNESS:] / SHARE_STEP).astype(np.int8),
+            "current": self.current,
+            "founded": self._founded,
+            "contrast": self._contrast,
+        }
+
+    def load(self, state: State, channels: int) -> None:
+        features = iter(np.concatenate((state["sizes"], state["shares"] * np.float32(SHARE_STEP)), 2, dtype=np.float32))
+        rows = zip(state["numbers"], unpack_moments(state["moments"], channels), state["has_features"], strict=True)
+        stored = {number: Profile(moments, next(features) if has else None) for number, moments, has in rows}
+        self.restore(stored, state["current"], state["founded"])
+        self._contrast = state["contrast"]
+
+
+def _coarsen(profile: Profile) -> Profile:
+    if profile.features is None:
+        return profile
+    features = profile.features.copy()
+    features[:, ROUGHNESS:] = np.rint(features[:, ROUGHNESS:] / SHARE_STEP).clip(-127, 127) * SHARE_STEP
+    return Profile(profile.moments, features)

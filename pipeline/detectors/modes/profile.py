@@ -1,66 +1,101 @@
-"""What a stretch of readings, or a whole regime, is like."""
+"""What a stretch of readings, or a whole regime, is like, and how far two are apart.
+
+The constants were chosen with benchmarks/sensor_regimes.py, on the series that it does not hold out.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from regimewatch.pipeline.detectors.modes.bins import Floats
-from regimewatch.pipeline.detectors.modes.spans import BETWEEN, LEVEL, MEMORY, READINGS, SHARES, WITHIN, Roots, absorb
-from regimewatch.pipeline.detectors.modes.strength import FLICKER, LAST_DIGIT, RARE, level_strength, shape_strength
+from regimewatch.pipeline.detectors.modes.features import BASIC_FEATURES
+from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS, MOMENTS, Features, Floats, Records
+from regimewatch.pipeline.detectors.modes.spans import absorb
+from regimewatch.pipeline.detectors.modes.steps import LAST_DIGIT
 
-SURE = 4.0
-"""Deviations of chance by which two profiles of one channel must differ in shape."""
-STEADIEST = 0.7
-"""The least scatter that is believed, beside that of independent draws. A short stretch may understate its own."""
+SLIGHT_FEATURE = 50.0
+"""A difference in a feature, as it is stored, that visits to one regime show as a matter of course."""
+SLIGHT_LOG_RATIO = 0.15
+"""The same for a channel's swing and step, by which a regime without features is known."""
+CHANCE_ERRORS = 2.25
+"""Squared standard errors of a difference that are put down to chance."""
+LEVEL_WEIGHT = 0.6
+"""Of a difference in level, beside one in movement."""
+WORST_SHARE = 0.3
+"""Of the channel whose movement differs most. The rest goes to the mean of the channels."""
 
 
 @dataclass(frozen=True, slots=True)
 class Profile:
-    roots: Roots
-    moments: Floats
-    scatter: Floats
-    """For each channel, the chi-squared distance of a span from the whole, times the span's readings."""
-    blocks: int
+    moments: Records
+    """For each channel."""
+    features: Features | None = None
+    """Channel by feature. A regime from a state of version 1 has none until it returns."""
+    errors: Floats | float = 0.0
+    """The squared standard error of each feature, for a stretch of the present segment."""
 
     @classmethod
-    def of(cls, roots: Roots, moments: Floats, blocks: int) -> "Profile":
-        joint_roots, joint = roots[0].copy(), moments[0].copy()
-        for span in range(1, len(roots)):
-            absorb(joint_roots, joint, roots[span], moments[span])
-        shares, readings = SHARES[joint_roots], moments[:, :, READINGS]
-        scatter = (readings * ((SHARES[roots] - shares) ** 2 / (shares + RARE)).sum(2)).sum(0)
-        return cls(joint_roots, joint, scatter / np.maximum((readings > 0).sum(0) - 1, 1), blocks)
+    def of_spans(cls, features: Features, moments: Records) -> "Profile":
+        mean, joint = features[0].copy(), moments[0].copy()
+        for span in range(1, len(features)):
+            absorb(mean, joint, features[span], moments[span])
+        blocks = moments["blocks"]
+        scatter = (blocks[:, :, None] * (features - mean) ** 2).sum(0)
+        return cls(joint, mean, scatter / np.maximum(blocks.sum(0) * ((blocks > 0).sum(0) - 1), 1)[:, None])
+
+    @classmethod
+    def of_readings(cls, rows: Floats) -> "Profile":
+        """For less than a block."""
+        moments = np.zeros(rows.shape[1], MOMENTS)
+        for channel, column in enumerate(rows.T):
+            if len(readings := column[~np.isnan(column)]):
+                step = np.abs(np.diff(readings)).sum() / max(len(readings) - 1, 1)
+                moments[channel] = len(readings) / BLOCK_ROWS, readings.mean(), 0, (readings - readings[0]).var(), step
+        return cls(moments)
 
     @property
     def swings(self) -> Floats:
         """Each channel's standard deviation."""
-        return np.sqrt(self.moments[:, BETWEEN] + self.moments[:, WITHIN])
+        swings: Floats = np.sqrt(self.moments["between"] + self.moments["within"])
+        return swings
 
-    def joined(self, later: "Profile") -> "Profile":
-        roots, moments = self.roots.copy(), self.moments.copy()
-        absorb(roots, moments, later.roots, later.moments)
-        share = later.moments[:, READINGS] / np.maximum(moments[:, READINGS], 1e-9)
-        blocks = self.blocks + later.blocks
-        moments[:, READINGS] *= min(1, MEMORY / blocks)
-        return Profile(roots, moments, self.scatter + share * (later.scatter - self.scatter), min(blocks, MEMORY))
+    @property
+    def blocks(self) -> float:
+        return float(self.moments["blocks"].max())
 
-    def against(self, other: "Profile", grains: Floats) -> Floats:
-        """Channel by (level, shape): the strength of each difference, or 0 where either lacks the channel."""
-        mine, theirs = SHARES[self.roots], SHARES[other.roots]
-        shares = (mine + theirs) / 2
-        distances = ((mine - theirs) ** 2 / (shares + RARE)).sum(1)
-        variances = shares * (1 - shares) / (shares + RARE)
-        chance = variances.sum(1)
-        cells = chance**2 / np.maximum((variances**2).sum(1), 1e-9)
-        scatter = (self.scatter * self.blocks + other.scatter * other.blocks) / (self.blocks + other.blocks)
-        scatter, larger = np.maximum(scatter, STEADIEST * chance), np.maximum(self.moments, other.moments)
-        found, blocks = np.zeros((len(grains), 2)), float(self.blocks + other.blocks)
-        surprise = SURE**2 + 3 * np.log(len(grains))
-        for at in np.flatnonzero(self.moments[:, READINGS] * other.moments[:, READINGS]):
-            one, two, between, within = self.moments[at], other.moments[at], larger[at, BETWEEN], larger[at, WITHIN]
-            grain = max(grains[at], 0.0 if min(one[WITHIN], two[WITHIN]) else LAST_DIGIT * abs(one[LEVEL]))
-            found[at, 0] = level_strength(one[LEVEL] - two[LEVEL], between, within, blocks, grain)
-            if within >= FLICKER * grain**2:
-                noise = scatter[at] * (1 / one[READINGS] + 1 / two[READINGS])
-                found[at, 1] = shape_strength(distances[at], noise, cells[at], surprise)
-        return found
+    def joined(self, other: "Profile") -> "Profile":
+        moments = self.moments.copy()
+        if self.features is None or other.features is None:
+            nothing = np.zeros((len(moments), 0), np.float32)
+            absorb(nothing, moments, nothing, other.moments)
+            return Profile(moments, other.features if self.features is None else self.features)
+        features = self.features.copy()
+        absorb(features, moments, other.features, other.moments)
+        return Profile(moments, features)
+
+    def differences(self, other: "Profile", grains: Floats) -> Floats:
+        """Channel by (level, movement), or NaN where either lacks the channel. They grow as logarithms."""
+        mine, theirs = self.moments, other.moments
+        is_constant = np.minimum(self.swings, other.swings) == 0
+        grains = np.maximum(grains, is_constant * LAST_DIGIT * abs(mine["level"])) + 1e-150
+        swings = np.maximum(np.maximum(self.swings, other.swings), grains)
+        level = LEVEL_WEIGHT * np.log(np.hypot(1, (mine["level"] - theirs["level"]) / swings))
+        both = np.column_stack((level, self._movement(other, grains)))
+        return np.where((mine["blocks"] * theirs["blocks"] > 0)[:, None], both, np.nan)
+
+    def distance(self, other: "Profile", grains: Floats) -> float:
+        each = self.differences(other, grains)
+        level, movement = each[~np.isnan(each[:, 0])].T
+        if not len(level):
+            return np.inf
+        return float(level.max() + WORST_SHARE * movement.max() + (1 - WORST_SHARE) * movement.mean())
+
+    def _movement(self, other: "Profile", grains: Floats) -> Floats:
+        if self.features is None or other.features is None:
+            mine, theirs = (np.log([each.swings + grains, each.moments["step"] + grains]) for each in (self, other))
+            return np.asarray(np.log1p(((mine - theirs) / SLIGHT_LOG_RATIO) ** 2).mean(0) / 2)
+        excess = np.maximum((self.features - other.features) ** 2 - CHANCE_ERRORS * self.errors, 0)
+        each = np.log1p(excess / (self.errors + SLIGHT_FEATURE**2))
+        movement = each[:, :BASIC_FEATURES].mean(1)
+        if each.shape[1] > BASIC_FEATURES:
+            movement += each[:, BASIC_FEATURES:].mean(1)
+        return np.asarray(movement)

@@ -5,35 +5,44 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from regimewatch.pipeline.detectors.modes.bins import Floats
+from regimewatch.pipeline.detectors.modes.features import ACCORD, UNIT
+from regimewatch.pipeline.detectors.modes.layout import Floats
 from regimewatch.pipeline.detectors.modes.profile import Profile
-from regimewatch.pipeline.detectors.modes.spans import LEVEL, READINGS, STEP
+from regimewatch.pipeline.detectors.modes.strength import CROWD
 from regimewatch.pipeline.detectors.protocol import Part
 from regimewatch.schemas.messages import Reason
 
-MOST = 5
-MARKED = 1.3
-"""A factor between two swings, or two steps, that is worth naming."""
+MOST_REASONS = 5
+CLEAR_DIFFERENCE = 0.6
+"""Beside the largest, a difference is named if it is this large. Among many channels it must be larger."""
+MARKED_FACTOR = 1.3
+"""Between two swings, or two steps, that is worth naming."""
+MARKED_ACCORD = 0.25
+"""A change in the share of moves that two channels make the same way, that is worth naming."""
 
 
-def reasons(fields: Sequence[str], usual: Profile, now: Profile, strengths: Floats) -> list[Reason]:
-    """The strongest differences first. `strengths` is what `against` gave."""
+def reasons(fields: Sequence[str], usual: Profile, now: Profile, grains: Floats, stepped: int | None) -> list[Reason]:
+    """The largest differences first, after that of the channel whose level has `stepped`."""
+    differences = np.nan_to_num(now.differences(usual, grains))
+    if stepped is not None:
+        differences[stepped] = np.nextafter(differences.max(), np.inf), 0
+    least = min(CLEAR_DIFFERENCE * (1 + CROWD * math.log(len(fields))), differences.max())
     found = []
-    for place in np.argsort(-strengths, axis=None, kind="stable")[:MOST].tolist():
-        channel, is_shape = divmod(place, 2)
-        if strengths[channel, is_shape] >= min(1, strengths.max()) > 0:
-            found.append((_shape if is_shape else _level)(fields[channel], channel, usual, now))
+    for place in np.argsort(-differences, axis=None, kind="stable")[:MOST_REASONS].tolist():
+        channel, is_movement = divmod(place, 2)
+        if differences[channel, is_movement] >= least > 0:
+            found.append((_movement if is_movement else _level)(fields, channel, usual, now))
     return found
 
 
 def parts(fields: Sequence[str], profile: Profile) -> list[Part]:
     """A sensor regime has one component, with one value for each channel."""
     found = []
-    for name, moments, swing in zip(fields, profile.moments.tolist(), profile.swings.tolist(), strict=True):
-        if moments[READINGS]:
-            level = _figure(moments[LEVEL], swing)
+    for name, moments, swing in zip(fields, profile.moments, profile.swings.tolist(), strict=True):
+        if moments["blocks"]:
+            level = _figure(float(moments["level"]), swing)
             text = (
-                f"about {level} ± {_rough(swing)}, in steps of {_rough(moments[STEP])}"
+                f"about {level} ± {_rough(swing)}, in steps of {_rough(float(moments['step']))}"
                 if swing
                 else f"steady at {level}"
             )
@@ -41,19 +50,28 @@ def parts(fields: Sequence[str], profile: Profile) -> list[Part]:
     return found
 
 
-def _level(name: str, channel: int, usual: Profile, now: Profile) -> Reason:
-    new, old = float(now.moments[channel, LEVEL]), float(usual.moments[channel, LEVEL])
+def _level(fields: Sequence[str], channel: int, usual: Profile, now: Profile) -> Reason:
+    name = fields[channel]
+    new, old = float(now.moments["level"][channel]), float(usual.moments["level"][channel])
     text = f"{name} is about {_figure(new, new - old)}, usually {_figure(old, new - old)}"
     return Reason(name, None, new, old, text)
 
 
-def _shape(name: str, channel: int, usual: Profile, now: Profile) -> Reason:
+def _movement(fields: Sequence[str], channel: int, usual: Profile, now: Profile) -> Reason:
+    name = fields[channel]
     new, old = float(now.swings[channel]), float(usual.swings[channel])
-    if max(new, old) > MARKED * min(new, old):
+    if max(new, old) > MARKED_FACTOR * min(new, old):
         text = f"{name} swings {'more' if new > old else 'less'}: ±{_rough(new)}, usually ±{_rough(old)}"
         return Reason(name, None, new, old, text)
-    new, old = float(now.moments[channel, STEP]), float(usual.moments[channel, STEP])
-    how = "faster" if new > MARKED * old else "more slowly" if old > MARKED * new else "in another pattern"
+    if now.features is not None and usual.features is not None:
+        new, old = (0.5 + float(features[channel, ACCORD]) / UNIT for features in (now.features, usual.features))
+        if abs(new - old) > MARKED_ACCORD:
+            text = f"{name} moves with {fields[channel - 1]} {new:.0%} of the time, usually {old:.0%}"
+            return Reason(name, None, new, old, text)
+    new, old = float(now.moments["step"][channel]), float(usual.moments["step"][channel])
+    how = (
+        "faster" if new > MARKED_FACTOR * old else "more slowly" if old > MARKED_FACTOR * new else "in another pattern"
+    )
     return Reason(name, None, new, old, f"{name} moves {how}: by {_rough(new)} a reading, usually {_rough(old)}")
 
 

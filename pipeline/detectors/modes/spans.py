@@ -1,98 +1,115 @@
-"""The present stay as a few spans of blocks: the latest blocks singly, and older ones merged ever more coarsely."""
+"""The present segment as a few spans of blocks: the latest blocks singly, and older ones merged ever more coarsely."""
+
+import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from regimewatch.pipeline.detectors.modes.bins import BASE, COUNT, SQUARES, SUM, TRAVEL, Floats, Integers
-from regimewatch.pipeline.jit import kernel
+from regimewatch.pipeline.detectors.modes.features import ACCORD, shorten
+from regimewatch.pipeline.detectors.modes.layout import Features, Record, Records
+from regimewatch.pipeline.jit import inner, kernel
 
-Roots = NDArray[np.uint8]
-"""Cells' shares as square roots, in a byte each: rounding then costs rare and common cells alike."""
+SINGLE_SPANS = 3
+"""The latest blocks are not merged, so that a spike can still be taken out."""
+AGE_BLOCKS = 32.0
+"""Added to the age of every span, which evens out their lengths. Chosen with benchmarks/sensor_regimes.py."""
+KEPT_COST = 4.0
+"""How much longer other spans must be before those at a likely split are merged. From the same benchmark."""
+MEMORY_BLOCKS = 2048.0
+"""The most that a span or a regime weighs."""
+SPIKE_VARIANCES = 400.0
+"""A short excursion with this many times the variance of its surroundings is left out. A heartbeat has less."""
 
-FULL = 255
-SHARES = (np.arange(FULL + 1) / FULL) ** 2
-SPANS = 12
-SINGLE = 3
-"""The latest blocks are not merged."""
-MEMORY = 512
-"""The most blocks that a span weighs."""
-FREAK = 64.0
-"""A short excursion with this many times the variance of its surroundings is left out."""
 
-# A channel's moments: the variance is BETWEEN the blocks' means and WITHIN blocks, and STEP is the mean move.
-READINGS, LEVEL, BETWEEN, WITHIN, STEP, MOMENTS = range(6)
-# A span's marks: when its first window starts, that window's number, and its blocks.
-START, FIRST, BLOCKS, MARKS = range(4)
+def span_count(channels: int) -> int:
+    """More spans date a slight change better. From seven channels up, they would not fit a key's checkpoint."""
+    return 16 if channels < 7 else 12
 
 
 @kernel
-def close(channels: Floats, counts: Integers, roots: Roots, moments: Floats) -> None:
-    """Empties the open block into one span."""
-    for channel in range(len(channels)):
-        row, span = channels[channel], moments[channel]
-        each = 1 / max(row[COUNT], 1.0)
-        mean = row[SUM] * each
-        span[READINGS], span[LEVEL], span[BETWEEN] = row[COUNT], row[BASE] + mean, 0.0
-        span[WITHIN], span[STEP] = max(row[SQUARES] * each - mean * mean, 0.0), row[TRAVEL] * each
-        row[COUNT] = row[SUM] = row[SQUARES] = row[TRAVEL] = 0.0
-        for cell in range(roots.shape[1]):
-            roots[channel, cell] = int(FULL * np.sqrt(counts[channel, cell] * each) + 0.5)
-            counts[channel, cell] = 0
-
-
-@kernel
-def absorb(roots: Roots, moments: Floats, other_roots: Roots, other: Floats) -> None:
+def absorb(features: Features, moments: Records, later_features: Features, later: Records) -> None:
     """Adds the second span to the first."""
     for channel in range(len(moments)):
-        own, new = moments[channel], other[channel]
-        if not new[READINGS]:
+        own, new = moments[channel], later[channel]
+        if not new.blocks:
             continue
-        total = own[READINGS] + new[READINGS]
-        keep, take, gap = own[READINGS] / total, new[READINGS] / total, new[LEVEL] - own[LEVEL]
-        own[READINGS], own[LEVEL] = total, own[LEVEL] + take * gap if keep else new[LEVEL]
-        own[BETWEEN] = keep * own[BETWEEN] + take * new[BETWEEN] + keep * take * gap * gap
-        own[WITHIN], own[STEP] = keep * own[WITHIN] + take * new[WITHIN], keep * own[STEP] + take * new[STEP]
-        for cell in range(roots.shape[1]):
-            mine, theirs = float(roots[channel, cell]), float(other_roots[channel, cell])
-            roots[channel, cell] = int(np.sqrt(keep * mine * mine + take * theirs * theirs) + 0.5)
+        take = new.blocks / (own.blocks + new.blocks)
+        keep, gap = 1 - take, new.level - own.level
+        own.blocks = min(own.blocks + new.blocks, MEMORY_BLOCKS)
+        own.level = own.level + take * gap if keep else new.level
+        own.between = shorten(keep * own.between + take * new.between + keep * take * gap * gap)
+        own.within = shorten(keep * own.within + take * new.within)
+        own.step = shorten(keep * own.step + take * new.step)
+        for feature in range(features.shape[1]):
+            old = features[channel, feature]
+            features[channel, feature] = np.rint(old + np.float32(take) * (later_features[channel, feature] - old))
 
 
-@kernel
-def drop_freaks(moments: Floats, size: int) -> None:
-    """Once a channel is back from a spike, takes it out of the moments, lest it blunt them for the whole stay."""
-    for channel in range(moments.shape[1]):
-        before = size - 4
-        while before >= 0 and not moments[before, channel, READINGS]:
+@inner
+def fill_accord(features: Features, latest: int) -> None:
+    """Where a channel's neighbour was missing, they are taken to move together as they did before."""
+    for channel in range(features.shape[1]):
+        for feature in range(ACCORD, ACCORD + 2):
+            if math.isnan(features[latest, channel, feature]):
+                features[latest, channel, feature] = features[0, channel, feature] if latest else 0.0
+
+
+@inner
+def drop_spikes(moments: Records, size: int) -> None:
+    """Once a channel is back from a spike, takes it out, lest it blunt the channel for the whole segment."""
+    for channel in range(moments.shape[1] if size >= SINGLE_SPANS else 0):
+        before = size - SINGLE_SPANS - 1
+        while before >= 0 and not moments[before, channel].blocks:
             before -= 1
         usual, latest = moments[before if before >= 0 else size - 2, channel], moments[size - 1, channel]
-        if usual[READINGS] and latest[READINGS]:
-            limit = FREAK * ((latest[LEVEL] - usual[LEVEL]) ** 2 + latest[WITHIN] + usual[WITHIN] + usual[BETWEEN])
-            for span in range(size - 3, size - 1):
-                block = moments[span, channel]
-                if (block[LEVEL] - usual[LEVEL]) ** 2 + block[WITHIN] > limit:
-                    block[LEVEL], block[WITHIN], block[STEP] = usual[LEVEL], usual[WITHIN], usual[STEP]
+        if not (usual.blocks and latest.blocks):
+            continue
+        limit = SPIKE_VARIANCES * ((latest.level - usual.level) ** 2 + latest.within + usual.within + usual.between)
+        for span in range(size - SINGLE_SPANS, size - 1):
+            block = moments[span, channel]
+            if (block.level - usual.level) ** 2 + block.within > limit:
+                block.level, block.within, block.step = usual.level, usual.within, usual.step
 
 
-@kernel
-def make_room(roots: Roots, moments: Floats, marks: Integers, spare: int) -> int:
-    """Merges the two neighbours that are shortest for their age, sparing the start of one span: gives its place."""
-    chosen, least, age = 0, np.inf, 0
-    for span in range(SPANS - 1, 0, -1):
-        age += marks[span, BLOCKS]
-        cost = (marks[span - 1, BLOCKS] + marks[span, BLOCKS]) / (age + 4)
-        if span < SPANS - SINGLE and span != spare and cost < least:
+@inner
+def make_room(spans: Records, features: Features, moments: Records, kept_row: int) -> None:
+    """Merges the two neighbours that are shortest for their age."""
+    chosen, least, age = 1, np.inf, AGE_BLOCKS
+    for span in range(len(spans) - 1, 0, -1):
+        age += spans[span].blocks
+        cost = (spans[span - 1].blocks + spans[span].blocks) / age
+        if spans[span].row == kept_row or spans[span - 1].row == kept_row:
+            cost *= KEPT_COST
+        if span < len(spans) - SINGLE_SPANS and cost < least:
             chosen, least = span, cost
-    absorb(roots[chosen - 1], moments[chosen - 1], roots[chosen], moments[chosen])
-    blocks = marks[chosen - 1, BLOCKS] + marks[chosen, BLOCKS]
-    marks[chosen - 1, BLOCKS] = min(blocks, MEMORY)
-    for channel in range(moments.shape[1]):
-        moments[chosen - 1, channel, READINGS] *= min(1.0, MEMORY / blocks)
-    for span in range(chosen, SPANS - 1):
-        for mark in range(MARKS):
-            marks[span, mark] = marks[span + 1, mark]
+    absorb(features[chosen - 1], moments[chosen - 1], features[chosen], moments[chosen])
+    _join(spans[chosen - 1], spans[chosen])
+    for span in range(chosen, len(spans) - 1):
+        spans[span] = spans[span + 1]
         for channel in range(moments.shape[1]):
-            for moment in range(MOMENTS):
-                moments[span, channel, moment] = moments[span + 1, channel, moment]
-            for cell in range(roots.shape[2]):
-                roots[span, channel, cell] = roots[span + 1, channel, cell]
-    return spare - (chosen < spare)
+            moments[span, channel] = moments[span + 1, channel]
+            for feature in range(features.shape[2]):
+                features[span, channel, feature] = features[span + 1, channel, feature]
+
+
+@inner
+def _join(span: Record, later: Record) -> None:
+    span.blocks = min(span.blocks + later.blocks, MEMORY_BLOCKS)
+    if later.jump > span.jump:
+        span.jump, span.jump_row = later.jump, later.jump_row
+
+
+@inner
+def pool(moments: Records, channel: int, low: int, high: int) -> tuple[float, float, float, float, float]:
+    """A channel's moments over the spans `low:high`, in the order of their fields."""
+    blocks = origin = offset = squares = within = step = 0.0
+    for span in range(low, high):
+        own = moments[span, channel]
+        origin = origin if blocks else own.level
+        gap = own.level - origin if own.blocks else 0.0
+        blocks += own.blocks
+        offset += own.blocks * gap
+        squares += own.blocks * (gap * gap + own.between)
+        within += own.blocks * own.within
+        step += own.blocks * own.step
+    each = 1 / blocks if blocks else 0.0
+    return blocks, origin + offset * each, max(squares * each - (offset * each) ** 2, 0.0), within * each, step * each

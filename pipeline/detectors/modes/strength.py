@@ -1,31 +1,136 @@
-"""How far apart two stretches of a channel are, as a strength: from 1 up, they are different regimes."""
+"""How strong the case is for a split in the features: from 1 up, it is a shift.
+
+Each difference is judged against the variation of the two sides themselves, as in a self-normalised test for a change
+point. So one limit finds a slight change in a steady signal, and lets a large one pass in a restless signal.
+
+The constants were chosen with benchmarks/sensor_regimes.py, on the series that it does not hold out.
+"""
 
 import math
 
-from regimewatch.pipeline.jit import kernel
+from regimewatch.pipeline.detectors.compblast.lanes import total
+from regimewatch.pipeline.detectors.modes.features import BASIC_FEATURES
+from regimewatch.pipeline.detectors.modes.layout import LANES, Features, Floats, Records
+from regimewatch.pipeline.detectors.modes.spans import pool
+from regimewatch.pipeline.detectors.modes.variation import chunk_of, vary, vary_along, weigh
+from regimewatch.pipeline.jit import inner
 
-RARE = 0.03
-"""Added to each cell's share in a chi-squared distance, so that a few readings in a rare cell decide nothing."""
-SLIGHT = 0.085
-"""A distance, summed over the attributes, that never makes a regime."""
-WANDER = 6.0
-"""A step must be this many deviations of the blocks' means. The halves of a straight ramp are 3.5 apart."""
-LAST_DIGIT = 4e-7
-"""The grain of a constant, as a share of it. With no noise to go by, nothing else tells rounding from a step."""
-FLICKER = 0.3
-"""A variance below this many squared grains is flicker between neighbouring values, which has no shape."""
+SINGLE_SIDE_SPANS = 4
+JOINT_SIDE_SPANS = 3
+"""Spans with data that each side of a split needs, in one channel and in all together."""
+SINGLE_LIMIT = 13.5
+JOINT_LIMIT = 3.0
+"""Squared t-statistics, for long sides of independent blocks."""
+CROWD = 0.15
+"""One channel's limit grows by this share for each factor of e in the number of channels to choose from."""
+AGEING = 0.3
+SINGLE_YOUNG_BLOCKS = 64.0
+JOINT_YOUNG_BLOCKS = 256.0
+"""Any limit grows by this share for each factor of e by which a segment is longer, having had more chances to err."""
+NOISE_FLOOR = 6.0
+"""A difference in a feature, as it is stored, that is put down to chance however steady the feature is."""
+FEATURE_CAP = 25.0
+"""The most that one feature's squared t-statistic counts."""
+SHORT_BLOCKS = 6.0
+"""A side of this length doubles the limit, since its variation is hardly known."""
+SINGLE_SWEEP = 5.0
+JOINT_SWEEP = 1.0
+"""What a limit grows by if a side is one sweep of a slow curve, and so may be only a phase of a long cycle."""
 
 
-@kernel
-def shape_strength(distance: float, noise: float, cells: float, surprise: float) -> float:
-    """`noise` is the distance that chance gives on average, and `surprise` the squared deviations to pass it by."""
-    spread = 2 / (9 * max(cells, 1.0))  # the variance of a chi-squared ratio's cube root, after Wilson and Hilferty
-    limit = 1 - spread + math.sqrt(surprise * spread)
-    return distance / max(noise * limit * limit * limit, SLIGHT)
+@inner
+def single_strength(features: Features, moments: Records, size: int, split: int, channel: int, places: Floats) -> float:
+    """For one channel: the geometric mean of its features' statistics taken singly, and along their joint line.
+
+    The first notices when few features change. The second is not fooled when many move as one, as they do whenever the
+    channel's amplitude wanders. `places` is scratch space.
+    """
+    early, early_spans = weigh(moments, channel, 0, split)
+    late, late_spans = weigh(moments, channel, split, size)
+    if min(early_spans, late_spans) < SINGLE_SIDE_SPANS:
+        return 0.0
+    each, persistence = _compare(features, moments, size, split, channel, places, True)
+    old, old_scatter, old_drift = vary_along(places, moments, channel, 0, split)
+    new, new_scatter, new_drift = vary_along(places, moments, channel, split, size)
+    if new <= old:
+        return 0.0
+    shortness = 1 / early + 1 / late
+    variance = (old_scatter + old_drift + new_scatter + new_drift) / 4
+    along = (new - old) ** 2 / (variance * shortness + 1e-9)
+    limit = SINGLE_LIMIT * (1 + CROWD * math.log(moments.shape[1]))
+    if features.shape[2] > BASIC_FEATURES:  # those alone are too few to show their persistence
+        limit *= persistence**2
+    limit *= _doubt(early, late, SINGLE_YOUNG_BLOCKS)
+    limit *= 1 + SINGLE_SWEEP * _sweep(moments, size, split, channel)
+    return math.sqrt(each * along) / limit
 
 
-@kernel
-def level_strength(step: float, between: float, within: float, blocks: float, grain: float) -> float:
-    """`between` and `within` are the larger of the two stretches' variances, and `blocks` is their joint length."""
-    limit = max(WANDER * (1 + 6 / blocks) * math.sqrt(between), max(math.sqrt(within), 2.5 * grain))
-    return min(abs(step) / max(limit, 1e-150), 1e6)
+@inner
+def joint_strength(features: Features, moments: Records, size: int, split: int, is_lively: Floats) -> float:
+    """For all channels that do more than flicker: the mean of their features' statistics."""
+    each = doubt = sweep = 0.0
+    judged = 0
+    for channel in range(len(is_lively)):
+        early, early_spans = weigh(moments, channel, 0, split)
+        late, late_spans = weigh(moments, channel, split, size)
+        if is_lively[channel] and min(early_spans, late_spans) >= JOINT_SIDE_SPANS:
+            judged += 1
+            each += _compare(features, moments, size, split, channel, is_lively, False)[0]
+            doubt += _doubt(early, late, JOINT_YOUNG_BLOCKS)
+            sweep += _sweep(moments, size, split, channel)
+    if judged < 2:
+        return 0.0
+    return each / (JOINT_LIMIT * doubt * (1 + JOINT_SWEEP * sweep / judged))
+
+
+@inner
+def _doubt(early: float, late: float, young: float) -> float:
+    """The factor on a limit for sides of so many blocks."""
+    ageing = 1 + AGEING * math.log(max((early + late) / young, 1.0))
+    return ageing * (1 + (SHORT_BLOCKS / early + SHORT_BLOCKS / late) ** 2)
+
+
+@inner
+def _compare(
+    features: Features, moments: Records, size: int, split: int, channel: int, places: Floats, is_placing: bool
+) -> tuple[float, float]:
+    """The mean of the features' squared t-statistics, and their persistence within the sides.
+
+    That is 1 for independent blocks, up to 2 for features that drift, and down to 0 for a steady rhythm. If
+    `is_placing`, `places` gets each span's place on the line between the sides.
+    """
+    early, _ = weigh(moments, channel, 0, split)
+    late, _ = weigh(moments, channel, split, size)
+    share = (1 / early + 1 / late) / 2
+    for span in range(size if is_placing else 0):
+        places[span] = 0.0
+    statistic = persistence = 0.0
+    for chunk in range(features.shape[2] // LANES):
+        old, old_scatter, old_drift = vary(features, moments, channel, chunk, 0, split)
+        new, new_scatter, new_drift = vary(features, moments, channel, chunk, split, size)
+        change, drift = new - old, (old_drift + new_drift) * share
+        squared = change * change
+        statistic += total(squared / (squared / FEATURE_CAP + drift + NOISE_FLOOR**2))
+        drifting = old_drift + new_drift + 2 * NOISE_FLOOR**2
+        persistence += 2 * total(drifting / (drifting + old_scatter + new_scatter + 2 * NOISE_FLOOR**2))
+        variance = ((old_scatter + new_scatter) * share + drift) / 2 + NOISE_FLOOR**2
+        for span in range(size if is_placing else 0):
+            own = moments[span, channel].blocks
+            # The line is drawn without this span, which would otherwise pull it its own way.
+            if span < split:
+                gap = chunk_of(features, span, channel, chunk) - old
+                places[span] += total(gap * (change + gap * (own / (early - own))) / variance)
+            else:
+                gap = chunk_of(features, span, channel, chunk) - new
+                places[span] += total((gap * (change - gap * (own / (late - own))) + squared) / variance)
+    return statistic / features.shape[2], persistence / features.shape[2]
+
+
+@inner
+def _sweep(moments: Records, size: int, split: int, channel: int) -> float:
+    """Summed over both sides: 1 for a straight ramp, 0.3 for one cycle of a sine, and about 0 for many or for noise."""
+    sweep = 0.0
+    for low, high in ((0, split - 1), (split + 1, size)):
+        blocks, _, between, within, _ = pool(moments, channel, low, high)
+        sweep += min(between / (within * blocks * blocks + 1e-300), 1.0)
+    return sweep

@@ -5,9 +5,11 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from benchmarks.sensor_regimes import MODES, UNCHANGING, covering, noise
+from benchmarks.sensor_regimes import ALONE, MODES, UNCHANGING, covering, noise, settings
+from benchmarks.sensor_runs import run_readings
 from regimewatch.pipeline import state
 from regimewatch.pipeline.detectors.modes import Modes
+from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.tensors import SensorWindows
 from tests.support import PUMPS, of_type, pump_readings, scan
@@ -116,7 +118,7 @@ def test_gaps_and_channels_that_come_and_go():
     found = model.update(run(values, grid(values, 10)))
     assert outline(found.shifts) == [(0, 1), (3000, 2)]
     assert np.isfinite(found.scores).all()
-    assert not found.notable.any()
+    assert found.sightings == ()
     assert [part.field for part in model.describe(2)] == ["pressure", "c3", "c4"]
 
 
@@ -155,7 +157,7 @@ def test_runs_and_restarts_change_no_bit(slots):
         scores += findings.scores.tolist()
         found += [(low + each.window, each.at, each.regime, each.earlier, each.reasons) for each in findings.shifts]
         saved, model = state.pack(model.dump(), 1), detector(2)
-        model.load(state.unpack(saved, 1, ""), 1)
+        model.load(state.unpack(saved, 1, ""), Modes.state_version)
     assert scores == expected.scores.tolist()
     assert found == [(each.window, each.at, each.regime, each.earlier, each.reasons) for each in expected.shifts]
     assert state.pack(model.dump(), 1) == state.pack(whole.dump(), 1)
@@ -167,7 +169,69 @@ def test_state_is_bounded_and_the_usual_regime_outlives_oddities():
     found = shifts(np.random.default_rng(10).normal(size=(len(levels), 8)) + levels[:, None], model=model)
     assert [shift.regime for shift in found] == [*range(1, 32), 1]
     assert model.describe(2) == []
-    assert len(state.pack(model.dump(), 1)) < 20_000
+    assert len(state.pack(model.dump(), 1)) < 13_000
+
+
+def test_channels_that_stop_moving_together_are_a_shift():
+    random = np.random.default_rng(11)
+    values = random.normal(size=(2400, 3))
+    for rows in (slice(0, 800), slice(1600, None)):
+        values[rows] = (3 * random.normal(size=(800, 1)) + values[rows]) / np.sqrt(10)
+    _, apart, together = shifts(values)
+    assert (apart.regime, together.regime) == (2, 1)
+    assert (apart.at, together.at) == pytest.approx((800, 1600), abs=20)
+    assert " moves with " in apart.reasons[0].text
+    assert (apart.reasons[0].observed, apart.reasons[0].expected) == pytest.approx((0.5, 0.86), abs=0.1)
+
+
+@pytest.mark.parametrize("period", [12, 60, 300])
+def test_a_change_of_waveform_is_found_at_any_time_scale(period):
+    phase = 2 * np.pi * np.arange(6000 + 40 * period) / (period + 0.3)
+    at = len(phase) // 2
+    values = np.sin(phase) + 0.4 * np.sin(2 * phase) * np.where(np.arange(len(phase)) < at, 1, -1)
+    _, shift = shifts(values + 0.02 * noise(np.random.default_rng(12), len(values)))
+    assert shift.at == pytest.approx(at, abs=max(period, 30))
+
+
+@pytest.mark.parametrize("channels", [1, 8])
+def test_a_short_spell_after_a_long_calm_ends(channels):
+    values = np.random.default_rng(15).normal(size=(42_000, channels))
+    values[40_000:40_500, 0] *= 3
+    *_, calm, spell, back = (shift for shift in shifts(values) if not shift.merged)
+    assert (spell.at, back.at) == pytest.approx((40_000, 40_500), abs=2 * BLOCK_ROWS)
+    assert (spell.is_new, back.regime) == (True, calm.regime)
+
+
+def test_a_regime_that_proves_to_be_an_older_one_is_merged_into_it():
+    # The machine comes back to its level with a shudder that dies away, too slowly to be a shift.
+    random = np.random.default_rng(13)
+    back = noise(random, 12_000) * (1 + 1.5 * np.exp(-np.arange(12_000) / 500))
+    values = np.concatenate((noise(random, 6000), 20 + noise(random, 1000), back, 20 + noise(random, 500)))
+    model = detector()
+    found = shifts(values, model=model)
+    assert [(each.regime, each.is_new, each.merged) for each in found] == [
+        (1, True, False),
+        (2, True, False),
+        (3, True, False),
+        (1, False, True),
+        (2, False, False),
+    ]
+    assert model.describe(3) == []
+
+
+@pytest.mark.parametrize("scale", [1e-120, 1e99])
+def test_extreme_magnitudes_are_like_any_other(scale):
+    values = modes("level") / 2
+    assert outline(shifts(values * scale)) == outline(shifts(values))
+
+
+def test_a_gap_of_a_year_is_no_shift_and_a_step_in_it_is_dated_after_it():
+    year, seconds = 365 * 86_400, np.arange(1500)
+    seconds[500:] += year
+    seconds[1000:] += year
+    values = noise(np.random.default_rng(14), 1500) + 20 * (np.arange(1500) >= 1000)
+    found = run_readings(seconds, values, settings(10) + ALONE).shifts
+    assert [(each.at.timestamp(), each.to_regime) for each in found] == [(0, 1), (2 * year + 1000, 2)]
 
 
 def test_the_first_window_brings_a_regime_that_can_be_described():

@@ -1,0 +1,258 @@
+"""The readings since a key's last shift, and the compiled loop that follows them until there is something to decide."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.detectors.modes.dating import Mark, change_row, nearest_window, step_row
+from regimewatch.pipeline.detectors.modes.features import describe_block, feature_count, history_length
+from regimewatch.pipeline.detectors.modes.layout import (
+    BLOCK_ROWS,
+    CHANNEL,
+    MOMENTS,
+    SEGMENT,
+    SPAN,
+    Features,
+    Floats,
+    Record,
+    Records,
+    pack_moments,
+    unpack_moments,
+)
+from regimewatch.pipeline.detectors.modes.profile import Profile
+from regimewatch.pipeline.detectors.modes.shapes import PATTERNS
+from regimewatch.pipeline.detectors.modes.spans import drop_spikes, fill_accord, make_room, span_count
+from regimewatch.pipeline.detectors.modes.splits import search
+from regimewatch.pipeline.detectors.protocol import State
+from regimewatch.pipeline.jit import inner, kernel
+from regimewatch.pipeline.tensors import SensorWindows
+
+SEARCH_ROWS = 3 * BLOCK_ROWS
+"""Rows between searches for a change, which cost about as much as all the rest."""
+REVIEW_ROWS = 16 * BLOCK_ROWS
+"""The fewest rows between two comparisons with the stored regimes, which run in Python."""
+USUAL_FADING = 0.8
+"""What is left of the key's usual length of a segment after a shorter one."""
+NEVER = np.iinfo(np.int64).max
+
+
+class Segment:
+    """Sums up the readings since the last shift in a few spans, and looks for the next shift between them."""
+
+    def __init__(self, channels: int) -> None:
+        spans = span_count(channels)
+        self._records = np.zeros(1, SEGMENT)
+        self._record: Record = self._records[0]
+        self._record["review_row"] = NEVER
+        self._channels = np.zeros(channels, CHANNEL)
+        self._block = np.zeros((BLOCK_ROWS, channels))
+        self._history = np.zeros((channels, history_length(channels)))
+        self._spans = np.zeros(spans, SPAN)
+        self._features = np.zeros((spans, channels, feature_count(channels)), np.float32)
+        self._moments = np.zeros((spans, channels), MOMENTS)
+
+    @property
+    def has_split(self) -> bool:
+        return bool(self._record["strength"] >= 1)
+
+    @property
+    def stepped(self) -> int | None:
+        """The channel whose level steps at the split, if that is what the split is about."""
+        return int(self._record["channel"]) if self._record["is_step"] else None
+
+    @property
+    def began(self) -> int:
+        """The number of the window at which the last shift was dated."""
+        return int(self._record["began"])
+
+    @property
+    def latest(self) -> int:
+        """The number of the latest window."""
+        return int(self._record["windows"]) - 1
+
+    @property
+    def first_window(self) -> Mark:
+        return Mark(*self._spans["mark"][0].tolist())
+
+    @property
+    def grains(self) -> Floats:
+        return self._channels["grain"]
+
+    def follow(self, windows: SensorWindows, first: int, scores: Floats) -> int:
+        """Scores and learns from window `first` on. Stops after one with a split or a review, and gives its place."""
+        return _follow(
+            windows.values,
+            windows.bounds,
+            windows.starts,
+            first,
+            scores,
+            self._records,
+            self._channels,
+            self._block,
+            self._history,
+            self._spans,
+            self._features,
+            self._moments,
+        )
+
+    def whole(self) -> Profile:
+        """Of the open block, if there is nothing else."""
+        return self._profile(0, self._record["size"]) if self._record["size"] else Profile.of_readings(self._open())
+
+    def later_half(self) -> Profile:
+        return self._profile(self._record["size"] // 2, self._record["size"])
+
+    def sides(self) -> tuple[Profile, Profile]:
+        """Before and after the split, without the two spans that touch it: either may hold some of both."""
+        split = self._record["split"]
+        return self._profile(0, split - 1), self._profile(split + 1, self._record["size"])
+
+    def date(self, before: Profile, after: Profile, start: int, end: int) -> Mark | None:
+        """The first window after the split, or None if it is yet to come. `start` and `end` are the latest window's."""
+        split, channel = self._record["split"], self._record["channel"]
+        if self._record["is_step"]:
+            sides = before.moments[channel], after.moments[channel]
+            row = step_row(self._spans, self._moments[:, channel], split, *sides)
+        else:
+            row = change_row(self._spans, self._features, split, channel, before, after)
+        marks = [Mark(*mark) for mark in self._spans["mark"][: self._record["size"]].tolist()]
+        marks.append(Mark(start, self.latest, int(self._record["latest_row"])))
+        return nearest_window(marks, row, end - start, self.began)
+
+    def begin(self, window: int) -> int:
+        """Notes the number of the window at which a shift is dated. Gives how many have come since."""
+        self._record["began"] = window
+        return self.latest - window
+
+    def cut(self) -> None:
+        """Forgets all up to the split."""
+        split = self._record["split"]
+        length = self._spans["row"][split] - self._spans["row"][0]
+        self._record["usual_rows"] = max(USUAL_FADING * self._record["usual_rows"], length)
+        self._record["strength"] = 0
+        self._forget(split + 1)
+
+    def keep_later_half(self) -> None:
+        self._forget(self._record["size"] // 2)
+
+    def review_later(self, is_wanted: bool) -> None:
+        """Asks for a stop when the segment has grown by half."""
+        rows = self._record["rows"]
+        self._record["review_row"] = (
+            rows + max((rows - self._spans["row"][0]) // 2, REVIEW_ROWS) if is_wanted else NEVER
+        )
+
+    def resume(self, grains: Floats, review_blocks: int) -> None:
+        """For a new segment in a regime that began before its first window."""
+        self._channels["grain"] = grains
+        self._record["began"] = -1
+        self._record["review_row"] = review_blocks * BLOCK_ROWS
+
+    def _forget(self, spans: int) -> None:
+        self._record["size"] -= spans
+        for table in (self._spans, self._features, self._moments):
+            table[:-spans] = table[spans:]
+
+    def _open(self) -> Floats:
+        return self._block[: self._record["rows"] % BLOCK_ROWS]
+
+    def _profile(self, low: int, high: int) -> Profile:
+        return Profile.of_spans(self._features[low:high], self._moments[low:high])
+
+    def dump(self) -> State:
+        size = self._record["size"]
+        return {
+            "record": self._records.view(np.uint8).copy(),
+            "channels": self._channels.view(np.uint8).copy(),
+            "block": self._open().copy(),
+            "history": self._history.copy(),
+            "spans": self._spans[:size].view(np.uint8).copy(),
+            "features": self._features[:size].astype(np.int16),
+            "moments": pack_moments(self._moments[:size]),
+        }
+
+    def load(self, state: State) -> None:
+        self._records.view(np.uint8)[:] = state["record"]
+        size = self._record["size"]
+        self._channels.view(np.uint8)[:] = state["channels"]
+        self._open()[:] = state["block"]
+        self._history[:] = state["history"]
+        self._spans[:size].view(np.uint8)[:] = state["spans"]
+        self._features[:size] = state["features"]
+        self._moments[:size] = unpack_moments(state["moments"], len(self._channels))
+
+
+@kernel
+def _follow(
+    values: Floats,
+    bounds: NDArray[np.int64],
+    starts: NDArray[np.int64],
+    first: int,
+    scores: Floats,
+    records: Records,
+    channels: Records,
+    block: Floats,
+    history: Floats,
+    spans: Records,
+    features: Features,
+    moments: Records,
+) -> int:
+    segment = records[0]
+    changes = np.zeros((len(channels), BLOCK_ROWS + history.shape[1]), np.float32)
+    signs = np.empty((len(channels), 2, BLOCK_ROWS), np.float32)
+    fits = np.empty(PATTERNS, np.float32)
+    scratch = np.empty((3, max(len(spans), len(channels))))
+    for window in range(first, len(starts)):
+        segment.latest_row = segment.rows
+        has_grown = False
+        for slot in range(bounds[window], bounds[window + 1]):
+            place = segment.rows % BLOCK_ROWS
+            if not _copy_row(values, slot, block, place):
+                continue
+            if not place:
+                segment.open.start = starts[window]
+                segment.open.window = segment.windows
+                segment.open.row = segment.latest_row
+            segment.rows += 1
+            if place == BLOCK_ROWS - 1:
+                new = _add_span(segment, spans, features, moments)
+                describe_block(block, channels, history, spans[new], features[new], moments[new], changes, signs, fits)
+                fill_accord(features, new)
+                drop_spikes(moments, segment.size)
+                has_grown = True
+        segment.windows += 1
+        is_due = has_grown and segment.rows >= segment.search_row
+        if is_due:
+            is_pending = search(segment, channels, spans, features, moments, scratch)
+            segment.search_row = segment.rows // BLOCK_ROWS * BLOCK_ROWS + (BLOCK_ROWS if is_pending else SEARCH_ROWS)
+        scores[window] = segment.strength
+        if is_due and (segment.strength >= 1 or segment.rows >= segment.review_row):
+            return window
+    return len(starts)
+
+
+@inner
+def _copy_row(values: Floats, slot: int, block: Floats, place: int) -> bool:
+    """Says whether the row holds any reading."""
+    source, target = values[slot], block[place]
+    for channel in range(len(source)):
+        target[channel] = source[channel]
+    for value in source:  # noqa: SIM110 (numba has no generators here)
+        if not math.isnan(value):
+            return True
+    return False
+
+
+@inner
+def _add_span(segment: Record, spans: Records, features: Features, moments: Records) -> int:
+    """Makes a span for the block that has just filled, and gives its position."""
+    if segment.size == len(spans):
+        make_room(spans, features, moments, segment.kept_row)
+        segment.size -= 1
+    span = spans[segment.size]
+    span.mark.start, span.mark.window, span.mark.row = segment.open.start, segment.open.window, segment.open.row
+    span.row = span.jump_row = segment.rows - BLOCK_ROWS
+    span.blocks = 1
+    segment.size += 1
+    return int(segment.size - 1)
