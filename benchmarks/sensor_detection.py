@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import sensor_detection_data as data
-from benchmarks.sensor_runs import run_readings
+from benchmarks.sensor_runs import held_out, run_readings
 
 
 def product_alerts(series, detectors):
@@ -123,7 +123,9 @@ def main():
             results = [(series, alerts_of(series)) for series in files]
             print(f"  {method:16}{measure(results)}", flush=True)
             if alerts_of is next(iter(methods.values())) and len(files) > 1:
-                print(f"    {'odd files':14}{measure(results[::2])}\n    {'even files':14}{measure(results[1::2])}")
+                held = held_out([series.name for series in files])
+                for part, is_held in (("chosen on", False), ("held out", True)):
+                    print(f"    {part:14}{measure([each for each in results if (each[0].name in held) == is_held])}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Arrays of readings through the product's own engine."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from regimewatch.pipeline.backtest import Backtest
 from regimewatch.pipeline.batch import Batch, Labels
 from regimewatch.pipeline.plan import Plan
+from regimewatch.pipeline.survey.timing import for_sensors
 from regimewatch.schemas import config
+from regimewatch.schemas.durations import spell
 from regimewatch.schemas.messages import Alert, RegimeShift
 
 
@@ -46,3 +49,16 @@ def run_readings(seconds, values, settings, *, keys=None, cycles=None, scores=Fa
             outcome.scores.setdefault(run.detector, []).extend(run.messages(plan.name))
     outcome.alerts = list(alerts.values())
     return outcome
+
+
+def held_out(names):
+    """Every third of a set's series, which played no part in choosing a method. Copies of one recording go together."""
+    sources = {name: re.sub(r"^\d+_(DISTORTED|NOISE)?", "", name) for name in names}
+    chosen = set(sorted(set(sources.values()))[2::3])
+    return {name for name, source in sources.items() if source in chosen}
+
+
+def window_for(seconds):
+    """The window and slot that `init` would write, as TOML."""
+    window, slot = for_sensors(np.diff(np.asarray(seconds, np.int64)) * 10**6, len(seconds), True)
+    return f'window = "{spell(window)}"\nslot = "{spell(slot)}"\n'

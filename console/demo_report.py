@@ -11,7 +11,7 @@ from regimewatch.schemas.config import Config
 from regimewatch.schemas.messages import Alert, RegimeShift
 
 COLUMNS = 100
-SHOWN_ALERTS = 12
+SHOWN_ALERTS, SHOWN_WEATHER = 12, 4
 _HEADINGS = ("when", "what went wrong", "outcome", "on those days")
 
 
@@ -30,12 +30,23 @@ def report(config: Config, messages: Sequence[RegimeShift | Alert], context: Con
     yield "The detectors saw only the flights. The last column is from the calendar and the airports' weather:"
     yield "a storm is a day with half an inch or more of rain or melted snow."
     yield ""
+    weather = [alert for alert in alerts if alert.stream == "weather"]
+    yield f"The weather, watched as sensors, raised {count(len(weather), 'alert')}. The worst in each channel:"
+    yield from _weather_lines(weather, Calendar(config.streams["weather"]))
     entries = [message for message in messages if isinstance(message, RegimeShift)]
     shifts = Counter(each.stream for each in entries if each.from_regime is not None and not each.merged)
-    yield (
-        f"The flights also had {count(shifts['flights'], 'regime shift')}. The weather, watched as sensors, "
-        f"had {shifts['weather']:,} and raised {count(len(alerts) - len(flights), 'alert')}."
-    )
+    yield f"The flights also had {count(shifts['flights'], 'regime shift')}, and the weather {shifts['weather']:,}."
+
+
+def _weather_lines(alerts: Sequence[Alert], calendar: Calendar) -> Iterator[str]:
+    worst: dict[str, Alert] = {}
+    for alert in sorted(alerts, key=lambda alert: (-alert.score, alert.id)):
+        if alert.reasons:
+            worst.setdefault(alert.reasons[0].field, alert)
+    for alert in sorted(list(worst.values())[:SHOWN_WEATHER], key=lambda alert: (alert.started_at, alert.id)):
+        day = date.fromisoformat(calendar.at(alert.started_at))
+        line = f"{f'{day:%b} {day.day}':<8}{alert.key}  "
+        yield f"  {line}{textwrap.shorten(alert.reasons[0].text, COLUMNS - 2 - len(line), placeholder=' ...')}"
 
 
 def _row(alert: Alert, calendar: Calendar, context: Context) -> tuple[str, str, str, str]:

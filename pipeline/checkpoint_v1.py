@@ -1,5 +1,6 @@
 """Reads a key's checkpoint of version 1, which had at most one open episode and no causes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import msgspec
@@ -12,8 +13,8 @@ PATIENCE_WINDOWS = 100
 """After so many strange windows, version 1 took a detector's scores for the new normal."""
 
 
-def episodes(saved: Any, stream: str, key: str, rate: Any) -> list[Episode]:
-    """The open episode, under the id that it was published with. `rate` is that detector, if the key still has it."""
+def episodes(saved: Any, stream: str, key: str, detectors: Mapping[str, Any]) -> list[Episode]:
+    """The open episode, under the id that it was published with. `detectors` are those that the key still has."""
     if saved is None:
         return []
     episode = msgspec.convert(saved | {"id": message_id("alert", stream, key, saved["started"])}, Episode)
@@ -21,8 +22,11 @@ def episodes(saved: Any, stream: str, key: str, rate: Any) -> list[Episode]:
     volume = next((each for each in episode.reasons if is_volume(each)), None)
     if episode.detectors == ["silence"]:
         episode.is_silence = True
-    elif rate is not None and volume is not None:
-        number = rate.resume(volume, episode.started)
+    elif "signal" in detectors and (number := detectors["signal"].resume(episode.started, episode.peak)):
+        episode.causes = [Cause("signal", number, False, 0.0)]
+        episode.follows_levels = episode.detectors != ["signal"]
+    elif "rate" in detectors and volume is not None:
+        number = detectors["rate"].resume(volume, episode.started)
         episode.causes = [Cause("rate", number, True, volume.observed - volume.expected)]
         episode.follows_levels = episode.detectors != ["rate"]
     else:

@@ -31,6 +31,7 @@ def _source_digest() -> str:
     return digest.hexdigest()[:16]
 
 
+_INNER: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 _ANY_SOURCE = "regimewatch-"
 _THIS_SOURCE = f"{_ANY_SOURCE}{_source_digest()}-"
 
@@ -68,5 +69,9 @@ def inner(function: F) -> F:
 
     Leaving out Python's wrappers saves compile time, and leaving out reference counts saves time in each call.
     """
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return cast(F, numba.njit(error_model="numpy", **options)(function))  # type: ignore[call-overload]
+    return cast(F, numba.njit(**_INNER)(function))
+
+
+def hot(function: F) -> F:
+    """An `inner` function that is compiled into each caller, since a call would cost more than its work."""
+    return cast(F, numba.njit(forceinline=True, **_INNER)(function))

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,7 @@ from regimewatch.pipeline.alerts.opinions import Opinion, Seen
 from regimewatch.pipeline.alerts.silence import Silence
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS, Warmup
 from regimewatch.pipeline.channels.converter import Converter
-from regimewatch.pipeline.detectors.protocol import Findings, TracksRegimes
+from regimewatch.pipeline.detectors.protocol import Detector, Findings, FollowsCauses, TracksRegimes
 from regimewatch.pipeline.detectors.registry import Choice, present_name
 from regimewatch.pipeline.history import History
 from regimewatch.pipeline.learning.models import InService
@@ -127,15 +127,15 @@ class Monitor:
                 results.messages += shifts
                 results.tallies += tallies
         self._review.overrule(list(opinions.values()), cleared)
+        sightings = self._review.screen(sightings, cleared)
         alerts = self._episodes.update(windows, list(opinions.values()), sightings)
         results.messages += [self._review.annotate(alert, models) for alert in alerts]
 
     def _run(self, name: str, models: Models, windows: Windows, warm: int, muted: NDArray[np.bool_]) -> Findings:
         detector = self.detector(name, models)
-        found: Findings = (
-            detector.follow(windows, warm, muted) if hasattr(detector, "follow") else detector.update(windows)
-        )
-        return found
+        if self._seats[name].choice.follows_causes:
+            return cast(FollowsCauses, detector).follow(windows, warm, muted)
+        return cast(Detector, detector).update(windows)
 
     def fall_silent(self, since: int, until: int) -> list[Alert]:
         """Opens an alert if such a silence is strange. No model learns it, since the data may yet be delivered."""
@@ -191,14 +191,16 @@ class Monitor:
             if version > seat.detector.state_version:
                 raise StateError(f"{what} holds a {name} model from a newer Regimewatch. Upgrade this one.")
             seat.detector.load(model, version)
+            if seat.choice.follows_causes:
+                continue
             seat.calibration.load(calibration)
             if is_version_1:
                 seat.calibration.keep_accepted(checkpoint_v1.PATIENCE_WINDOWS)
         for name in saved["detectors"].keys() - self._seats.keys():
             self._episodes.abandon(name)
         if is_version_1:
-            rate = self._seats["rate"].detector if "rate" in self._seats.keys() & saved["detectors"].keys() else None
-            self._episodes.open = checkpoint_v1.episodes(saved["episode"], self._plan.name, self._key, rate)
+            carried = {name: seat.detector for name, seat in self._seats.items() if name in saved["detectors"]}
+            self._episodes.open = checkpoint_v1.episodes(saved["episode"], self._plan.name, self._key, carried)
 
     def _rename_detectors(self, saved: dict[str, Any]) -> None:
         """A detector that was stored under another of its names takes the one that it is now configured by."""

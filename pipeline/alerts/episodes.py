@@ -51,14 +51,19 @@ class Episodes:
         levels = np.zeros(len(windows))
         for opinion in opinions:
             np.maximum(levels, opinion.levels, out=levels)
-        if not (self.open or seen or self._awaits_calm or self._waited or levels.max() >= 1):
+        has_levels = self._awaits_calm or self._waited or levels.max() >= 1
+        is_waiting = any(each.follows_levels or each.is_silence or each.is_over for each in self.open)
+        if not (seen or has_levels or is_waiting):
             return []
         by_window = defaultdict[int, list[Seen]](list)
         for each in seen:
             by_window[each[1].window].append(each)
         alerts: list[Alert] = []
-        rows = windows.starts.tolist(), windows.ends.tolist(), levels.tolist(), windows.filled().tolist()
-        for window, (start, end, level, is_filled) in enumerate(zip(*rows, strict=True)):
+        numbers = np.arange(len(windows))
+        if not (has_levels or is_waiting):  # an alert that is over in its first window is resolved in the next
+            numbers = np.unique(np.minimum(np.add.outer(list(by_window), [0, 1]), len(windows) - 1))
+        columns = (column[numbers].tolist() for column in (windows.starts, windows.ends, levels, windows.filled()))
+        for window, start, end, level, is_filled in zip(numbers.tolist(), *columns, strict=True):
             self._awaits_calm &= level >= HOLD or not is_filled
             self._waited = self._waited + 1 if level >= 1 and not self.open else 0
             if self.open or level >= 1 or window in by_window:
@@ -123,6 +128,7 @@ class Episodes:
             if sighting.resolution:
                 if episode:
                     episode.causes.remove(cause)
+                    episode.ended = max(episode.ended, sighting.ended or episode.ended)
                 if episode and sighting.resolution == "accepted":
                     episode.accepted, episode.ended = True, window.end
                 continue
@@ -155,8 +161,9 @@ class Episodes:
             speakers = (each for each in opinions if each.leads(window.number) or not is_explained)
             if self._awaits_calm or not any(each.opens(window.number, self._waited) for each in speakers):
                 return
-            # What another detector has found in the same window is most likely the same thing.
+            # What another detector has found in the same window, or in a channel, is most likely the same thing.
             episode = next((each for each in self.open if each.id in strange), None)
+            episode = episode or next((each for each in self.open if any(not c.is_volume for c in each.causes)), None)
             episode = episode or self._begin(window.start, window.end)
             episode.follows_levels = True
         if window.level >= HOLD:

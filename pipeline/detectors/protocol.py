@@ -88,6 +88,8 @@ class Sighting:
     is_sudden: bool = False
     """Whether this one window opened it, with no evidence from earlier ones."""
     resolution: Resolution | None = None
+    ended: int | None = None
+    """With a resolution: the end of its last strange window, from a detector that does not report every one."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -45,6 +45,11 @@ class Choice:
         return hasattr(self.detector, "prepare")
 
     @property
+    def follows_causes(self) -> bool:
+        """Whether it is a `FollowsCauses`."""
+        return hasattr(self.detector, "follow")
+
+    @property
     def supersedes(self) -> tuple[str, ...]:
         return getattr(self.detector, "supersedes", ())
 

@@ -1,5 +1,6 @@
 """Applies a stream's lessons to one key's alerts."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.alerts.calibration import HOLD
-from regimewatch.pipeline.alerts.opinions import Opinion
+from regimewatch.pipeline.alerts.opinions import Opinion, Seen
 from regimewatch.pipeline.learning.lessons import Lessons, is_within
 from regimewatch.pipeline.learning.models import InService
 from regimewatch.schemas.messages import Alert, Reason
@@ -19,7 +20,7 @@ LONGEST_ECHO = 10  # windows
 class Review:
     def __init__(self, lessons: Lessons) -> None:
         self._lessons = lessons
-        self._raised_by: dict[str, str] = {}  # the model versions behind the open episode
+        self._raised_by: dict[str, str] = {}  # the model versions behind the open episode of levels
         self._echo_of, self._echo_left = "", 0  # the false alarm that was just repeated, and windows left of its echo
 
     def overrule(self, opinions: Sequence[Opinion], cleared: Sequence[NDArray[np.bool_]]) -> None:
@@ -27,7 +28,7 @@ class Review:
 
         A detector with a memory stays high after the cause has gone, so that echo is silenced too.
         """
-        if not cleared or not self._lessons.precedents:
+        if not (opinions and cleared and self._lessons.precedents):
             self._echo_left = 0
             return
         levels = np.maximum.reduce([opinion.levels for opinion in opinions])
@@ -46,10 +47,21 @@ class Review:
         if not suspect[-1]:
             self._echo_left = 0
 
+    def screen(self, seen: list[Seen], cleared: Sequence[NDArray[np.bool_]]) -> list[Seen]:
+        """The same, for the detectors that follow causes. They leave no echo."""
+        if not (seen and cleared and self._lessons.precedents):
+            return seen
+        is_cleared, reasons = np.logical_and.reduce(cleared), defaultdict[tuple[str, int, int], list[Reason]](list)
+        for name, sighting in seen:
+            if is_cleared[sighting.window] and not sighting.resolution:
+                reasons[name, sighting.window, sighting.cause].append(sighting.reason)
+        false = {place for place, own in reasons.items() if self._lessons.false_twin(own)}
+        return [(name, each) for name, each in seen if each.resolution or (name, each.window, each.cause) not in false]
+
     def annotate(self, alert: Alert, models: Mapping[str, InService]) -> Alert:
         """Names the models that raised it, and lowers it if it is like one that was marked false."""
         versions = {name: models[name].version for name in alert.detectors if name in models}
-        if alert.detectors != ["silence"]:  # only that can be open beside a trained detector's alert
+        if versions or not self._raised_by.keys().isdisjoint(alert.detectors):
             versions |= self._raised_by
             self._raised_by = versions if alert.status == "open" else {}
         if versions:

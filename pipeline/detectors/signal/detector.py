@@ -1,28 +1,35 @@
-"""Spikes, changes of level and of noise, flat lines, broken correlations and missed rhythms, with no tuning."""
+"""The `signal` detector."""
 
-from math import log, sqrt
 from typing import Annotated, ClassVar
 
 import numpy as np
 from msgspec import Meta, Struct
+from numpy.typing import NDArray
 
-from regimewatch.pipeline.detectors.protocol import Context, Findings, State
-from regimewatch.pipeline.detectors.signal.judge import COLUMN, FAULTS, FIELDS, OTHER, RATIO, VIEW, judge
+from regimewatch.pipeline.detectors.protocol import Context, Findings, Sighting, State
+from regimewatch.pipeline.detectors.signal import upgrade
+from regimewatch.pipeline.detectors.signal.model import Model
 from regimewatch.pipeline.detectors.signal.reasons import reason
-from regimewatch.pipeline.detectors.signal.track import POLICY, SUMMARY, TRACK
-from regimewatch.pipeline.detectors.signal.views import CHANNEL, PARTNER, VIEWS
-from regimewatch.pipeline.moments import to_local
+from regimewatch.pipeline.detectors.signal.tables import ACCEPTED, STRANGE, Record
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Reason
-from regimewatch.schemas.streams import CYCLE_SLOTS
 
-MIN_WIDTH = 0.5
-"""The most that `sensitivity` narrows the limits."""
+MAX_SCORE = 1000.0
+_NO_REASON = Reason("", None, 0.0, 0.0, "")
 
 
 class Signal:
+    """Finds spikes, changes of level or noise, slow leaks, missed rhythms, odd shapes and channels that disagree.
+
+    Each channel has a forecast from its level, trend and rhythms. Several views of the forecast's errors are judged
+    against limits that are learnt from their own past peaks. docs/signal.md has the method.
+    """
+
     kinds: ClassVar[tuple[str, ...]] = ("sensors",)
-    state_version: ClassVar[int] = 1
+    state_version: ClassVar[int] = 2
+    adjustable = ("deviations",)
+    without: ClassVar[tuple[str, ...]] = ()
+    """Parts that a benchmark has switched off."""
 
     class Options(Struct, frozen=True):
         deviations: Annotated[
@@ -31,41 +38,45 @@ class Signal:
 
     def __init__(self, context: Context, options: Options) -> None:
         self._context = context
-        # As a normal tail would have it: each nat of odds is two of squared deviations.
-        width = sqrt(max(1 - 2 * log(context.sensitivity) / options.deviations**2, MIN_WIDTH**2))
-        window = CYCLE_SLOTS * context.slot if context.cycles else context.slots * context.slot
-        self._policy = np.array([(options.deviations, width, min(-(-context.accept_after // window), 2**30))], POLICY)
-        columns = len(context.fields)
-        self._rows = 0
-        self._channels = np.zeros(columns + 1, CHANNEL)
-        self._tracks = np.zeros((columns + 1, VIEWS), TRACK)
-        self._products = np.zeros((columns, columns), np.float32)
-        self._summaries, self._standard = np.zeros(1, SUMMARY), np.zeros(columns)
+        self.model = Model(context, options.deviations, self.without)
+        self._strange_before: list[upgrade.Fault] = []
 
     def update(self, windows: SensorWindows) -> Findings:
-        context, count = self._context, len(windows)
-        scores, notable, faults = np.empty(count), np.zeros(count, np.bool_), np.zeros((count, FAULTS + 1, FIELDS))
-        series = np.empty((VIEWS, len(windows.values) if count < 2 else np.diff(windows.bounds).max()))
-        run = windows.values, windows.bounds, to_local(windows.starts, context.timezone), context.slot
-        model, scratch = (self._channels, self._tracks, self._products), (self._summaries, series, self._standard)
-        adapted = np.zeros(count, np.bool_)
-        judge(*run, self._policy, self._rows, *model, *scratch, scores, notable, adapted, faults)
-        self._rows += len(windows.values)
+        return self.follow(windows, 0, np.zeros(len(windows), np.bool_))
+
+    def follow(self, windows: SensorWindows, warm: int, muted: NDArray[np.bool_]) -> Findings:
+        scores, news = self.model.update(windows, warm, muted)
+        sightings = [self._sighting(row) for row in news]
 
         def explain(window: int) -> list[Reason]:
-            found = [fault for fault in faults[window, :FAULTS].tolist() if fault[RATIO]]
-            # A channel that only disagrees with a faulty partner is a witness, not the cause.
-            faulty = {fault[COLUMN] for fault in found if fault[VIEW] != PARTNER}
-            found.sort(key=lambda fault: fault[VIEW] == PARTNER and fault[OTHER] in faulty)
-            return [reason(fault, context.fields) for fault in found]
+            return [each.reason for each in sightings if each.window == window and not each.resolution]
 
-        return Findings(scores, explain, notable, adapted=adapted)
+        return Findings(np.minimum(scores, MAX_SCORE), explain, sightings=sightings)
+
+    def _sighting(self, news: Record) -> Sighting:
+        window, cause = int(news["window"]), int(news["group"])
+        if news["status"] == STRANGE:
+            return Sighting(window, cause, float(news["strength"]), reason(news, self._context), 0.0, is_sudden=True)
+        is_accepted = news["status"] == ACCEPTED
+        return Sighting(
+            window,
+            cause,
+            0.0,
+            _NO_REASON,
+            0.0,
+            resolution="accepted" if is_accepted else "recovered",
+            ended=int(news["ended"]),
+        )
 
     def dump(self) -> State:
-        channels, tracks = self._channels[:-1].view(np.uint8), self._tracks[:-1].view(np.uint8)
-        return {"rows": self._rows, "channels": channels, "tracks": tracks, "products": self._products}
+        return self.model.dump()
 
     def load(self, state: State, version: int) -> None:
-        self._rows, self._products = state["rows"], state["products"]
-        self._channels[:-1].view(np.uint8)[:] = state["channels"]
-        self._tracks[:-1].view(np.uint8)[:] = state["tracks"]
+        if version == 1:
+            self._strange_before = upgrade.convert(state, self.model, self._context.timezone)
+        else:
+            self.model.load(state)
+
+    def resume(self, started: int, strength: float) -> int | None:
+        """Follows an alert that was open in a checkpoint of version 1. Gives its cause's number, unless it is over."""
+        return upgrade.open_group(self.model, self._strange_before, started, strength)

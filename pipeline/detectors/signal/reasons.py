@@ -1,31 +1,54 @@
-"""Faults in plain words."""
+"""A cause in plain words."""
 
-from collections.abc import Sequence
-
-from regimewatch.pipeline.detectors.signal.views import DAILY, JUMP, PARTNER, ROUGHNESS, WEEKLY
+from regimewatch.pipeline.detectors.protocol import Context
+from regimewatch.pipeline.detectors.signal import tables
+from regimewatch.pipeline.detectors.signal.tables import Record
+from regimewatch.schemas.durations import MINUTE, SECOND, spell
 from regimewatch.schemas.messages import Reason
 
+_PHASES = {tables.CYCLE: "point of its cycle", tables.DAILY: "time of day", tables.WEEKLY: "time of week"}
 
-def reason(fault: Sequence[float], names: Sequence[str]) -> Reason:
-    """`fault` is a row that `judge` filled."""
-    _, column, view, observed, expected, reading, sustained, other = fault
-    name, rose = names[int(column)], observed > expected
+
+def reason(news: Record, context: Context) -> Reason:
+    """Takes a row of the kernel's news."""
+    field, kind = context.fields[news["channel"]], int(news["kind"])
+    name, observed, expected = context.label(field), float(news["observed"]), float(news["expected"])
+    if kind > tables.FROZEN:
+        state = {tables.DWELL_LOW: "stuck low", tables.DWELL_HIGH: "stuck high"}.get(kind)
+        what = f"{state}: {name} has not switched" if state else f"no readings: {field} has been missing"
+        text = f"{what} for {_duration(observed)}, usually at most {_duration(expected)}"
+        return Reason(field, None, round(observed / SECOND, 3), round(expected / SECOND, 3), text)
+
+    rose, turn = observed > expected, 360 if field in context.angles else 0
+    if turn and (kind < tables.NOISE or kind == tables.JOINT):
+        observed, expected = observed % turn, expected % turn
     got, usual = _figures(observed, expected)
-    verb = "averaged" if sustained else "reached" if rose else "fell to"
-    if view == ROUGHNESS and not observed:
+    is_sustained = kind in (tables.SHORT_MEAN, tables.LONG_MEAN, tables.JOINT)
+    verb = "averaged" if is_sustained else "turned to" if turn else "reached" if rose else "fell to"
+    if kind == tables.FROZEN:
+        reading = news["reading"] % turn if turn else news["reading"]
         text = f"flat line: {name} is stuck at {reading:.6g}, and usually moves by {usual} between readings"
-    elif view == ROUGHNESS:
+    elif kind == tables.NOISE:
         text = f"{'noisier' if rose else 'quieter'}: {name} moves by {got} between readings, usually {usual}"
-    elif view in (DAILY, WEEKLY):
-        text = f"off rhythm: {name} {verb} {got}, usually {usual} at this time of {'day' if view == DAILY else 'week'}"
-    elif view == JUMP:
+    elif kind in (tables.FINE_SHAPE, tables.COARSE_SHAPE):
+        last = f"the last {tables.SPAN_READINGS[kind]:.0f} readings of {name}"
+        text = f"odd shape: {last} differ by {got} from any like stretch before, usually at most {usual}"
+    elif kind == tables.JOINT:
+        partner = context.label(context.fields[news["partner"]])
+        text = f"broken correlation: {name} {verb} {got}, where {partner} suggested {usual}"
+    elif kind <= tables.LOCAL:
         text = f"jump: {name} {verb} {got}, where the reading before suggested {usual}"
-    elif view == PARTNER:
-        text = f"broken correlation: {name} {verb} {got}, where {names[int(other)]} suggested {usual}"
+    elif phase := _PHASES.get(int(news["rhythm"])):
+        text = f"off rhythm: {name} {verb} {got}, usually {usual} at this {phase}"
     else:
-        kind = ("high level" if rose else "low level") if sustained else "spike" if rose else "dip"
-        text = f"{kind}: {name} {verb} {got}, usually {usual}"
-    return Reason(name, None, observed, expected, text)
+        change = ("high level" if rose else "low level") if is_sustained else "spike" if rose else "dip"
+        text = f"{change}: {name} {verb} {got}, usually {usual}"
+    return Reason(field, None, observed, expected, text)
+
+
+def _duration(microseconds: float) -> str:
+    unit = MINUTE if microseconds >= 10 * MINUTE else SECOND if microseconds >= SECOND else SECOND // 1000
+    return spell(max(round(microseconds / unit), 1) * unit)
 
 
 def _figures(observed: float, expected: float) -> tuple[str, str]:
@@ -33,4 +56,6 @@ def _figures(observed: float, expected: float) -> tuple[str, str]:
     size, digits = max(abs(observed), abs(expected)), 4
     while digits < 15 and (0 < abs(observed - expected) < size * 10 ** (2 - digits) or 10**digits <= size < 1e9):
         digits += 1
-    return f"{observed:,.{digits}g}", f"{expected:,.{digits}g}"
+    # What is left of rounding, beside the other figure, is zero.
+    got, usual = (figure if abs(figure) > size * 10**-digits else 0 for figure in (observed, expected))
+    return f"{got:,.{digits}g}", f"{usual:,.{digits}g}"

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.sensor_runs import run_readings
+from regimewatch.pipeline.moments import to_local
 
 START = 1_700_006_400  # a midnight
 DAY = 288  # readings, at one in five minutes
@@ -45,7 +46,7 @@ def test_ordinary_noise_is_quiet(kind, slots):
 
 @pytest.mark.parametrize("slots", [1, 10, 100])
 @pytest.mark.parametrize("spread", [0, 0.1, 0.5])
-@pytest.mark.parametrize("before", [45, 500])
+@pytest.mark.parametrize("before", [80, 500])
 def test_a_step_that_stays_is_one_alert_that_is_accepted(before, spread, slots):
     values = noise((before + 600) * slots) * spread
     values[before * slots :] += 5
@@ -64,8 +65,8 @@ def test_two_spikes_are_two_alerts(spread, height, slots):
     assert [row_of(alert) for alert in run(values, slots).alerts] == [200 * slots, 220 * slots]
 
 
-def test_a_slight_step_that_a_young_key_gives_way_to_is_not_called_recovered():
-    values = noise(800) + 9 * (np.arange(800) >= 60)[:, None]
+def test_a_slight_step_on_a_young_key_is_not_called_recovered():
+    values = noise(800) + 9 * (np.arange(800) >= 80)[:, None]
     assert [alert.resolution for alert in run(values).alerts] in (["accepted"], [None])
 
 
@@ -83,7 +84,7 @@ def test_sensitivity_moves_the_limits():
     assert [1100 in [row_of(alert, 3600) for alert in each.alerts] for each in runs] == [False, True]
 
 
-def test_what_keeps_happening_becomes_a_habit():
+def test_bursts_that_a_channel_has_had_from_the_start_are_its_habit():
     values = noise(3000)
     values[200::100] = 30
     values[2950] = 60
@@ -160,13 +161,16 @@ def test_a_jump_within_the_range_of_a_slow_wave():
 
 
 @pytest.mark.parametrize("slots", [1, 10])
-def test_channels_come_and_go_without_an_alert(slots):
+def test_a_channel_may_come_late_and_skip_readings_but_not_stop(slots):
     values = noise(900 * slots, 3) + np.array([0, 1000, -50])
     values[: 300 * slots, 1] = values[400 * slots :, 2] = np.nan
     values[np.random.default_rng(1).random(values.shape) < 0.2] = np.nan
     values[800 * slots, 1] = 1020
-    (alert,) = run(values, slots).alerts
-    assert (row_of(alert), alert.reasons[0].field) == (800 * slots, "c1")
+    stopped, spike = run(values, slots, patience=60).alerts
+    assert stopped.reasons[0].text.startswith("no readings: c2 has been missing")
+    assert 400 * slots < row_of(stopped) + slots <= 400 * slots + 30
+    assert stopped.status == "open"
+    assert (row_of(spike), spike.reasons[0].field) == (800 * slots, "c1")
 
 
 @pytest.mark.parametrize("rows", [slice(0, 1), slice(5, 6), slice(22, 26), slice(100, 104), slice(100, 300)])
@@ -205,3 +209,104 @@ def test_more_deviations_pass_over_a_smaller_fault():
     values = noise(400)
     values[[200, 300], 0] = 10, 40
     assert [row_of(alert) for alert in run(values, extra="deviations = 12").alerts] == [300]
+
+
+def test_a_second_channel_at_fault_is_a_second_alert():
+    values = noise(3000, 2)
+    values[1500:, 0] += 20
+    values[2000:2100, 1] -= 20
+    first, second = run(values, 10).alerts
+    assert (first.reasons[0].field, first.status) == ("c0", "open")
+    assert (second.reasons[0].field, row_of(second), second.resolution) == ("c1", 2000, "recovered")
+    assert second.ended_at.timestamp() - START == pytest.approx(2100, abs=10)
+
+
+def test_a_further_step_on_a_faulty_channel_is_a_second_alert():
+    values = noise(3000)
+    values[1500:] += 20
+    values[2000:] += 40
+    assert [(row_of(alert), alert.status) for alert in run(values, 10).alerts] == [(1500, "open"), (2000, "open")]
+
+
+def test_a_fault_is_never_learnt_as_a_rhythm_while_its_alert_is_open():
+    values = noise(20 * DAY) + 20 * (np.arange(20 * DAY) >= DAY // 2)[:, None]
+    settings = 'window = "5m"\naccept_after = "never"\n[streams.s.detectors.signal]'
+    assert [alert.status for alert in run_readings(START + 300 * np.arange(20 * DAY), values, settings).alerts] == [
+        "open"
+    ]
+
+
+def test_going_back_after_a_change_was_accepted_is_no_alert_but_its_return_is():
+    values = noise(3000)
+    values[1000:1500] += 20
+    values[2500:2520] += 20
+    alerts = run(values, patience=100).alerts
+    assert [(row_of(alert), alert.resolution) for alert in alerts] == [(1000, "accepted"), (2500, "recovered")]
+    assert alerts[1].previous == alerts[0].id
+
+
+def test_a_muted_fault_is_not_learnt():
+    values = noise(2000)
+    values[300:900] += 20
+    values[1500:1520] += 20
+    mute = "mute = [{ from = 2023-11-15T00:05:00, until = 2023-11-15T00:15:00 }]"
+    run = run_readings(
+        START + np.arange(2000), values, f'window = "10s"\nslot = "1s"\n{mute}\n[streams.s.detectors.signal]'
+    )
+    assert [row_of(alert) for alert in run.alerts] == [1500]
+
+
+def test_a_rhythm_keeps_to_the_local_clock_through_summer_time():
+    seconds = 1_742_169_600 + 900 * np.arange(96 * 21)  # from 17 March 2025, and the clocks change on the 30th
+    hour = to_local(seconds * 10**6, "Europe/Berlin") // (3600 * 10**6) % 24
+    values = np.where((hour >= 8) & (hour < 18), 100, 20) + noise(len(seconds))[:, 0]
+
+    def late_alerts(zone):
+        settings = f'window = "15m"\ntimezone = "{zone}"\n[streams.s.detectors.signal]'
+        return [
+            each
+            for each in run_readings(seconds, values, settings).alerts
+            if each.started_at.timestamp() > seconds[300]
+        ]
+
+    assert late_alerts("Europe/Berlin") == []
+    assert late_alerts("UTC") != []
+
+
+def test_the_window_changes_when_a_fault_is_told_but_not_which():
+    values = noise(6000, 2) + np.sin(np.arange(6000) / 20)[:, None]
+    values[1200, 0], values[4200:4500, 1] = 15, 0.3
+    values[2400:2700, 1] += 8
+    found = [
+        [(row_of(alert) // 300, alert.reasons[0].field) for alert in run(values, slots).alerts] for slots in (1, 5, 20)
+    ]
+    assert found == [[(4, "c0"), (8, "c1"), (14, "c1")]] * 3
+
+
+def test_on_a_restless_key_a_lone_blip_is_passed_over_but_a_shared_or_lasting_one_is_not():
+    values = noise(4000, 12)
+    for column in range(8):
+        values[1000 + 100 * column, column] = 12
+    values[3000, [8, 9]] = 12
+    values[3500:3600, 10] += 20
+    assert [row_of(alert) // 100 for alert in run(values, 10).alerts] == [10, 11, 12, 30, 35]
+
+
+ODD_INPUTS = {
+    "constant": lambda: (np.arange(3000), np.full((3000, 2), 7.0)),
+    "a channel with no reading": lambda: (np.arange(3000), noise(3000, 2) * [1, np.nan]),
+    "irregular times": lambda: (np.random.default_rng(0).exponential(3, 3000).cumsum().round(), noise(3000, 2)),
+    "repeated times": lambda: (np.arange(3000) // 3, noise(3000, 2)),
+    "vast values": lambda: (np.arange(3000), noise(3000, 2) * 1e99),
+    "tiny values": lambda: (np.arange(3000), noise(3000, 2) * 1e-200),
+    "500 channels": lambda: (np.arange(1200), noise(1200, 500)),
+    "a gap of a year": lambda: (np.arange(3000) + 365 * 86_400 * (np.arange(3000) > 1500), noise(3000, 2, inertia=0.9)),
+}
+
+
+@pytest.mark.parametrize("kind", ODD_INPUTS)
+def test_odd_inputs_give_finite_scores_and_no_flood(kind):
+    seconds, values = ODD_INPUTS[kind]()
+    outcome = run(values, 10, seconds=seconds, scores=True)
+    assert len(outcome.alerts) <= (kind == "vast values")  # single precision cannot hold their swings
+    assert np.isfinite([each.score for each in outcome.scores["signal"][30:]]).all()

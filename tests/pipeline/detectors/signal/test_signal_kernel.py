@@ -2,90 +2,145 @@
 
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 
 from regimewatch.pipeline import state
 from regimewatch.pipeline.detectors.protocol import Context
-from regimewatch.pipeline.detectors.signal import Signal, track, views
+from regimewatch.pipeline.detectors.signal import Signal, joint, limits, tables
 from regimewatch.pipeline.tensors import SensorWindows
 
 SECOND = 10**6
 
 
-def detector(channels, slots, slot=1):
+def detector(channels, slots=10, slot=1):
     return Signal(Context("s", "k", tuple("abcdefgh"[:channels]), slots, slot * SECOND), Signal.Options())
 
 
-def windows(values, slots, slot=1, first=0):
+def windows(values, slots=10, slot=1, first=0):
     bounds = np.arange(0, len(values) + 1, slots)
     edges = (bounds + first) * slot * SECOND
-    return SensorWindows(edges[:-1], edges[1:], bounds, np.ascontiguousarray(values))
+    return SensorWindows(edges[:-1], edges[1:], bounds, np.ascontiguousarray(values.reshape(len(values), -1)))
 
 
-def learnt(values, slots, slot=1):
-    signal = detector(values.shape[1], slots, slot)
-    assert not signal.update(windows(values, slots, slot)).notable.any()
-    saved = signal.dump()
-    return saved["channels"].view(views.CHANNEL), saved["tracks"].view(track.TRACK), saved["products"]
+def learnt(values, slot=1):
+    """The model after a warm-up that is as long as the readings."""
+    run = windows(values, slot=slot)
+    signal = detector(run.values.shape[1], slot=slot)
+    signal.follow(run, len(run), np.zeros(len(run), bool))
+    return signal.model
 
 
-def moving_average(series, span):
-    averages = [series[0]]
-    for count, value in enumerate(series[1:], 2):
-        averages.append(averages[-1] + (value - averages[-1]) / min(span, count))
-    return np.array(averages)
+def noise(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
 
 
-@pytest.mark.parametrize("view", [views.VALUE, views.ROUGHNESS])
-def test_a_track_holds_the_statistics_of_its_moving_averages(view):
-    values = np.random.default_rng(0).uniform(10, 20, (6000, 1))
-    values[np.random.default_rng(1).random(6000) < 0.05] = np.nan
-    series = values[~np.isnan(values)]
-    series = series if view == views.VALUE else np.sqrt(np.abs(np.diff(series)))
-    found = learnt(values, 20)[1][0, view]
-    assert found["centre"] == pytest.approx(series.mean(), rel=1e-3)
-    assert found["step"] == pytest.approx(np.diff(series).std(), rel=1e-2)
-    for scale, span in enumerate(track.SPANS):
-        away = moving_average(series, span) - series.mean()
-        assert found["average"][scale] == pytest.approx(away[-1], abs=1e-2)
-        assert found["deviation"][scale] == pytest.approx(away.std(), rel=0.1)
-        assert found["envelope"][:, scale] == pytest.approx([away.max(), -away.min()], rel=0.1, abs=0.3)
+def test_the_level_is_the_mean_and_the_line_is_that_of_least_squares():
+    values = 50 + 0.01 * np.arange(4000) + noise(4000)
+    channel = learnt(values).channels[0]
+    slope, intercept = np.polyfit(np.arange(4000), values, 1)
+    assert channel["origin"] + channel["level"] == pytest.approx(values.mean(), abs=0.1)
+    assert channel["slope"] / tables.TICK_ROWS == pytest.approx(slope, rel=0.01)
+    assert channel["origin"] + channel["line"] == pytest.approx(intercept + slope * 4002, abs=0.05)
+    assert channel["has_trend"]
+
+
+def test_the_lattice_filter_finds_an_autoregression():
+    values = noise(20_000)
+    for row in range(2, len(values)):
+        values[row] += 1.2 * values[row - 1] - 0.5 * values[row - 2]
+    channel = learnt(values).channels[0]
+    first, second = channel["reflection"]
+    assert (first * (1 - second), second) == pytest.approx((1.2, -0.5), abs=0.03)
+    assert channel["mean_jump"] * limits.DEVIATIONS_PER_MEAN == pytest.approx(1, abs=0.05)
+
+
+def test_a_limit_is_a_multiple_of_the_sixth_highest_peak():
+    values = noise(8000)
+    heights = [900, 500, 60, 50, 40, 30, 25]
+    values[1000:7300:900] = heights
+    model = learnt(values)
+    view = model.views[0, tables.RESIDUAL]
+    assert view["peaks"] == pytest.approx(heights[:6], rel=0.02)
+    assert view["limit"] == pytest.approx(limits.PEAK_FACTORS[tables.RESIDUAL] * 30 * model.key["width"][0], rel=0.02)
 
 
 def test_a_spike_scores_its_distance_in_limits():
-    values = np.random.default_rng(2).normal(size=(1000, 1))
+    values = noise(1000)
     values[995] = 40
-    past = values[:990]
-    limit = 5 * track.SPIKE * past.std() * (1 + track.DOUBT / len(past))
-    score = detector(1, 10).update(windows(values, 10)).scores[-1]
-    assert score == pytest.approx(3 * (40 - past.mean()) / limit - 2, rel=0.02)
+    model = learnt(values[:990])
+    limit = model.views["limit"][0, : tables.RESIDUAL + 1].min()
+    assert limit == pytest.approx(5 * values[:990].std() * model.key["width"][0], rel=0.05)
+    assert detector(1).update(windows(values)).scores[-1] == pytest.approx(40 / limit, rel=0.03)
 
 
-def test_the_daily_profile_is_the_mean_of_each_half_hour():
-    rows = 4 * 288
-    values = np.random.default_rng(3).uniform(-1, 1, (rows + 6, 1))
-    channel = learnt(values, 6, 300)[0][0]
-    means = values[:rows].reshape(4, 48, 6).mean(axis=(0, 2))
-    np.testing.assert_allclose((channel["profile"][:48] + channel["origin"])[:-1], means[:-1], atol=0.02)
+def test_the_daily_cells_are_the_mean_of_each_half_hour():
+    values = 20 + 5 * np.sin(np.arange(4 * 1440 + 10) * 2 * np.pi / 1440) + 0.3 * noise(4 * 1440 + 10)
+    model = learnt(values, slot=60)
+    cells = model.cells[0, tables.FIRST_CELL[tables.DAILY] :][:48]
+    centres = (cells["centre"].astype(np.uint32) << 16).view(np.float32)
+    usual = centres + model.channels["origin"][0] + model.rhythms["offset"][0, tables.DAILY]
+    assert usual[1:] == pytest.approx(values[:-10].reshape(4, 48, 30).mean(axis=(0, 2))[1:], abs=0.1)
+    assert model.channels["rhythm"][0] == tables.DAILY
 
 
-def test_partners_are_the_best_correlated_with_the_slope_of_least_squares():
-    values = np.random.default_rng(4).normal(size=(3000, 4))
-    values[:, 3] = 7 - 20 * values[:, 0] + 4 * values[:, 3]
-    channels, _, products = learnt(values, 10)
-    np.testing.assert_allclose(products, np.corrcoef(values.T), atol=0.15)
-    assert (channels["partner"] - 1).tolist() == [3, -1, -1, 0]
-    assert channels["slope"][3] == pytest.approx(np.polyfit(values[:, 0], values[:, 3], 1)[0], rel=0.05)
+@pytest.mark.parametrize("period", [170, 433, 1000])
+def test_a_period_is_found(period):
+    rows = 12 * period // 10 * 10
+    model = learnt(np.sin(2 * np.pi * np.arange(rows) / period) + 0.05 * noise(rows))
+    assert model.channels["period"][0] / SECOND == pytest.approx(period, rel=0.02)
+    assert model.channels["rhythm"][0] == tables.CYCLE
 
 
-def test_restarts_change_nothing_over_weeks_and_state_stays_small():
-    rows = np.arange(24 * 7 * 6)
-    values = np.random.default_rng(5).normal(size=(len(rows), 8)) + 4 * np.sin(rows * np.pi / 12)[:, None]
-    values[700:760, 2] += 30
-    whole, signal, parts = detector(8, 6, 3600).update(windows(values, 6, 3600)), detector(8, 6, 3600), []
-    for first in range(0, len(rows), 18):
-        saved, signal = state.pack(signal.dump(), 1), detector(8, 6, 3600)
-        signal.load(state.unpack(saved, 1, ""), Signal.state_version)
-        parts.append(signal.update(windows(values[first : first + 18], 6, 3600, first)).scores)
-    assert whole.notable[118]
-    np.testing.assert_array_equal(np.concatenate(parts), whole.scores)
-    assert len(saved) < 22_000
+def test_a_shape_is_as_far_as_the_nearest_past_subsequence():
+    values = np.sin(2 * np.pi * np.arange(3000) / 43) + 0.03 * noise(3000)
+    values[-24:] = values[-25]
+    model = learnt(values)
+    end = len(values) - (model.shapes["filled"][0, tables.FINE] - 24)  # of the last subsequence that was judged
+    pieces = sliding_window_view(values[end - 1048 : end], tables.SHAPE_POINTS)
+    pieces = pieces - pieces.mean(axis=1, keepdims=True)
+    nearest = np.sqrt(((pieces[: -2 * tables.SHAPE_POINTS] - pieces[-1]) ** 2).mean(axis=1)).min()
+    view = model.views[0, tables.FINE_SHAPE]
+    assert view["strength"] * view["limit"] == pytest.approx(nearest, rel=0.05)
+
+
+def test_the_joint_weights_are_those_of_ridge_regression():
+    values = noise(4100, 4) * [1, 10, 0.1, 3]
+    values[:, 2] += 0.5 * values[:, 0] - 0.1 * values[:, 1]
+    model = learnt(values)
+    means = values[12:4096].reshape(-1, tables.TICK_ROWS, 4).mean(axis=1)
+    ridge = np.linalg.inv(np.corrcoef(means.T) + (joint.RIDGE + 1 / 1024) * np.eye(4))
+    scales = means.std(axis=0)
+    assert model.weights[2] == pytest.approx(ridge[2] / ridge[2, 2] * scales[2] / scales, rel=0.02, abs=2e-3)
+    assert model.channels["partner"][2:].tolist() == [2, 0]
+
+
+def eventful(rows):
+    """Eight channels with rhythms, shapes, gaps and faults."""
+    turns = 2 * np.pi * np.arange(rows)[:, None] / [288, 288, 37, 23, 51, 200, 19, 29]
+    values = 5 * np.sin(turns) + 0.1 * noise(rows, 8)
+    values[noise(rows, 8, seed=1) > 2.5] = np.nan
+    values[:700, 7] = values[3000:3100, 3] = np.nan
+    values[2500:2550, 0] += 30
+    values[4000:, 2] -= 40
+    return values
+
+
+def test_restarts_and_the_cut_of_runs_change_nothing_over_weeks():
+    values = eventful(6000)
+    whole, resumed, scores, told = detector(8, slot=300), detector(8, slot=300), [], []
+    found = whole.update(windows(values, slot=300))
+    for first in range(0, len(values), 50):
+        saved = state.unpack(state.pack(resumed.dump(), 1), 1, "")
+        (resumed := detector(8, slot=300)).load(saved, Signal.state_version)
+        part = resumed.update(windows(values[first : first + 50], slot=300, first=first))
+        scores += part.scores.tolist()
+        told += [(each.window + first // 10, each.cause, each.reason, each.resolution) for each in part.sightings]
+    assert scores == found.scores.tolist()
+    assert told == [(each.window, each.cause, each.reason, each.resolution) for each in found.sightings]
+    assert {each.resolution for each in found.sightings} == {None, "recovered", "accepted"}
+
+
+def test_the_state_of_eight_channels_stays_small():
+    signal = detector(8, slot=300)
+    signal.update(windows(eventful(6000), slot=300))
+    assert len(state.pack(signal.dump(), 1)) < 26_500

@@ -1,0 +1,158 @@
+"""The kernel: takes one key through a run of windows, a reading at a time, so that the window changes no finding."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.detectors.signal import causes, forecasts, groups, limits, rhythms, runs, ticks
+from regimewatch.pipeline.detectors.signal.forecasts import clipped, nearer
+from regimewatch.pipeline.detectors.signal.tables import (
+    FINE,
+    JUMP,
+    LARGEST,
+    LOCAL,
+    MISSING,
+    RESIDUAL,
+    START_READINGS,
+    TICK_ROWS,
+    Record,
+    Records,
+    Tables,
+)
+from regimewatch.pipeline.jit import hot, inner, kernel
+
+GAP_INTERVALS = 8
+"""After so many of the usual intervals without a row, a jump is no surprise."""
+KNOWN_JUMPS = 2
+"""A rhythm excuses no plain jump until the channel has made so many: a smooth wave has a wide range, but no steps."""
+GARBAGE_CLIPS = 100.0
+"""A reading so far out does not move the level, even while the channel only learns."""
+
+
+class Run(NamedTuple):
+    """The windows, as `SensorWindows` has them."""
+
+    values: NDArray[np.float64]
+    bounds: NDArray[np.int64]
+    starts: NDArray[np.int64]
+    ends: NDArray[np.int64]
+    local_starts: NDArray[np.int64]
+    muted: NDArray[np.bool_]
+    warm: int
+
+
+@kernel
+def advance(tables: Tables, run: Run, first: int, scores: NDArray[np.float64], news: Records) -> tuple[int, int]:
+    """Goes from window `first` until the run ends or `news` is full. Gives the next window, and how full it is."""
+    return _advance(tables, run, first, scores, news)
+
+
+@inner
+def _advance(tables: Tables, run: Run, first: int, scores: NDArray[np.float64], news: Records) -> tuple[int, int]:
+    """Apart from `advance`, so that it counts no references."""
+    settings, key, told = tables.settings[0], tables.key[0], 0
+    for window in range(first, len(run.starts)):
+        if told + groups.MAX_NEWS > len(news):
+            return window, told
+        key.may_alert, highest = window >= run.warm, 0.0
+        for slot in range(0 if run.muted[window] else run.bounds[window + 1] - run.bounds[window]):
+            key.local_time = run.local_starts[window] + slot * settings.slot
+            row = run.values[run.bounds[window] + slot]
+            highest = max(highest, _take_row(tables, row, run.starts[window] + slot * settings.slot))
+        scores[window] = np.nan if run.muted[window] else highest
+        if key.has_news:
+            told = groups.report(tables, window, run.ends[window], news, told)
+    return len(run.starts), told
+
+
+@hot
+def _take_row(tables: Tables, row: NDArray[np.float64], time: int) -> float:
+    """Gives the highest strength of any view."""
+    key, has_readings, highest = tables.key[0], False, 0.0
+    for column in range(len(row)):
+        has_readings |= row[column] == row[column]
+    if not has_readings:
+        return 0.0
+    is_after_gap = _move_clock(tables.settings[0], key, tables.channels, time)
+    for column in range(len(row)):
+        if row[column] != row[column]:
+            strength = runs.note_absence(tables.settings[0], tables.channels[column], tables.views[column, MISSING])
+            if strength >= 1 and key.may_alert:
+                causes.step(tables, column, False)
+        elif tables.channels[column].readings < START_READINGS:
+            forecasts.start(tables.channels[column], tables.views[column], tables.first_readings[column], row[column])
+            strength = 0.0
+        else:
+            strength = _read(tables, column, row[column], is_after_gap)
+        highest = max(highest, strength)
+    return max(highest, ticks.tick(tables)) if key.rows % TICK_ROWS == 0 else highest
+
+
+@hot
+def _move_clock(settings: Record, key: Record, channels: Records, time: int) -> bool:
+    """Says whether there has been a gap."""
+    elapsed = float(max(time - key.time, settings.slot) if key.rows else settings.slot)
+    is_gap = key.rows > 1 and elapsed > GAP_INTERVALS * key.interval
+    if is_gap:
+        for column in range(len(channels)):
+            forecasts.extend_line(channels[column], min(elapsed / key.interval, channels[column].learnt) / TICK_ROWS)
+        elapsed = GAP_INTERVALS * key.interval
+    key.interval += (elapsed - key.interval) * (1 / 64 if key.rows > 1 else 1.0)
+    key.rows, key.time = key.rows + 1, time
+    if key.rows <= 2 or not key.memory:
+        limits.set_pace(settings, key)
+    return bool(is_gap)
+
+
+@hot
+def _read(tables: Tables, column: int, value: float, is_after_gap: bool) -> float:
+    """Judges one channel's reading, and gives its strength."""
+    settings, key, channel, views = tables.settings[0], tables.key[0], tables.channels[column], tables.views[column]
+    channel.readings += 1
+    if channel.missing_rows:
+        is_after_gap |= runs.note_return(key, channel, views)
+    if key.time >= channel.phase_end:
+        opened = tables.causes[column, 0].opened
+        rhythms.begin_phase(settings, key, channel, views, tables.rhythms[column], tables.cells[column], opened)
+    reading = clipped(value - channel.origin, LARGEST)
+    error = forecasts.residual(channel, tables.rhythms[column], reading)
+    strength = runs.note_step(settings, key, channel, views, reading)
+    channel.last, channel.residual = reading, error
+    if is_after_gap:
+        forecasts.resume(channel)
+
+    jump, most = forecasts.jump(channel, 2 * views[RESIDUAL].clip), 0.5 * views[JUMP].clip
+    channel.tick_noise += min(abs(jump), most)
+    local, moved = reading - channel.local, error - channel.local_residual
+    has_steps = channel.jumps == KNOWN_JUMPS
+    channel.jumps += not has_steps and 2 * abs(jump) > views[JUMP].limit + 4 * channel.mean_jump
+    if error != reading - channel.base:  # a step that a rhythm foresaw is no surprise
+        local = nearer(local, moved) if local * moved > 0 else 0.0
+        jump = nearer(jump, moved) if has_steps or abs(jump) < 2 * views[JUMP].limit else jump
+    channel.tick_jumps += min(abs(jump), most)
+    channel.jump = clipped(jump, LARGEST)
+    strength = max(strength, limits.see(views[JUMP], jump), limits.see(views[LOCAL], local))
+    if not (settings.has_jumps and settings.has_local):
+        views[JUMP].strength *= settings.has_jumps
+        views[LOCAL].strength *= settings.has_local
+        strength = max(views[JUMP].strength, views[LOCAL].strength)
+    strength = max(strength, limits.see(views[RESIDUAL], error), ticks.trace(tables, column, FINE, reading))
+
+    channel.tick_sum += reading
+    channel.tick_residuals += clipped(error, views[RESIDUAL].clip)
+    channel.tick_excess += error if abs(error) > GARBAGE_CLIPS * views[RESIDUAL].clip else 0.0
+    channel.tick_readings += 1
+    channel.phase_sum += reading
+    channel.phase_readings += 1
+    channel.phase_low, channel.phase_high = min(channel.phase_low, reading), max(channel.phase_high, reading)
+    most = 0.5 * views[LOCAL].clip
+    if channel.is_held or (strength >= 1 and causes.is_judged(key, channel)):
+        causes.step(tables, column, True)
+        if channel.is_held and tables.causes[column, 0].readings >= causes.CALM_READINGS:
+            most = LARGEST  # it follows a lasting change, so that a second cause stands out from that
+            channel.recent_local += (
+                min(abs(local), 4 * channel.recent_local + views[LOCAL].clip) - channel.recent_local
+            ) / 16
+    forecasts.follow_locally(channel, most)
+    return strength

@@ -1,0 +1,256 @@
+"""Opens a cause for a strange channel, follows it against what was usual then, and ends it only when that is true.
+
+A channel learns nothing while its cause is open. It has room for a second one, which is something new and sudden.
+"""
+
+from math import sqrt
+
+from regimewatch.pipeline.detectors.signal import accounts, forecasts, groups, joint, limits
+from regimewatch.pipeline.detectors.signal.forecasts import nearer
+from regimewatch.pipeline.detectors.signal.limits import HOLD
+from regimewatch.pipeline.detectors.signal.tables import (
+    EXPIRED,
+    FROZEN,
+    JOINT,
+    JUMP,
+    LOCAL,
+    LONG_MEAN,
+    LONGEST_RUN,
+    MISSING,
+    NO_RHYTHM,
+    NOISE,
+    RESIDUAL,
+    SHORT_MEAN,
+    VIEWS,
+    Record,
+    Records,
+    Tables,
+)
+from regimewatch.pipeline.jit import hot, inner
+from regimewatch.schemas.durations import WEEK
+
+CALM_READINGS = 4
+"""Ordinary readings in a row that end a cause."""
+MAX_CALM_READINGS = 128
+SMOOTH_READINGS = 32
+"""After so many without a jump, the next is a second cause."""
+BACK_SHARE = 0.3
+"""A channel is back when it is within its range, and within this share of a sudden change from where it was."""
+DRIFT_READINGS = 16.0
+"""Where a channel would have been by now is less sure with each reading: the variance doubles in so many."""
+WORSENING = 1.25
+"""A change that has grown by this factor is not yet steady."""
+PROOF_READINGS = 400
+"""Until a channel has gone so long without a cause, its bursts may be its nature, and their peaks are learnt."""
+MARGINAL_STRENGTH = 1.5
+BRIEF_READINGS = 2
+"""A cause so slight and so brief may be the ordinary tail, and is learnt as a peak at the limit."""
+BUDGET_CAUSES = 1.3
+"""So is a longer one, if it is not the only one within the memory: the limit is then too narrow for the budget."""
+FLOOD_CAUSES = 24
+"""So many causes within the memory are the channel's nature too."""
+TRIAL = 2 * WEEK
+"""For so long after a change was accepted, going back is no surprise."""
+
+
+@hot
+def is_judged(key: Record, channel: Record) -> bool:
+    return bool(key.may_alert and (channel.readings > limits.MIN_READINGS or key.interval >= limits.SLOW))
+
+
+@hot
+def age(channel: Record, readings: float, memory: float) -> None:
+    """Takes a channel through readings without a cause."""
+    channel.recent_causes = max(channel.recent_causes * (1 - readings / memory), 1e-9)  # subnormals are slow
+    channel.lone_cause = max(channel.lone_cause * (1 - readings / memory), 1e-9)
+    channel.clean_readings = min(channel.clean_readings + readings, PROOF_READINGS)
+    channel.is_proven |= channel.clean_readings == PROOF_READINGS
+
+
+@inner
+def _strongest(views: Records) -> int:
+    best = 0
+    for number in range(1, VIEWS):
+        if views[number].strength > views[best].strength:
+            best = number
+    return best
+
+
+@inner
+def step(tables: Tables, column: int, has_reading: bool) -> None:
+    """Takes a channel that is strange, or has a cause, through a row. `channel.local` must not yet have moved."""
+    channel, views = tables.channels[column], tables.views[column]
+    first, second = tables.causes[column, 0], tables.causes[column, 1]
+    is_sudden, is_further = views[LOCAL].strength >= 1, abs(channel.residual) > abs(channel.local_residual)
+    if not first.group:
+        if not has_reading or not _has_gone_back(tables, column):
+            _begin(tables, column, 0, _strongest(views))
+    elif not second.group and first.opener != MISSING:
+        if views[MISSING].strength >= 1:
+            _begin(tables, column, 1, MISSING)
+        elif is_sudden and is_further and not first.is_noisy and first.smooth_readings >= SMOOTH_READINGS:
+            _begin(tables, column, 1, LOCAL)
+    first.smooth_readings = 0 if is_sudden else min(first.smooth_readings + 1, SMOOTH_READINGS)
+    for place in (1, 0):
+        cause = tables.causes[column, place]
+        if cause.group and (has_reading or cause.opener == MISSING):
+            _follow(tables, column, place)
+
+
+@inner
+def _has_gone_back(tables: Tables, column: int) -> bool:
+    """Drops a change that was accepted lately, if the channel has just undone it."""
+    channel, views = tables.channels[column], tables.views[column]
+    if tables.key[0].time >= channel.former_until or views[RESIDUAL].strength < 1:
+        return False
+    if abs(channel.residual + channel.former_shift) > HOLD * views[RESIDUAL].limit:
+        return False
+    forecasts.shift(channel, tables.rhythms[column], -channel.former_shift)
+    channel.residual += channel.former_shift
+    channel.former_until = EXPIRED
+    _forget(tables, column)
+    return True
+
+
+@inner
+def _begin(tables: Tables, column: int, place: int, view: int) -> None:
+    channel, cause = tables.channels[column], tables.causes[column, place]
+    cause.opened = cause.steady_since = tables.key[0].time
+    cause.usual, cause.usual_residual = channel.local, channel.local_residual
+    cause.size = cause.steady_size = cause.furthest = cause.strength = 0
+    cause.readings = cause.calm_readings = cause.smooth_readings = 0
+    cause.is_noisy = False
+    cause.opener, cause.group = view, groups.join(tables, column, view != JOINT) + 1
+    tables.key[0].open_causes += 1
+    channel.is_held, channel.phase_end = True, EXPIRED
+
+
+@inner
+def _follow(tables: Tables, column: int, place: int) -> None:
+    key, channel, views = tables.key[0], tables.channels[column], tables.views[column]
+    cause = tables.causes[column, place]
+    cause.readings = min(cause.readings + 1, LONGEST_RUN)
+    change = nearer(channel.residual - cause.usual_residual, channel.last - cause.usual)
+    cause.furthest = max(cause.furthest, abs(change))
+    if not _is_still_strange(channel, views, cause, change, place):
+        cause.calm_readings += 1
+        if cause.calm_readings >= _calm_needed(cause):
+            _end(tables, column, place, False)
+        return
+    cause.calm_readings = 0
+    cause.size += (channel.residual - cause.size) / min(cause.readings, 16)
+    if abs(cause.size) > WORSENING * cause.steady_size:
+        cause.steady_size = abs(cause.size)
+        if 4 * (key.time - cause.steady_since) > tables.settings[0].accept_after:  # at first its size is still unknown
+            cause.steady_since = key.time
+    groups.note(tables, cause.group - 1, accounts.give(tables, column, place))
+    # A channel that has stopped is never the new normal.
+    if key.time - cause.steady_since >= tables.settings[0].accept_after and cause.opener != MISSING and not place:
+        _end(tables, column, place, True)
+
+
+@inner
+def _calm_needed(cause: Record) -> int:
+    """Noisy channels, and those that disagree, look ordinary for a while now and then."""
+    if cause.is_noisy or cause.opener == JOINT:
+        return int(min(max(cause.readings // 3, 3 * CALM_READINGS), MAX_CALM_READINGS))
+    return CALM_READINGS
+
+
+@inner
+def _is_still_strange(channel: Record, views: Records, cause: Record, change: float, place: int) -> bool:
+    if cause.opener == MISSING:
+        return bool(views[MISSING].strength >= 1)
+    if views[JUMP].strength >= 1 and not place:
+        return True
+    if cause.opener <= LOCAL and change * channel.residual > 0:
+        allowed = HOLD * views[LOCAL].limit * sqrt(1 + cause.readings / DRIFT_READINGS)
+        if abs(change) > max(allowed, BACK_SHARE * cause.furthest):
+            return True
+    if place:
+        return False
+    if views[RESIDUAL].strength > HOLD or views[FROZEN].strength >= 1:
+        return True
+    if cause.opener in (SHORT_MEAN, LONG_MEAN):  # a long mean outlasts its fault, so the short one must agree
+        short = abs(channel.short_mean) / views[cause.opener].limit
+        return bool(min(short, views[cause.opener].strength) > HOLD)
+    if cause.is_noisy and views[NOISE].strength > HOLD:
+        return True
+    return bool(cause.opener > NOISE and views[cause.opener].strength > HOLD)
+
+
+@inner
+def _end(tables: Tables, column: int, place: int, is_accepted: bool) -> None:
+    channel, cause = tables.channels[column], tables.causes[column, place]
+    groups.leave(tables, cause.group - 1, channel, is_accepted)
+    cause.group = 0
+    tables.key[0].open_causes -= 1
+    if place:
+        return
+    second = tables.causes[column, 1]
+    if second.group:
+        groups.leave(tables, second.group - 1, channel, is_accepted)
+        second.group = 0
+        tables.key[0].open_causes -= 1
+    if is_accepted:
+        _accept(tables, column)
+    else:
+        _learn_peaks(channel, tables.views[column], cause)
+    channel.is_held, channel.phase_end, channel.clean_readings = False, EXPIRED, 0
+    _forget(tables, column)
+    limits.set_limits(tables.settings[0], tables.key[0], channel, tables.views[column])
+
+
+@inner
+def _learn_peaks(channel: Record, views: Records, cause: Record) -> None:
+    channel.recent_causes += 1
+    is_habit = not channel.is_proven or channel.recent_causes > FLOOD_CAUSES
+    is_brief = cause.readings <= CALM_READINGS + BRIEF_READINGS
+    may_be_chance = is_brief or cause.opener > LONG_MEAN or channel.recent_causes > BUDGET_CAUSES
+    for view in views[:FROZEN]:
+        if is_habit:
+            limits.add_peak(view, view.peak)
+        elif may_be_chance and view.peak < MARGINAL_STRENGTH * view.limit:
+            limits.add_peak(view, min(view.peak, view.limit))
+    is_whole = cause.furthest > 0.5 and abs(cause.furthest - round(cause.furthest)) < 0.01
+    if is_brief and is_whole and not (channel.origin or channel.resolution):
+        channel.resolution = 1  # a zero that blips by a whole number counts something
+
+
+@inner
+def _accept(tables: Tables, column: int) -> None:
+    """Takes the channel as it now is for the usual."""
+    channel, views = tables.channels[column], tables.views[column]
+    distance = channel.local_residual
+    forecasts.shift(channel, tables.rhythms[column], distance)
+    channel.residual -= distance
+    channel.former_shift, channel.former_until = distance, tables.key[0].time + TRIAL
+    channel.level = channel.line = channel.local if channel.rhythm == NO_RHYTHM else channel.level
+    channel.learnt = min(channel.learnt, limits.MIN_READINGS)
+    channel.is_proven, channel.slope = False, 0
+    channel.usual_noise += channel.noise
+    channel.low, channel.high = min(channel.low, channel.local), max(channel.high, channel.local)
+    for number in range(VIEWS):
+        view = views[number]
+        if number <= LONG_MEAN:
+            view.mean = max(view.mean, channel.recent_local, abs(channel.residual))
+            view.count = min(view.count, limits.MIN_READINGS)
+        elif number < FROZEN:
+            limits.forget(view)
+        elif view.strength >= 1:
+            channel.moving_share = channel.state_share = 0
+    joint.forget(tables)
+
+
+@inner
+def _forget(tables: Tables, column: int) -> None:
+    """Drops the evidence that a channel has gathered, so that a cause leaves no echo."""
+    channel = tables.channels[column]
+    forecasts.resume(channel)
+    channel.short_mean = channel.long_mean = channel.noise = channel.joint = 0
+    forecasts.clear_tick(channel)
+    channel.block_readings = channel.block_ticks = channel.block_moves = 0
+    for view in tables.views[column]:
+        view.strength = view.peak = view.total = 0
+    for shape in tables.shapes[column]:
+        shape.filled = 0
