@@ -26,6 +26,9 @@ from regimewatch.pipeline.jit import inner
 
 LEVEL_SHARE = 0.6
 """A new level also makes every reading a jump. It is no noise if their mean is this share of their size."""
+LASTING_READINGS = 4
+BURST_READINGS = 24
+"""A few wild readings in a row are not yet noise."""
 
 
 @inner
@@ -57,12 +60,18 @@ def _choose(channel: Record, views: Records, cause: Record) -> tuple[int, float]
     strength = max(lasting, views[cause.opener].strength if cause.opener > NOISE else 0.0)
     for number in range(LOCAL if is_echo else JUMP, NOISE + 1):
         strength = max(strength, views[number].strength)
-    is_level = abs(cause.size) > LEVEL_SHARE * (channel.usual_noise + channel.noise) ** 2
-    if views[NOISE].strength >= 1 and (channel.noise < 0 or not is_level):
-        if not cause.is_noisy:  # it is the better account, so it is told even if an earlier reading was stranger
-            cause.is_noisy, strength = True, max(strength, 1.01 * NEWS_FACTOR * cause.strength)
-        return FROZEN if channel.same_readings >= 4 else NOISE, strength
-    if lasting >= strength:
+    was_lasting, was_noisy = cause.is_lasting, cause.is_noisy
+    is_level = abs(cause.size) > max(LEVEL_SHARE * (channel.usual_noise + channel.noise) ** 2, cause.furthest / 2)
+    is_steady = cause.readings >= LASTING_READINGS and channel.residual * cause.size > 0 and not cause.is_noisy
+    cause.is_lasting |= is_level and is_steady and abs(channel.short_mean) > views[SHORT_MEAN].limit / 2
+    is_burst = cause.opener != NOISE and cause.readings < BURST_READINGS
+    is_noise = views[NOISE].strength >= 1 and not (cause.is_lasting or is_burst)
+    cause.is_noisy |= is_noise
+    if cause.is_lasting > was_lasting or cause.is_noisy > was_noisy:
+        strength = max(strength, 1.01 * NEWS_FACTOR * cause.strength)  # a better account is told, even if no stranger
+    if is_noise:
+        return FROZEN if channel.same_readings >= LASTING_READINGS else NOISE, strength
+    if lasting >= strength or (cause.is_lasting and cause.opener <= NOISE):
         return SHORT_MEAN, strength
     if views[RESIDUAL].strength >= 1 and (cause.readings < 3 or cause.opener <= RESIDUAL):
         return RESIDUAL, strength
@@ -80,7 +89,7 @@ def _give_levels(channel: Record, rhythms: Records, cause: Record, account: Reco
         observed, expected = channel.tick_mean, channel.tick_mean - channel.joint
     else:
         if account.kind >= SHORT_MEAN:
-            observed = expected + (cause.size if cause.readings > 4 else channel.short_mean)
+            observed = expected + (cause.size if cause.readings >= LASTING_READINGS else channel.short_mean)
         if channel.rhythm != NO_RHYTHM and rhythms[channel.rhythm].low < np.inf:
             expected = (rhythms[channel.rhythm].low + rhythms[channel.rhythm].high) / 2
     account.observed, account.expected = channel.origin + observed, channel.origin + expected

@@ -51,29 +51,44 @@ def advance(tables: Tables, run: Run, first: int, scores: NDArray[np.float64], n
 @inner
 def _advance(tables: Tables, run: Run, first: int, scores: NDArray[np.float64], news: Records) -> tuple[int, int]:
     """Apart from `advance`, so that it counts no references."""
-    settings, key, told = tables.settings[0], tables.key[0], 0
+    key, told = tables.key[0], 0
     for window in range(first, len(run.starts)):
         if told + groups.MAX_NEWS > len(news):
             return window, told
-        key.may_alert, highest = window >= run.warm, 0.0
-        for slot in range(0 if run.muted[window] else run.bounds[window + 1] - run.bounds[window]):
-            key.local_time = run.local_starts[window] + slot * settings.slot
-            row = run.values[run.bounds[window] + slot]
-            highest = max(highest, _take_row(tables, row, run.starts[window] + slot * settings.slot))
-        scores[window] = np.nan if run.muted[window] else highest
+        key.may_alert = window >= run.warm
+        scores[window] = np.nan if run.muted[window] else _take_window(tables, run, window)
         if key.has_news:
             told = groups.report(tables, window, run.ends[window], news, told)
     return len(run.starts), told
 
 
 @hot
+def _take_window(tables: Tables, run: Run, window: int) -> float:
+    """Gives the highest strength of any view. An empty slot is no row, unless the window held only error codes."""
+    settings, key, highest = tables.settings[0], tables.key[0], 0.0
+    first, end = run.bounds[window], run.bounds[window + 1]
+    is_blank = not _has_readings(run.values, first, end)
+    for row in range(first, end):
+        since = (row - first) * settings.slot
+        time = run.starts[window] + since
+        if time - key.time >= 0.9 * key.interval if is_blank else _has_readings(run.values, row, row + 1):
+            key.local_time = run.local_starts[window] + since
+            highest = max(highest, _take_row(tables, run.values[row], time))
+    return highest
+
+
+@hot
+def _has_readings(values: NDArray[np.float64], first: int, end: int) -> bool:
+    for row in range(first, end):
+        for column in range(values.shape[1]):
+            if values[row, column] == values[row, column]:
+                return True
+    return False
+
+
+@hot
 def _take_row(tables: Tables, row: NDArray[np.float64], time: int) -> float:
-    """Gives the highest strength of any view."""
-    key, has_readings, highest = tables.key[0], False, 0.0
-    for column in range(len(row)):
-        has_readings |= row[column] == row[column]
-    if not has_readings:
-        return 0.0
+    key, highest = tables.key[0], 0.0
     is_after_gap = _move_clock(tables.settings[0], key, tables.channels, time)
     for column in range(len(row)):
         if row[column] != row[column]:

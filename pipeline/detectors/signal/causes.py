@@ -32,6 +32,7 @@ from regimewatch.schemas.durations import WEEK
 CALM_READINGS = 4
 """Ordinary readings in a row that end a cause."""
 MAX_CALM_READINGS = 128
+"""The most that a flickering one needs."""
 SMOOTH_READINGS = 32
 """After so many without a jump, the next is a second cause."""
 BACK_SHARE = 0.3
@@ -119,7 +120,7 @@ def _begin(tables: Tables, column: int, place: int, view: int) -> None:
     cause.usual, cause.usual_residual = channel.local, channel.local_residual
     cause.size = cause.steady_size = cause.furthest = cause.strength = 0
     cause.readings = cause.calm_readings = cause.smooth_readings = 0
-    cause.is_noisy = False
+    cause.is_noisy = cause.is_lasting = False
     cause.opener, cause.group = view, groups.join(tables, column, view != JOINT) + 1
     tables.key[0].open_causes += 1
     channel.is_held, channel.phase_end = True, EXPIRED
@@ -132,13 +133,13 @@ def _follow(tables: Tables, column: int, place: int) -> None:
     cause.readings = min(cause.readings + 1, LONGEST_RUN)
     change = nearer(channel.residual - cause.usual_residual, channel.last - cause.usual)
     cause.furthest = max(cause.furthest, abs(change))
+    cause.size += (channel.residual - cause.size) / min(cause.readings, 16)
     if not _is_still_strange(channel, views, cause, change, place):
         cause.calm_readings += 1
-        if cause.calm_readings >= _calm_needed(cause):
+        if cause.calm_readings >= _calm_needed(key, views, cause):
             _end(tables, column, place, False)
         return
     cause.calm_readings = 0
-    cause.size += (channel.residual - cause.size) / min(cause.readings, 16)
     if abs(cause.size) > WORSENING * cause.steady_size:
         cause.steady_size = abs(cause.size)
         if 4 * (key.time - cause.steady_since) > tables.settings[0].accept_after:  # at first its size is still unknown
@@ -150,9 +151,10 @@ def _follow(tables: Tables, column: int, place: int) -> None:
 
 
 @inner
-def _calm_needed(cause: Record) -> int:
+def _calm_needed(key: Record, views: Records, cause: Record) -> int:
     """Noisy channels, and those that disagree, look ordinary for a while now and then."""
-    if cause.is_noisy or cause.opener == JOINT:
+    is_rough = views[NOISE].strength > HOLD and not cause.is_lasting and key.interval < limits.SLOW
+    if is_rough or cause.is_noisy or cause.opener == JOINT:
         return int(min(max(cause.readings // 3, 3 * CALM_READINGS), MAX_CALM_READINGS))
     return CALM_READINGS
 
@@ -196,6 +198,9 @@ def _end(tables: Tables, column: int, place: int, is_accepted: bool) -> None:
         _accept(tables, column)
     else:
         _learn_peaks(channel, tables.views[column], cause)
+    # Spikes that keep coming add up to noise, so that evidence is kept.
+    is_spike = not (is_accepted or cause.is_lasting or cause.is_noisy)
+    channel.noise = min(max(channel.noise, 0.0), HOLD * tables.views[column, NOISE].limit) * is_spike
     channel.is_held, channel.phase_end, channel.clean_readings = False, EXPIRED, 0
     _forget(tables, column)
     limits.set_limits(tables.settings[0], tables.key[0], channel, tables.views[column])
@@ -205,7 +210,7 @@ def _end(tables: Tables, column: int, place: int, is_accepted: bool) -> None:
 def _learn_peaks(channel: Record, views: Records, cause: Record) -> None:
     channel.recent_causes += 1
     is_habit = not channel.is_proven or channel.recent_causes > FLOOD_CAUSES
-    is_brief = cause.readings <= CALM_READINGS + BRIEF_READINGS
+    is_brief = cause.readings - cause.calm_readings <= BRIEF_READINGS
     may_be_chance = is_brief or cause.opener > LONG_MEAN or channel.recent_causes > BUDGET_CAUSES
     for view in views[:FROZEN]:
         if is_habit:
@@ -247,7 +252,7 @@ def _forget(tables: Tables, column: int) -> None:
     """Drops the evidence that a channel has gathered, so that a cause leaves no echo."""
     channel = tables.channels[column]
     forecasts.resume(channel)
-    channel.short_mean = channel.long_mean = channel.noise = channel.joint = 0
+    channel.short_mean = channel.long_mean = channel.joint = 0
     forecasts.clear_tick(channel)
     channel.block_readings = channel.block_ticks = channel.block_moves = 0
     for view in tables.views[column]:

@@ -44,7 +44,7 @@ REACH_FACTOR = 1.4
 BETTER = 0.85
 """A rhythm takes over when its errors are this share of the simpler forecast's."""
 NOISE_REACH = 4.0
-"""So many mean local errors of a cell's reach are plain noise, which the limits allow for already."""
+"""So many mean jumps of a cell's reach are plain noise, which the limits allow for already."""
 _DISAGREEMENT = 16  # what one adds to a cell's `visits`
 
 
@@ -160,10 +160,8 @@ def _end_phase(key: Record, channel: Record, rhythms: Records, views: Records, c
             rhythm.offset += clipped(error, views[RESIDUAL].limit) * min(readings / key.level_memory, 1.0)
             rhythm.tested_readings += readings
             # A cell that holds an incident must not count against the rhythm for long.
-            loss, rate = (
-                min(abs(error), rival + views[RESIDUAL].clip),
-                readings / min(rhythm.tested_readings, key.memory),
-            )
+            loss = min(abs(error), rival + views[RESIDUAL].clip)
+            rate = readings / min(rhythm.tested_readings, key.memory)
             rhythm.loss += rate * (loss - rhythm.loss)
             rhythm.rival_loss += rate * (rival - rhythm.rival_loss)
         margin = (1 + BETTER) / 2 if number <= channel.rhythm else BETTER

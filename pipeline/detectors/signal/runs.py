@@ -31,6 +31,7 @@ def note_step(settings: Record, key: Record, channel: Record, views: Records, re
         if is_finest and not channel.is_held:
             channel.resolution = step
         if channel.same_readings:
+            channel.noise *= view.strength < 1  # it has thawed, and is no quieter than before
             limits.end_run(key, channel, view, channel.same_readings + 1.0)
             channel.same_readings = 0
         return 0.0

@@ -62,7 +62,7 @@ SETTINGS = np.dtype(
 
 KEY = np.dtype(
     [
-        ("rows", "i8"),  # with a reading of any channel
+        ("rows", "i8"),  # slots in which any channel sent something
         ("time", "i8"),  # of the latest
         ("local_time", "i8"),
         ("interval", "f8"),  # the usual time between rows
@@ -217,6 +217,7 @@ CAUSE = np.dtype(
         ("calm_readings", "i4"),
         ("smooth_readings", "i4"),  # since the last jump
         ("is_noisy", "?"),  # the noise has passed its limit
+        ("is_lasting", "?"),  # it is a new level, and no spike
         ("opener", "i1"),  # the view that opened it
         ("group", "i1"),  # counted from 1; 0 while the place is free
     ],

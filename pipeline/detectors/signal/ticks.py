@@ -22,8 +22,6 @@ from regimewatch.pipeline.detectors.signal.tables import (
 )
 from regimewatch.pipeline.jit import hot
 
-CALMED_SHARE, CALMING_RATE = 0.3, 0.8
-"""Noise that has fallen to this share is forgotten at this rate, so that one burst does not keep a cause open."""
 LIMIT_BLOCKS = 4
 """A mature channel's limits move slowly, and are set once in so many blocks."""
 
@@ -84,7 +82,8 @@ def _tick_channel(tables: Tables, column: int) -> float:
     channel.long_mean += readings * _rate(LONG_MEAN) * (residual - channel.long_mean)
     roughness = sqrt(mean_jump)  # the root makes it about normal
     if channel.learnt >= limits.MIN_READINGS / 2:  # until then the usual noise is not known
-        _follow_noise(channel, roughness, sqrt(channel.tick_jumps * share))
+        is_displaced = channel.is_held and tables.causes[column, 0].is_lasting
+        _follow_noise(channel, roughness, 0.0 if is_displaced else sqrt(channel.tick_jumps * share))
 
     strength = limits.see(views[SHORT_MEAN], channel.short_mean * settings.has_means)
     strength = max(strength, limits.see(views[LONG_MEAN], channel.long_mean * settings.has_means))
@@ -107,12 +106,11 @@ def _tick_channel(tables: Tables, column: int) -> float:
 
 @hot
 def _follow_noise(channel: Record, roughness: float, unforeseen: float) -> None:
-    """Steps that a rhythm foresaw make a channel no noisier, and rest makes it no quieter."""
+    """A new level, or steps that a rhythm foresaw, make a channel no noisier, and rest makes it no quieter."""
     rougher = min(roughness - channel.usual_noise, max(unforeseen - channel.usual_noise, 0.0))
     if runs.is_at_rest(channel, channel.last):
         rougher = max(rougher, 0.0)
-    has_calmed = channel.is_held and abs(rougher) < CALMED_SHARE * abs(channel.noise)
-    channel.noise += (CALMING_RATE if has_calmed else channel.tick_readings * _rate(NOISE)) * (rougher - channel.noise)
+    channel.noise += channel.tick_readings * _rate(NOISE) * (rougher - channel.noise)
 
 
 @hot

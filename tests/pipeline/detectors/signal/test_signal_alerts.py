@@ -310,3 +310,13 @@ def test_odd_inputs_give_finite_scores_and_no_flood(kind):
     outcome = run(values, 10, seconds=seconds, scores=True)
     assert len(outcome.alerts) <= (kind == "vast values")  # single precision cannot hold their swings
     assert np.isfinite([each.score for each in outcome.scores["signal"][30:]]).all()
+
+
+@pytest.mark.parametrize("slots", [1, 10])
+def test_a_lone_channel_that_sends_only_an_error_code_has_stopped(slots):
+    values = noise(1000)
+    values[600:] = 327.67
+    (alert,) = run(values, slots).alerts
+    assert alert.reasons[0].text.startswith("no readings: c0")
+    assert 600 <= row_of(alert) <= 630
+    assert alert.status == "open"
