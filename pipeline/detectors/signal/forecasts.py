@@ -63,7 +63,7 @@ def start(channel: Record, views: Records, first: NDArray[np.float64], reading: 
 def residual(channel: Record, rhythms: Records, reading: float) -> float:
     """A reading's distance from the nearest forecast that is to be believed."""
     error = reading - channel.base
-    for number in range(RHYTHMS):
+    for number in range(RHYTHMS if channel.has_rhythms else 0):
         error = nearer(error, reading - min(max(reading, rhythms[number].low), rhythms[number].high))
     return float(error)
 

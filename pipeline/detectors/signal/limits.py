@@ -7,6 +7,8 @@ benchmarks/sensor_streams.py, on the series that it does not hold out.
 
 from math import log, sqrt
 
+import numpy as np
+
 from regimewatch.pipeline.detectors.signal.tables import (
     DAILY,
     FINE_SHAPE,
@@ -88,7 +90,7 @@ def set_pace(settings: Record, key: Record) -> None:
 @hot
 def see(view: Record, value: float) -> float:
     """Takes a view's next value, and gives its strength."""
-    size = abs(value)
+    size = np.float32(abs(value))  # as the view is kept, which saves converting its fields
     view.peak = max(view.peak, size)
     view.total += min(size, view.clip)
     strength = size / view.limit
@@ -127,7 +129,7 @@ def learn(view: Record, readings: float, values: float, memory: float) -> None:
 
 @hot
 def _fade(view: Record, memories: float) -> None:
-    keep = max(1 - FADE * memories, 0.0)
+    keep = np.float32(max(1 - FADE * memories, 0.0))
     for place in range(PEAKS):
         view.peaks[place] *= keep
 

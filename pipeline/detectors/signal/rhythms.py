@@ -75,6 +75,7 @@ def begin_phase(
     into, is_fine = key.local_time % HALF_HOUR, key.interval <= PUNCTUALITY
     edge = PUNCTUALITY if into < PUNCTUALITY else HALF_HOUR - PUNCTUALITY
     channel.phase_end = key.time - into + (edge if is_fine and into < edge else HALF_HOUR)
+    channel.has_rhythms = False
     noise, is_covered = NOISE_REACH * channel.mean_jump, False
     for number in range(WEEKLY, NO_RHYTHM, -1):
         rhythm, period = rhythms[number], _period(channel, number)
@@ -102,6 +103,7 @@ def begin_phase(
         is_believed = cycles.is_locked(channel) if number == CYCLE else not is_covered
         if visits and is_believed and (number == channel.rhythm or not is_spoilt):
             _expect(channel, rhythm, cells, number, noise, before, after)
+            channel.has_rhythms = True
             is_covered |= number <= channel.rhythm and visits > 1
     channel.base = np.inf if is_covered else level_now(channel)
 

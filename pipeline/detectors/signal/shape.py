@@ -22,7 +22,7 @@ MIN_PAST_READINGS = 512
 """Against less, every subsequence is new."""
 MAX_USUAL_DISTANCE = 0.6
 """Between a subsequence and its like, as a share of their swing."""
-TRIAL_POINTS, REST_READINGS = 96, 32_768
+TRIAL_POINTS, REST_READINGS = 64, 32_768
 """Noise is the costliest thing to search, so a channel that shows no shapes in a trial is left alone for a while."""
 MAX_MISFIT = 3.0
 """The past is dropped if the channel's steps come to be so many times larger or smaller than its unit allows for."""

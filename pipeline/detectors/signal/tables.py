@@ -145,6 +145,7 @@ CHANNEL = np.dtype(
         ("jumps", "i1"),  # that it has made, foreseen or not, up to `KNOWN_JUMPS`
         ("blocks", "i1"),  # since its limits were set
         ("rhythm", "i1"),  # the one that has predicted best
+        ("has_rhythms", "?"),  # any of them has a forecast for this phase
         ("has_trend", "?"),
         ("is_high", "?"),
         ("is_proven", "?"),  # it has had a long stretch without a cause

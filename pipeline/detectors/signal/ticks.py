@@ -22,7 +22,7 @@ from regimewatch.pipeline.detectors.signal.tables import (
 )
 from regimewatch.pipeline.jit import hot
 
-LIMIT_BLOCKS = 4
+LIMIT_BLOCKS = 8
 """A mature channel's limits move slowly, and are set once in so many blocks."""
 
 
