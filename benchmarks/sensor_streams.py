@@ -51,7 +51,8 @@ def load(data, name):
 def judge(name, row, frame, detectors):
     times = frame.time.to_numpy()
     settings = window_for(times) + "".join(f"[streams.s.detectors.{each}]\n" for each in detectors)
-    alerts = run_readings(times, frame.drop(columns=["time", "label"]).to_numpy(float), settings).alerts
+    rows = frame.drop(columns="label").set_index("time").dropna(how="all")  # as the file readers leave them out
+    alerts = run_readings(rows.index.to_numpy(), rows.to_numpy(float), settings).alerts
     raised = [(alert.raised_at.timestamp(),) * 2 for alert in alerts]
     spans, slack = [(time, time + row.step) for time in times[frame.label > 0]], SLACK_READINGS[row.step] * row.step
     if name == "tep":  # two runs are joined at the end of training, with a jump
@@ -90,12 +91,12 @@ def parts(data):
 
 
 def papers(data):
-    for part, rival, names in (("shape", "mfad", ["ucr"]), ("joint", "ufekt", ["smd", "tep"])):
-        for name in names:
-            ours = f1(sum(counts(data, name).values(), Counter()))
-            with patch.object(Signal, "without", (part,)):
-                theirs = f1(sum(counts(data, name, ("signal", rival)).values(), Counter()))
-            print(f"{name}: {ours:.2f} with the {part} view, and {theirs:.2f} with {rival} in its place", flush=True)
+    """UFEKT takes too long on the servers."""
+    for part, rival, name in (("shape", "mfad", "ucr"), ("joint", "ufekt", "tep")):
+        ours = f1(sum(counts(data, name).values(), Counter()))
+        with patch.object(Signal, "without", (part,)):
+            theirs = f1(sum(counts(data, name, ("signal", rival)).values(), Counter()))
+        print(f"{name}: {ours:.2f} with the {part} view, and {theirs:.2f} with {rival} in its place", flush=True)
 
 
 TABLES = {"incidents": incidents, "parts": parts, "papers": papers}

@@ -118,7 +118,7 @@ class Monitor:
                     cleared.append(found.scores < model.threshold)
             else:
                 levels = seat.calibration.levels(found.scores, found.notable, warm, muted, filled)
-                opinions[name] = Opinion(name, levels, found.explain, found.adapted)
+                opinions[name] = Opinion(name, levels, found.explain)
             results.scores.append(_scores(self._key, name, windows, found, warm))
             if name == self._plan.tracker:
                 shifts, tallies = self._history.update(windows, filled, found.shifts)

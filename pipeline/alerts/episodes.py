@@ -174,7 +174,6 @@ class Episodes:
         elif window.is_filled and window.end > episode.raised:
             episode.calm += 1
             episode.follows_levels = episode.calm < CALM_WINDOWS
-        episode.accepted |= any(each.adapted is not None and each.adapted[window.number] for each in opinions)
 
     def _await_data(self, episode: Episode, window: "_Window") -> None:
         if window.end > episode.raised and window.is_filled:

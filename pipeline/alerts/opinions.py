@@ -27,7 +27,6 @@ class Opinion:
     detector: str
     levels: NDArray[np.float64]
     explain: Callable[[int], list[Reason]]
-    adapted: NDArray[np.bool_] | None = None
     witness_from: int | None = None
     """From this position on, another detector follows the slices, and this one opens no alert about one."""
 

@@ -104,8 +104,6 @@ class Findings:
     """False where a window is within chance or too slight to matter, however it ranks against the key's past."""
     shifts: Sequence[Shift] = ()
     slot_scores: Sequence[NDArray[np.float64]] | None = None
-    adapted: NDArray[np.bool_] | None = None
-    """True where it took a change for the new normal, so that its scores fall though the values are not back."""
     sightings: Sequence[Sighting] | None = None
     """From a detector that `FollowsCauses`, in order of window. They make its alerts, and its scores are only shown."""
 
