@@ -9,9 +9,9 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline import state
-from regimewatch.pipeline.batch import Batch, Reject
-from regimewatch.pipeline.formats.columns import Decoded
+from regimewatch.pipeline.core import state
+from regimewatch.pipeline.core.batch import Batch, Reject
+from regimewatch.pipeline.formats.records.columns import Decoded
 
 VERSION = 1
 

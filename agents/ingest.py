@@ -19,8 +19,8 @@ from regimewatch.agents.reader import Place, Reader
 from regimewatch.agents.registry import open_registry
 from regimewatch.agents.stage import Shared
 from regimewatch.agents.store.shards import read_shards, stored_offsets
-from regimewatch.pipeline.batch import Reject
-from regimewatch.pipeline.formats.records import Records
+from regimewatch.pipeline.core.batch import Reject
+from regimewatch.pipeline.formats.records.decoder import Records
 from regimewatch.schemas.errors import StateError
 
 log = logging.getLogger("regimewatch")

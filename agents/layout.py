@@ -3,7 +3,7 @@
 import secrets
 from dataclasses import dataclass
 
-from regimewatch.pipeline.plan import Plan
+from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.schemas.config import Config
 
 

@@ -10,7 +10,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 from regimewatch.agents.blocks import place
 from regimewatch.agents.kafka import TIMEOUT, Cluster
 from regimewatch.agents.layout import Layout
-from regimewatch.pipeline.batch import Reject
+from regimewatch.pipeline.core.batch import Reject
 from regimewatch.schemas.messages import DeadLetter, Origin
 
 MAX_VALUE_BYTES = 2**20

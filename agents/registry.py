@@ -9,9 +9,9 @@ from uuid import UUID
 
 from confluent_kafka import KafkaError, KafkaException
 
-from regimewatch.pipeline.formats.documents import read_json
 from regimewatch.pipeline.formats.limits import UnusableError
-from regimewatch.pipeline.formats.records import SCHEMA_HEADER, Headers, Registry
+from regimewatch.pipeline.formats.records.decoder import SCHEMA_HEADER, Headers, Registry
+from regimewatch.pipeline.formats.records.documents import read_json
 from regimewatch.schemas.connections import Kafka, reveal
 from regimewatch.schemas.errors import ConfigError
 

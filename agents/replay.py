@@ -22,8 +22,8 @@ from regimewatch.agents.registry import open_registry
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.outbox import DEAD_LETTERS
 from regimewatch.agents.subscriber import read_topics
-from regimewatch.pipeline.formats.columns import Decoded
-from regimewatch.pipeline.formats.records import Records
+from regimewatch.pipeline.formats.records.columns import Decoded
+from regimewatch.pipeline.formats.records.decoder import Records
 from regimewatch.pipeline.windows.clocks import NEVER
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import RegimewatchError, ServiceError

@@ -13,11 +13,11 @@ from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.history import alert_of_row
 from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.agents.store.shards import ROWS_VERSION, stored_offsets
-from regimewatch.pipeline import state
-from regimewatch.pipeline.batch import Batch
-from regimewatch.pipeline.moments import to_datetime
-from regimewatch.pipeline.monitor import Monitor
-from regimewatch.pipeline.plan import Plan
+from regimewatch.pipeline.core import state
+from regimewatch.pipeline.core.batch import Batch
+from regimewatch.pipeline.core.time import to_datetime
+from regimewatch.pipeline.engine.monitor import Monitor
+from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.windows.clocks import NEVER
 from regimewatch.schemas import tables
 from regimewatch.schemas.config import Config

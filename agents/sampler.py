@@ -6,9 +6,9 @@ from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from regimewatch.agents.kafka import TIMEOUT, Cluster, describe
 from regimewatch.agents.registry import open_registry
-from regimewatch.pipeline.formats.envelopes import TIME
-from regimewatch.pipeline.formats.records import KAFKA_KEY, EventReader
-from regimewatch.pipeline.survey.sample import Sample
+from regimewatch.pipeline.autoconfig.sample import Sample
+from regimewatch.pipeline.formats.records.decoder import KAFKA_KEY, EventReader
+from regimewatch.pipeline.formats.records.envelopes import TIME
 from regimewatch.schemas.connections import Kafka
 from regimewatch.schemas.errors import InputError, ServiceError, suggest
 

@@ -9,10 +9,10 @@ import numpy as np
 from confluent_kafka import KafkaError, KafkaException
 
 from regimewatch.agents.kafka import Cluster, refusal
-from regimewatch.pipeline.batch import Batch, Labels
-from regimewatch.pipeline.formats.files import Chunk, read_file
-from regimewatch.pipeline.ordering import TimeOrder
+from regimewatch.pipeline.core.batch import Batch, Labels
+from regimewatch.pipeline.formats.files.reader import Chunk, read_file
 from regimewatch.pipeline.windows.clocks import FOREVER, NEVER
+from regimewatch.pipeline.windows.ordering import TimeOrder
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.durations import DAY, SECOND
 from regimewatch.schemas.errors import ServiceError

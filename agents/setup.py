@@ -11,7 +11,7 @@ from regimewatch.agents.kafka import MAX_MESSAGE_BYTES, Cluster, refusal
 from regimewatch.agents.layout import Layout, next_token, shard_count
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.outbox import ALERTS, DEAD_LETTERS, SHIFTS
-from regimewatch.pipeline.plan import CHANNEL_KINDS, Plan
+from regimewatch.pipeline.engine.plan import CHANNEL_KINDS, Plan
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.tables import shards, streams

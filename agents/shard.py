@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from regimewatch.agents import metrics
 from regimewatch.agents.blocks import OFFSET_BITS, Block
-from regimewatch.agents.gate import Ends, Gate
 from regimewatch.agents.layout import Layout
 from regimewatch.agents.letters import Letters
 from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.agents.store.shards import Changes, ShardStore
-from regimewatch.pipeline.batch import Reject
-from regimewatch.pipeline.engine import Engine
+from regimewatch.pipeline.core.batch import Reject
+from regimewatch.pipeline.engine.engine import Engine
+from regimewatch.pipeline.windows.watermark import Ends, Gate
 
 
 class Shard:

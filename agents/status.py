@@ -13,9 +13,9 @@ from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.outbox import count_waiting
 from regimewatch.agents.store.shards import read_shards, stored_offsets
 from regimewatch.agents.upkeep import count_lag
-from regimewatch.pipeline.diagnosis import Facts, diagnose
-from regimewatch.pipeline.formats.columns import wanted_fields
-from regimewatch.pipeline.moments import to_datetime
+from regimewatch.pipeline.backtest.diagnosis import Facts, diagnose
+from regimewatch.pipeline.core.time import to_datetime
+from regimewatch.pipeline.formats.records.columns import wanted_fields
 from regimewatch.pipeline.windows.clocks import NEVER
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.tables import alerts, checkpoints

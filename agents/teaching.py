@@ -16,8 +16,8 @@ from regimewatch.agents.stage import Shared
 from regimewatch.agents.store import labels, models
 from regimewatch.agents.store.outbox import LABELS, Outgoing
 from regimewatch.pipeline.detectors.registry import Choice
-from regimewatch.pipeline.learning.models import InService, read_model_file
-from regimewatch.pipeline.plan import Plan
+from regimewatch.pipeline.engine.plan import Plan
+from regimewatch.pipeline.training.models import InService, read_model_file
 from regimewatch.schemas.errors import InputError, ModelError
 from regimewatch.schemas.messages import DeadLetter, Label, Origin
 from regimewatch.schemas.tables import outbox, shards, streams, topic_offsets

@@ -11,12 +11,12 @@ import numpy as np
 
 from benchmarks.compblast_port import Port, bits_an_event, events_of
 from benchmarks.event_generators import PATTERNS, Shape, Stream, cut, independent, pairing, stack, swinging
+from regimewatch.pipeline.core.state import pack
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options
 from regimewatch.pipeline.detectors.compblast.decompose import Decomposer
 from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING
 from regimewatch.pipeline.detectors.compblast.vocabulary import Labels, Vocabulary
 from regimewatch.pipeline.detectors.protocol import State
-from regimewatch.pipeline.state import pack
 from regimewatch.pipeline.tensors import EventWindows
 
 

@@ -1,9 +1,9 @@
 """Alerts and shifts in 2,000 unchanging windows of events, with the default detectors and the alert policy."""
 
 from benchmarks.event_generators import Shape, independent, swinging
-from regimewatch.pipeline.monitor import Monitor
-from regimewatch.pipeline.plan import Plan
-from regimewatch.pipeline.results import Results
+from regimewatch.pipeline.engine.monitor import Monitor
+from regimewatch.pipeline.engine.plan import Plan
+from regimewatch.pipeline.engine.results import Results
 from regimewatch.schemas import config
 from regimewatch.schemas.messages import Alert
 

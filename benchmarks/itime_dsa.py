@@ -16,11 +16,11 @@ from sklearn.metrics import roc_auc_score
 from benchmarks.itime_data import CASES, VIEWS, load, spoil
 from benchmarks.itime_linear import across_views, one_step
 from benchmarks.sensor_runs import readings, sensor_plan
-from regimewatch.pipeline.backtest import Backtest
+from regimewatch.pipeline.backtest.backtest import Backtest
 from regimewatch.pipeline.detectors.itime import Itime
-from regimewatch.pipeline.learning.models import InService
-from regimewatch.pipeline.learning.protocol import NORMAL, Example
-from regimewatch.pipeline.learning.training import fit
+from regimewatch.pipeline.detectors.trained import NORMAL, Example
+from regimewatch.pipeline.training.models import InService
+from regimewatch.pipeline.training.sets import fit
 from regimewatch.schemas.messages import Alert
 
 SLOT = 40_000  # microseconds, at 25 Hz

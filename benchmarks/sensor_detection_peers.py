@@ -3,11 +3,11 @@
 import numpy as np
 from river import anomaly, preprocessing
 
-from regimewatch.pipeline.alerts.budget import false_alarms
 from regimewatch.pipeline.alerts.calibration import Calibration
 from regimewatch.pipeline.alerts.episodes import Episodes
 from regimewatch.pipeline.alerts.opinions import Opinion
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS
+from regimewatch.pipeline.detectors.budget import false_alarms
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.durations import DAY
 from regimewatch.schemas.messages import Reason

@@ -21,8 +21,8 @@ import polars as pl
 from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.sensor_runs import readings, run_readings, sensor_plan
-from regimewatch.pipeline import state
-from regimewatch.pipeline.backtest import Backtest
+from regimewatch.pipeline.backtest.backtest import Backtest
+from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.modes import Modes
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.tensors import SensorWindows

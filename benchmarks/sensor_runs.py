@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from regimewatch.pipeline.backtest import Backtest
-from regimewatch.pipeline.batch import Batch, Labels
-from regimewatch.pipeline.plan import Plan
-from regimewatch.pipeline.survey.timing import for_sensors
+from regimewatch.pipeline.autoconfig.timing import for_sensors
+from regimewatch.pipeline.backtest.backtest import Backtest
+from regimewatch.pipeline.core.batch import Batch, Labels
+from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.schemas import config
 from regimewatch.schemas.durations import spell
 from regimewatch.schemas.messages import Alert, RegimeShift

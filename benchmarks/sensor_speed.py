@@ -11,9 +11,9 @@ import time
 import numpy as np
 
 from benchmarks.sensor_runs import readings, sensor_plan
-from regimewatch.pipeline.backtest import Backtest
-from regimewatch.pipeline.monitor import Monitor
-from regimewatch.pipeline.results import Results
+from regimewatch.pipeline.backtest.backtest import Backtest
+from regimewatch.pipeline.engine.monitor import Monitor
+from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.tensors import SensorWindows
 
 CHANNELS = 8

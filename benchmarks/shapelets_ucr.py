@@ -20,7 +20,7 @@ from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.shapelets import Shapelets, fitting
 from regimewatch.pipeline.detectors.shapelets.candidates import FRACTIONS
 from regimewatch.pipeline.detectors.shapelets.objective import partial_auc
-from regimewatch.pipeline.learning.protocol import Example, TrainingSet
+from regimewatch.pipeline.detectors.trained import Example, TrainingSet
 from regimewatch.pipeline.tensors import SensorWindows
 
 

@@ -9,8 +9,8 @@ import time
 import numpy as np
 
 from benchmarks.sensor_runs import run_readings, sensor_plan
-from regimewatch.pipeline.monitor import Monitor
-from regimewatch.pipeline.results import Results
+from regimewatch.pipeline.engine.monitor import Monitor
+from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.tensors import SensorWindows
 
 CHANNELS = 8

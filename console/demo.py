@@ -27,8 +27,8 @@ from regimewatch.console.summary import table
 from regimewatch.console.terminal import note
 from regimewatch.console.web.server import serving
 from regimewatch.deploy.local import LocalServices
-from regimewatch.pipeline.backtest import Backtest
-from regimewatch.pipeline.plan import Plan
+from regimewatch.pipeline.backtest.backtest import Backtest
+from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import ServiceError

@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 from regimewatch.console.terminal import note, printable
-from regimewatch.pipeline.survey.proposal import propose
-from regimewatch.pipeline.survey.sample import Sample, sample_file
+from regimewatch.pipeline.autoconfig.proposal import propose
+from regimewatch.pipeline.autoconfig.sample import Sample, sample_file
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.connections import BROKERS_VARIABLE, Kafka
 from regimewatch.schemas.errors import ConfigError, UsageError

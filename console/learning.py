@@ -12,11 +12,11 @@ from regimewatch.console.progress import progress_bar
 from regimewatch.console.scan import rejection_lines
 from regimewatch.console.summary import table
 from regimewatch.console.terminal import note, printable
-from regimewatch.pipeline.backtest import Rejections
-from regimewatch.pipeline.formats.times import NO_TIME, parse_times
-from regimewatch.pipeline.learning.models import InService, Model
-from regimewatch.pipeline.learning.training import examples_of_file, fit, trainable
-from regimewatch.pipeline.moments import to_datetime
+from regimewatch.pipeline.backtest.backtest import Rejections
+from regimewatch.pipeline.core.time import to_datetime
+from regimewatch.pipeline.formats.values.times import NO_TIME, parse_times
+from regimewatch.pipeline.training.models import InService, Model
+from regimewatch.pipeline.training.sets import examples_of_file, fit, trainable
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import InputError, ModelError, UsageError
 from regimewatch.schemas.messages import Label

@@ -10,10 +10,10 @@ import msgspec
 from regimewatch.console.progress import progress_bar
 from regimewatch.console.summary import Summary, count
 from regimewatch.console.terminal import note, printable
-from regimewatch.pipeline.backtest import Backtest, Rejections
-from regimewatch.pipeline.diagnosis import Facts, diagnose
-from regimewatch.pipeline.plan import Plan
-from regimewatch.pipeline.results import Results
+from regimewatch.pipeline.backtest.backtest import Backtest, Rejections
+from regimewatch.pipeline.backtest.diagnosis import Facts, diagnose
+from regimewatch.pipeline.engine.plan import Plan
+from regimewatch.pipeline.engine.results import Results
 from regimewatch.schemas.errors import InputError
 from regimewatch.schemas.messages import Alert, Message, RegimeShift
 from regimewatch.schemas.streams import Stream

@@ -9,9 +9,9 @@ from datetime import UTC, datetime, timedelta
 import msgspec
 import numpy as np
 
-from regimewatch.pipeline.backtest import Backtest
-from regimewatch.pipeline.formats.records import Records
-from regimewatch.pipeline.plan import Plan
+from regimewatch.pipeline.backtest.backtest import Backtest
+from regimewatch.pipeline.engine.plan import Plan
+from regimewatch.pipeline.formats.records.decoder import Records
 from regimewatch.schemas import config
 
 START = datetime(2024, 3, 1, tzinfo=UTC)

@@ -10,7 +10,7 @@ from pathlib import Path
 import jsonschema
 import pytest
 
-from regimewatch.pipeline.plan import Plan
+from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.schemas import config
 from regimewatch.schemas.json_schema import message_schema
 

@@ -10,8 +10,8 @@ from sqlalchemy import exists, func, select
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.labels import read_spans, spans
 from regimewatch.agents.store.windows import decode_windows
-from regimewatch.pipeline.learning.protocol import ANOMALOUS, NORMAL, UNKNOWN, Example
-from regimewatch.pipeline.moments import from_datetime
+from regimewatch.pipeline.core.time import from_datetime
+from regimewatch.pipeline.detectors.trained import ANOMALOUS, NORMAL, UNKNOWN, Example
 from regimewatch.pipeline.windows.clocks import FOREVER
 from regimewatch.schemas.durations import HOUR
 from regimewatch.schemas.streams import Stream

@@ -11,9 +11,9 @@ from sqlalchemy import Connection, bindparam, delete, update
 from sqlalchemy.dialects.postgresql import insert
 
 from regimewatch.agents.store.database import POSTGRES_EPOCH, Database
-from regimewatch.pipeline.history import Tally
-from regimewatch.pipeline.moments import to_datetime
-from regimewatch.pipeline.results import Results, Scores
+from regimewatch.pipeline.core.time import to_datetime
+from regimewatch.pipeline.engine.history import Tally
+from regimewatch.pipeline.engine.results import Results, Scores
 from regimewatch.schemas.messages import Alert, RegimeShift
 from regimewatch.schemas.tables import alerts, regime_components, regime_history, regimes, window_scores
 

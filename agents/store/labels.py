@@ -9,7 +9,7 @@ from sqlalchemy import Connection, and_, delete, func, select
 from sqlalchemy.dialects.postgresql import insert
 
 from regimewatch.agents.store.database import Database
-from regimewatch.pipeline.learning.lessons import Precedent
+from regimewatch.pipeline.feedback.verdicts import Precedent
 from regimewatch.schemas.errors import InputError
 from regimewatch.schemas.messages import Label, Reason
 from regimewatch.schemas.tables import alerts, labels

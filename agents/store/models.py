@@ -6,7 +6,7 @@ from typing import Any
 from sqlalchemy import func, insert, select, update
 
 from regimewatch.agents.store.database import Database
-from regimewatch.pipeline.learning.models import Model
+from regimewatch.pipeline.training.models import Model
 from regimewatch.schemas.errors import ModelError
 from regimewatch.schemas.tables import models
 

@@ -14,10 +14,10 @@ from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.history import write_results
 from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.agents.store.windows import write_windows
-from regimewatch.pipeline import state
-from regimewatch.pipeline.batch import Batch
-from regimewatch.pipeline.engine import Checkpoint
-from regimewatch.pipeline.results import Results
+from regimewatch.pipeline.core import state
+from regimewatch.pipeline.core.batch import Batch
+from regimewatch.pipeline.engine.engine import Checkpoint
+from regimewatch.pipeline.engine.results import Results
 from regimewatch.schemas.errors import StateError
 from regimewatch.schemas.tables import checkpoints, open_rows, outbox, shards, streams
 

@@ -8,7 +8,7 @@ import numpy as np
 from sqlalchemy import Connection, select
 
 from regimewatch.agents.store.database import POSTGRES_EPOCH, Database
-from regimewatch.pipeline import state
+from regimewatch.pipeline.core import state
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.tables import kept_windows
 

@@ -10,8 +10,8 @@ from regimewatch.console.web.answers import Episode, Evidence, Similar
 from regimewatch.console.web.record import Record, Span
 from regimewatch.console.web.series import compare, in_first_turn, slots_of
 from regimewatch.console.web.timeline import channels_of, step_of
-from regimewatch.pipeline.learning.lessons import distance
-from regimewatch.pipeline.moments import from_datetime, to_datetime
+from regimewatch.pipeline.core.time import from_datetime, to_datetime
+from regimewatch.pipeline.feedback.verdicts import distance
 from regimewatch.schemas.messages import Reason
 
 _NORMAL, _SHOWN = 30, 200  # windows before the episode, and of it

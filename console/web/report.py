@@ -14,7 +14,7 @@ from regimewatch.console.web.regime import regime_detail
 from regimewatch.console.web.scanned import Scan, ScannedRecord
 from regimewatch.console.web.shapelets import shapelet_model
 from regimewatch.console.web.timeline import CHANNELS, channels_of, settings_of, timeline
-from regimewatch.pipeline.backtest import Backtest
+from regimewatch.pipeline.backtest.backtest import Backtest
 from regimewatch.schemas.errors import RegimewatchError, UsageError
 from regimewatch.schemas.streams import Stream
 

@@ -12,9 +12,9 @@ from regimewatch.console.web.answers import Episode, Part, Regime, Series, Stay
 from regimewatch.console.web.record import Run, Span
 from regimewatch.console.web.series import series
 from regimewatch.console.web.timeline import channels_of
-from regimewatch.pipeline.history import Tally
-from regimewatch.pipeline.moments import from_datetime, to_datetime
-from regimewatch.pipeline.results import Results, Scores
+from regimewatch.pipeline.core.time import from_datetime, to_datetime
+from regimewatch.pipeline.engine.history import Tally
+from regimewatch.pipeline.engine.results import Results, Scores
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Alert, RegimeShift
 from regimewatch.schemas.streams import Stream

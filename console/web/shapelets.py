@@ -5,7 +5,7 @@ from hashlib import sha256
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.models import read_version, version_in_service
 from regimewatch.console.web.answers import ShapeletModel
-from regimewatch.pipeline.learning.models import Model, read_model_file
+from regimewatch.pipeline.training.models import Model, read_model_file
 from regimewatch.schemas.durations import SECOND
 from regimewatch.schemas.errors import ModelError
 from regimewatch.schemas.streams import Stream

@@ -13,7 +13,7 @@ from regimewatch.agents.store.windows import decode_windows
 from regimewatch.console.web.answers import Episode, Part, Regime, Series, Stay
 from regimewatch.console.web.record import Run, Span
 from regimewatch.console.web.series import series
-from regimewatch.pipeline.moments import from_datetime
+from regimewatch.pipeline.core.time import from_datetime
 from regimewatch.schemas.durations import spell
 from regimewatch.schemas.streams import Stream
 from regimewatch.schemas.tables import (

@@ -7,7 +7,7 @@ from regimewatch.console.web.answers import StreamSettings, Timeline
 from regimewatch.console.web.record import NotFoundError, Record, Span
 from regimewatch.console.web.series import series, slots_of
 from regimewatch.pipeline.channels.angles import TURN
-from regimewatch.pipeline.moments import from_datetime
+from regimewatch.pipeline.core.time import from_datetime
 from regimewatch.schemas.errors import UsageError, suggest
 from regimewatch.schemas.streams import Stream
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.protocol import State
-from regimewatch.pipeline.jit import kernel
 
 HISTORY = 512
 FEWEST = 8

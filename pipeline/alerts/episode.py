@@ -7,8 +7,8 @@ import msgspec
 
 from regimewatch.pipeline.alerts.calibration import HIGHEST
 from regimewatch.pipeline.alerts.opinions import CRITICAL_LEVEL, Opinion, Seen, is_volume
+from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.detectors.protocol import Sighting
-from regimewatch.pipeline.moments import to_datetime
 from regimewatch.schemas.messages import Alert, Reason, Resolution
 
 MAX_REASONS = 5

@@ -12,8 +12,8 @@ from regimewatch.pipeline.alerts.calibration import HOLD
 from regimewatch.pipeline.alerts.episode import Cause, Episode
 from regimewatch.pipeline.alerts.opinions import Opinion, Seen, is_volume
 from regimewatch.pipeline.alerts.recurrence import Recurrence
-from regimewatch.pipeline.identity import message_id
-from regimewatch.pipeline.moments import from_datetime
+from regimewatch.pipeline.core.ids import message_id
+from regimewatch.pipeline.core.time import from_datetime
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.durations import MINUTE
 from regimewatch.schemas.messages import Alert, Reason

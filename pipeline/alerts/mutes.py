@@ -5,7 +5,7 @@ from datetime import date, datetime, time
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.moments import from_datetime, to_local
+from regimewatch.pipeline.core.time import from_datetime, to_local
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.streams import Stream

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.jit import kernel
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.durations import SECOND, spell
 from regimewatch.schemas.messages import Reason

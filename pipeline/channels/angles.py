@@ -8,7 +8,7 @@ since an alert could not recover otherwise.
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.jit import inner, kernel
+from regimewatch.pipeline.core.jit import inner, kernel
 from regimewatch.schemas.durations import WEEK
 
 TURN = 360.0

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.channels.angles import ANGLE, slot_angles
 from regimewatch.pipeline.channels.counters import COUNTER, NEW_COUNTER, slot_rates
 from regimewatch.pipeline.channels.error_codes import NO_RANGE, RANGE, drop_error_codes
-from regimewatch.pipeline.jit import kernel
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.schemas.streams import Stream
 
 

@@ -8,8 +8,8 @@ false alert.
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.formats.numbers import LARGEST
-from regimewatch.pipeline.jit import inner, kernel
+from regimewatch.pipeline.core.jit import inner, kernel
+from regimewatch.pipeline.formats.values.numbers import LARGEST
 from regimewatch.schemas.streams import RATE_UNIT
 
 MODULI = np.unique(

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.jit import inner, kernel
+from regimewatch.pipeline.core.jit import inner, kernel
 
 RECENT_READINGS = 256
 """The memory of a channel's range: long enough to span a machine's states, short enough to forget a spike."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.batch import Batch, Dictionary
+from regimewatch.pipeline.core.batch import Batch, Dictionary
 
 _SQUASH_ROWS = 1_000_000
 _SLACK = 50_000

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.jit import kernel
+from regimewatch.pipeline.core.jit import kernel
 
 NEVER = -(2**62)
 FOREVER = 2**62

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.batch import Batch
+from regimewatch.pipeline.core.batch import Batch
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.pipeline.windows.grid import Grid
 from regimewatch.schemas.streams import Stream

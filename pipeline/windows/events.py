@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.batch import Batch, Labels
+from regimewatch.pipeline.core.batch import Batch, Labels
 from regimewatch.pipeline.tensors import OVERFLOW, EventWindows
 from regimewatch.pipeline.windows.clocks import NEVER, STRAY_ROWS
 from regimewatch.pipeline.windows.cutter import Cutter

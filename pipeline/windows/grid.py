@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.moments import from_local, to_local
+from regimewatch.pipeline.core.time import from_local, to_local
 from regimewatch.schemas.durations import HOUR
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.batch import Batch
 from regimewatch.pipeline.channels.converter import Converter
-from regimewatch.pipeline.jit import kernel
+from regimewatch.pipeline.core.batch import Batch
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.pipeline.windows.clocks import NEVER
 from regimewatch.pipeline.windows.cutter import Cutter, Times

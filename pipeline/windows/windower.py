@@ -8,8 +8,8 @@ from itertools import chain, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.batch import Batch, Dictionary, Reject
 from regimewatch.pipeline.channels.converter import Converter
+from regimewatch.pipeline.core.batch import Batch, Dictionary, Reject
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.pipeline.windows.buffer import Buffer
 from regimewatch.pipeline.windows.clocks import BLANK, FOREVER, NEVER, advance

@@ -1,5 +1,5 @@
-from regimewatch.agents import gate
-from regimewatch.agents.gate import LIVE_SETTLE, REPLAY_SETTLE, SETTLE, Gate
+from regimewatch.pipeline.windows import watermark as gate
+from regimewatch.pipeline.windows.watermark import LIVE_SETTLE, REPLAY_SETTLE, SETTLE, Gate
 from regimewatch.pipeline.windows.windower import Windower
 from regimewatch.schemas.durations import MINUTE, SECOND
 from tests.support import SHOP, decode, plan_of

@@ -10,8 +10,8 @@ from regimewatch.agents.store import labels, models
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.examples import stored_examples
 from regimewatch.console.learning import run_label, run_models, run_train
-from regimewatch.pipeline.learning.models import Model
-from regimewatch.pipeline.learning.protocol import ANOMALOUS, NORMAL, UNKNOWN
+from regimewatch.pipeline.detectors.trained import ANOMALOUS, NORMAL, UNKNOWN
+from regimewatch.pipeline.training.models import Model
 from regimewatch.schemas.connections import DATABASE_VARIABLE
 from regimewatch.schemas.errors import InputError, ModelError
 from tests.pipeline.learning.story import CONFIG, WINDOW, model_of, readings, start_of

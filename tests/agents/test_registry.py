@@ -19,7 +19,7 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, te
 
 from regimewatch.agents.registry import Frames, open_registry
 from regimewatch.deploy.ports import free_port
-from regimewatch.pipeline.formats.records import Records
+from regimewatch.pipeline.formats.records.decoder import Records
 from regimewatch.schemas.connections import Kafka
 from tests.pipeline.formats.test_formats import CHANNELS, READINGS, STREAM, Carried, of_records, tensors
 

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from regimewatch.agents.gate import HOLD_ROWS
 from regimewatch.agents.pacing import AHEAD_ROWS
 from regimewatch.deploy.harness import Pipeline
 from regimewatch.deploy.local import LocalServices
 from regimewatch.deploy.ports import HOST, free_port
+from regimewatch.pipeline.windows.watermark import HOLD_ROWS
 
 CONFIG = """
 [streams.main]

@@ -2,9 +2,9 @@
 
 import random
 
-from regimewatch.pipeline import state
-from regimewatch.pipeline.batch import Batch
-from regimewatch.pipeline.engine import Engine
+from regimewatch.pipeline.core import state
+from regimewatch.pipeline.core.batch import Batch
+from regimewatch.pipeline.engine.engine import Engine
 from tests.support import as_json, decode, plan_of
 
 

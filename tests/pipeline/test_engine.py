@@ -3,12 +3,13 @@ import random
 import numpy as np
 import pytest
 
-from regimewatch.pipeline import ordering, state
-from regimewatch.pipeline.backtest import Backtest
+from regimewatch.pipeline.backtest.backtest import Backtest
+from regimewatch.pipeline.core import state
+from regimewatch.pipeline.core.time import from_datetime
 from regimewatch.pipeline.detectors.compblast import CompBlast
-from regimewatch.pipeline.engine import Engine
-from regimewatch.pipeline.moments import from_datetime
-from regimewatch.pipeline.monitor import Monitor
+from regimewatch.pipeline.engine.engine import Engine
+from regimewatch.pipeline.engine.monitor import Monitor
+from regimewatch.pipeline.windows import ordering
 from regimewatch.schemas.durations import MINUTE
 from regimewatch.schemas.errors import StateError
 from tests.pipeline.replay import replay

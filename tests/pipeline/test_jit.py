@@ -11,7 +11,7 @@ import pytest
 from regimewatch import pipeline, schemas
 
 CALLEE = """
-from regimewatch.pipeline.jit import kernel
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.schemas.numbers import OFFSET
 
 @kernel
@@ -22,7 +22,7 @@ def callee(value):
 CALLER = """
 import json
 from regimewatch.pipeline.callee import callee
-from regimewatch.pipeline.jit import kernel
+from regimewatch.pipeline.core.jit import kernel
 
 @kernel
 def caller(value):

@@ -5,7 +5,7 @@ import math
 
 import pytest
 
-from regimewatch.pipeline.backtest import Backtest
+from regimewatch.pipeline.backtest.backtest import Backtest
 from regimewatch.pipeline.detectors.compblast.vocabulary import warn_of_identifier
 from tests.support import SHOP, as_json, decode, of_type, plan_of, scan, shop_events
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from regimewatch.pipeline.monitor import Monitor
-from regimewatch.pipeline.results import Results
+from regimewatch.pipeline.engine.monitor import Monitor
+from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.tensors import EventWindows
 from tests.support import plan_of
 

@@ -4,10 +4,10 @@ from datetime import datetime, timedelta
 
 import pytest
 
-from regimewatch.pipeline import state
-from regimewatch.pipeline.batch import Batch
+from regimewatch.pipeline.core import state
+from regimewatch.pipeline.core.batch import Batch
 from regimewatch.pipeline.detectors.modes import Modes
-from regimewatch.pipeline.engine import Engine
+from regimewatch.pipeline.engine.engine import Engine
 from regimewatch.schemas.errors import ConfigError
 from tests.support import as_json, decode, of_type, plan_of
 from tests.upgrade import snapshot, story

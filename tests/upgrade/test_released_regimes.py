@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks.event_generators import stack
-from regimewatch.pipeline import state
+from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options
-from regimewatch.pipeline.history import History
+from regimewatch.pipeline.engine.history import History
 from regimewatch.pipeline.tensors import EventWindows
 from tests.support import plan_of
 from tests.upgrade import snapshot, story

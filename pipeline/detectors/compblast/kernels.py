@@ -9,8 +9,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.compblast.lanes import Width, larger, load, spread, store, total
-from regimewatch.pipeline.jit import kernel
 
 Table = NDArray[np.float32]
 Index = NDArray[np.int32]

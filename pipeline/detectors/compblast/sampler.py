@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.compblast.kernels import TINY, Floats, Index, Rows, Table
 from regimewatch.pipeline.detectors.compblast.lanes import Width, larger, load, spread, store, total, unit
-from regimewatch.pipeline.jit import kernel
 
 BLOCK = 16
 """Cells that are updated from the same counts, so that the processor can overlap them."""

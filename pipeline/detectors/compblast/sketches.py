@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.compblast.kernels import Floats, Rows, Table
 from regimewatch.pipeline.detectors.compblast.vocabulary import Cells
 from regimewatch.pipeline.detectors.protocol import State
-from regimewatch.pipeline.jit import kernel
 
 VALUE_BUCKETS = 64
 """Buckets that a window's values are counted in. Rows are given out commonest first, so common values seldom share."""

@@ -6,10 +6,10 @@ is dropped, so that the same fault alerts again. The first quiet weekend is such
 
 from math import log
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts import rhythm
 from regimewatch.pipeline.detectors.counts.evidence import deviance, forget, spread
 from regimewatch.pipeline.detectors.counts.tables import HORIZONS, NONE, Record, Tables
-from regimewatch.pipeline.jit import inner
 from regimewatch.schemas.durations import WEEK
 
 TRIAL = 2 * WEEK

@@ -5,6 +5,7 @@ from math import sqrt
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import inner, kernel
 from regimewatch.pipeline.detectors.counts import (
     acceptance,
     causes,
@@ -18,7 +19,6 @@ from regimewatch.pipeline.detectors.counts import (
 from regimewatch.pipeline.detectors.counts.census import Scratch
 from regimewatch.pipeline.detectors.counts.evidence import accumulate, forget, spread, weigh
 from regimewatch.pipeline.detectors.counts.tables import MAX_CAUSES, NONE, VOLUME, Record, Records, Tables, Window
-from regimewatch.pipeline.jit import inner, kernel
 
 SPAN = np.dtype(
     [

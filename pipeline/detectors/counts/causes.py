@@ -2,6 +2,7 @@
 
 from math import log, sqrt
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts import acceptance, naming, rhythm
 from regimewatch.pipeline.detectors.counts.evidence import (
     MIN_EXPECTED_EVENTS,
@@ -25,7 +26,6 @@ from regimewatch.pipeline.detectors.counts.tables import (
     Tables,
     Window,
 )
-from regimewatch.pipeline.jit import inner
 
 CALM_WINDOWS = 2
 """Ordinary windows in a row before a cause can end, so that a flicker is one alert."""

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts import rhythm
 from regimewatch.pipeline.detectors.counts.evidence import forget
 from regimewatch.pipeline.detectors.counts.succession import is_rolling
 from regimewatch.pipeline.detectors.counts.tables import HORIZONS, NONE, VOLUME, Record, Records, Tables, Window
-from regimewatch.pipeline.jit import inner
 
 MAX_EVICTIONS = 16
 """In one window, for each table. It bounds the time that a flood of new values takes."""

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.time import to_local
 from regimewatch.pipeline.detectors.counts.habits import Habits
 from regimewatch.pipeline.detectors.counts.model import Model
 from regimewatch.pipeline.detectors.counts.tables import ACCEPTED, NONE, RECOVERED, Record
 from regimewatch.pipeline.detectors.protocol import Context, Findings, Sighting, State
-from regimewatch.pipeline.moments import to_local
 from regimewatch.pipeline.tensors import EventWindows
 from regimewatch.schemas.messages import Reason, Resolution
 

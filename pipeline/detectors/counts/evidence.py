@@ -7,9 +7,9 @@ judged alike, and weak evidence adds up over the longer horizons.
 
 from math import expm1, log, sqrt
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts import tails
 from regimewatch.pipeline.detectors.counts.tables import FALL, HORIZONS, NONE, RISE, VOLUME, Record, Tables
-from regimewatch.pipeline.jit import inner
 from regimewatch.schemas.durations import HOUR
 
 MIN_EXPECTED_EVENTS = 0.5

@@ -2,10 +2,10 @@
 
 from math import log
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts import rhythm
 from regimewatch.pipeline.detectors.counts.evidence import PRIOR_OBSERVATIONS, nearest, spread, winsorised
 from regimewatch.pipeline.detectors.counts.tables import HORIZONS, NONE, Record, Tables
-from regimewatch.pipeline.jit import inner
 from regimewatch.schemas.durations import DAY, HOUR, WEEK
 
 LEVEL_MEMORY = 4 * WEEK

@@ -9,12 +9,12 @@ from math import log
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.alerts.budget import false_alarms
+from regimewatch.pipeline.core.time import to_local
+from regimewatch.pipeline.detectors.budget import false_alarms
 from regimewatch.pipeline.detectors.counts import tables, tails
 from regimewatch.pipeline.detectors.counts.advance import SPAN, advance
 from regimewatch.pipeline.detectors.counts.tables import HORIZONS, MAX_CAUSES, NONE, STORED_BYTES, Records
 from regimewatch.pipeline.detectors.protocol import Context, State
-from regimewatch.pipeline.moments import to_local
 from regimewatch.pipeline.tensors import EventWindows
 from regimewatch.schemas.durations import DAY, HOUR, WEEK
 

@@ -6,9 +6,9 @@ events, and so has the greater likelihood. A value is added to the name only whe
 
 from math import log
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts.evidence import deviance, nearest, spread
 from regimewatch.pipeline.detectors.counts.tables import NONE, Record, Tables, Window
-from regimewatch.pipeline.jit import inner
 
 NARROWING_DEVIANCE = 4.0
 """What one more value in a name must gain: two standard deviations."""

@@ -5,9 +5,9 @@ costs the cell a vote, and replaces the rate only once the votes are gone (Boyer
 what a median over weeks would, in five bytes. So a holiday changes nothing, and a new habit takes three weeks.
 """
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts.evidence import deviance, spread, winsorised
 from regimewatch.pipeline.detectors.counts.tables import VOLUME, Record, Tables
-from regimewatch.pipeline.jit import inner
 
 MAX_VOTES = 3
 """Visits in a row that overturn a settled cell: a majority of five."""

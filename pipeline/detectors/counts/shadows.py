@@ -6,6 +6,7 @@ forecast is widened by as much as the cause can account for, and no more.
 
 from math import sqrt
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts.evidence import accumulate, forget, spread
 from regimewatch.pipeline.detectors.counts.naming import holds, present_shares, usual_shares
 from regimewatch.pipeline.detectors.counts.tables import (
@@ -19,7 +20,6 @@ from regimewatch.pipeline.detectors.counts.tables import (
     Tables,
     Window,
 )
-from regimewatch.pipeline.jit import inner
 
 MARGIN = 1.5
 """A cause's effect on another slice is an estimate, and is allowed this much more."""

@@ -4,8 +4,8 @@ A deploy and an attack both bring a new value. An attack's goes away by itself, 
 one replaces it. After two such successions, the coming and going of that attribute's new values is no alert.
 """
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts.tables import NONE, VOLUME, Record, Tables
-from regimewatch.pipeline.jit import inner
 
 ROLLING_SUCCESSIONS = 2
 HEIR_SHARE = 0.03

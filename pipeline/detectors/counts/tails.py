@@ -7,6 +7,7 @@ an alert are left out, and what was missed moves the quartile only if it comes i
 
 from math import exp, log
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts.tables import (
     NONE,
     TAIL_BINS,
@@ -16,7 +17,6 @@ from regimewatch.pipeline.detectors.counts.tables import (
     Tables,
     Window,
 )
-from regimewatch.pipeline.jit import inner
 from regimewatch.schemas.durations import HOUR, WEEK
 
 BLOCK = 3 * HOUR

@@ -15,7 +15,7 @@ from regimewatch.pipeline.detectors.itime.network import Network, negative_bound
 from regimewatch.pipeline.detectors.itime.options import Options
 from regimewatch.pipeline.detectors.itime.pieces import LEAD
 from regimewatch.pipeline.detectors.itime.samples import LONGEST, Sample, Series
-from regimewatch.pipeline.learning.protocol import Progress
+from regimewatch.pipeline.detectors.trained import Progress
 from regimewatch.schemas.errors import ModelError
 
 _BATCH, _MOST_SLOTS, _FEWEST_PIECES = 3200, 640, 4  # the first counts slots times views

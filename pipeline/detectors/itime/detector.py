@@ -13,7 +13,7 @@ from regimewatch.pipeline.detectors.itime.pieces import LEAD, Tail
 from regimewatch.pipeline.detectors.itime.reasons import reasons
 from regimewatch.pipeline.detectors.itime.scorer import Scorer
 from regimewatch.pipeline.detectors.protocol import Context, Findings, State
-from regimewatch.pipeline.learning.protocol import Fitted, Progress, TrainingSet
+from regimewatch.pipeline.detectors.trained import Fitted, Progress, TrainingSet
 from regimewatch.pipeline.tensors import SensorWindows
 
 

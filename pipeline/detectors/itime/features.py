@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.itime.layout import Floats
-from regimewatch.pipeline.jit import kernel
 
 FEATURES = 4
 LEVEL, PRESENT, SINCE, UNTIL = range(FEATURES)

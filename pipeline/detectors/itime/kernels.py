@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.itime.features import describe
 from regimewatch.pipeline.detectors.itime.layout import Floats
 from regimewatch.pipeline.detectors.itime.pieces import LEAD
-from regimewatch.pipeline.jit import kernel
 
 LEAST_VARIANCE = 0.02**2
 """Of an emission, in a channel's own variance. Without it a constant would have an unbounded likelihood."""

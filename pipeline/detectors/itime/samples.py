@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from regimewatch.pipeline.detectors.itime.layout import Floats, Layout
 from regimewatch.pipeline.detectors.itime.pieces import BODY, LEAD, TRAIL, slots_between
-from regimewatch.pipeline.learning.protocol import Example
+from regimewatch.pipeline.detectors.trained import Example
 
 LONGEST = LEAD + BODY + TRAIL
 _FARTHEST = 30.0  # standard deviations: a wild reading must not swamp the gradient

@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.itime.kernels import Layer, Layers, infer
 from regimewatch.pipeline.detectors.itime.layout import Floats, Layout
 from regimewatch.pipeline.detectors.itime.options import Score
 from regimewatch.pipeline.detectors.itime.pieces import LEAD, cut
-from regimewatch.pipeline.jit import kernel
 
 _ROWS_AT_ONCE = 2**14
 TOLERATED = 3.0

@@ -13,7 +13,7 @@ from regimewatch.pipeline.detectors.itime.samples import Series, split
 from regimewatch.pipeline.detectors.itime.scorer import Scorer, layers_of
 from regimewatch.pipeline.detectors.itime.threshold import calibrate
 from regimewatch.pipeline.detectors.protocol import State
-from regimewatch.pipeline.learning.protocol import ANOMALOUS, NORMAL, Example, Fitted, Progress, TrainingSet
+from regimewatch.pipeline.detectors.trained import ANOMALOUS, NORMAL, Example, Fitted, Progress, TrainingSet
 from regimewatch.schemas.errors import ModelError
 
 FEWEST_WINDOWS, FEWEST_SLOTS = 12, 200

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.mfad.features import COUNT, LEVEL, QUIET, TREND, VARIATION, Floats
 from regimewatch.pipeline.detectors.protocol import State
-from regimewatch.pipeline.jit import kernel
 
 SLIGHT = np.array([0.1, 0.05, 0.05, 0.05, 0.05, 0.05, 0.2])
 """For each feature, a change too small to matter however steady the past; for the level, in the series' units."""

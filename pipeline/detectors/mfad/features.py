@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.jit import kernel
+from regimewatch.pipeline.core.jit import kernel
 
 Floats = NDArray[np.float64]
 

@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.compblast.lanes import larger, load, store, total
 from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS, WIDTH, Features, Floats, Lanes, Record, Records
 from regimewatch.pipeline.detectors.modes.shapes import SHAPE_FEATURES, SHAPE_REACH, count_shapes
-from regimewatch.pipeline.jit import inner
 
 LAGS = (1, 2, 4, 8)
 """Readings over which changes are taken. Each is twice the one before."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import inner, kernel
 from regimewatch.pipeline.detectors.modes.dating import Mark, change_row, nearest_window, step_row
 from regimewatch.pipeline.detectors.modes.features import describe_block, feature_count, history_length
 from regimewatch.pipeline.detectors.modes.layout import (
@@ -25,7 +26,6 @@ from regimewatch.pipeline.detectors.modes.shapes import PATTERNS
 from regimewatch.pipeline.detectors.modes.spans import drop_spikes, fill_accord, make_room, span_count
 from regimewatch.pipeline.detectors.modes.splits import search
 from regimewatch.pipeline.detectors.protocol import State
-from regimewatch.pipeline.jit import inner, kernel
 from regimewatch.pipeline.tensors import SensorWindows
 
 SEARCH_ROWS = 3 * BLOCK_ROWS

@@ -6,9 +6,9 @@ from Dempster, Schmidt and Webb's Hydra, a classifier of time series.
 
 import numpy as np
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.compblast.lanes import load, spread, store
 from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS, Features
-from regimewatch.pipeline.jit import inner
 
 SHAPE_REACH = 7
 """Changes in a pattern."""

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from regimewatch.pipeline.core.jit import inner, kernel
 from regimewatch.pipeline.detectors.modes.features import ACCORD, shorten
 from regimewatch.pipeline.detectors.modes.layout import Features, Record, Records
-from regimewatch.pipeline.jit import inner, kernel
 
 SINGLE_SPANS = 3
 """The latest blocks are not merged, so that a spike can still be taken out."""

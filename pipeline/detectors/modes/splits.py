@@ -1,5 +1,6 @@
 """The search for the likeliest change within the present segment."""
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.compblast.lanes import spread, total
 from regimewatch.pipeline.detectors.modes.features import BASIC_FEATURES
 from regimewatch.pipeline.detectors.modes.layout import LANES, WIDTH, Features, Floats, Record, Records
@@ -12,7 +13,6 @@ from regimewatch.pipeline.detectors.modes.strength import (
     single_strength,
 )
 from regimewatch.pipeline.detectors.modes.variation import chunk_of, weigh
-from regimewatch.pipeline.jit import inner
 
 FLICKER = 0.3
 """A variance below this many squared grains is flicker between neighbouring values, which has no shape."""

@@ -2,9 +2,9 @@
 
 import math
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.modes.layout import Records
 from regimewatch.pipeline.detectors.modes.spans import pool
-from regimewatch.pipeline.jit import inner
 
 STEP_SPANS = 3
 """Spans with data that each side of a step needs."""

@@ -8,12 +8,12 @@ The constants were chosen with benchmarks/sensor_regimes.py, on the series that 
 
 import math
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.compblast.lanes import total
 from regimewatch.pipeline.detectors.modes.features import BASIC_FEATURES
 from regimewatch.pipeline.detectors.modes.layout import LANES, Features, Floats, Records
 from regimewatch.pipeline.detectors.modes.spans import pool
 from regimewatch.pipeline.detectors.modes.variation import chunk_of, vary, vary_along, weigh
-from regimewatch.pipeline.jit import inner
 
 SINGLE_SIDE_SPANS = 4
 JOINT_SIDE_SPANS = 3

@@ -1,8 +1,8 @@
 """Means and variances of a channel's features over some spans, sixteen features at a time."""
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.compblast.lanes import load, spread
 from regimewatch.pipeline.detectors.modes.layout import LANES, WIDTH, Features, Floats, Lanes, Records
-from regimewatch.pipeline.jit import inner
 
 
 @inner

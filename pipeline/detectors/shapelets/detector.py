@@ -11,7 +11,7 @@ from regimewatch.pipeline.detectors.shapelets import display, fitting
 from regimewatch.pipeline.detectors.shapelets import options as settings
 from regimewatch.pipeline.detectors.shapelets.model import Model
 from regimewatch.pipeline.detectors.shapelets.reasons import reasons
-from regimewatch.pipeline.learning.protocol import Fitted, Progress, TrainingSet
+from regimewatch.pipeline.detectors.trained import Fitted, Progress, TrainingSet
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Reason
 

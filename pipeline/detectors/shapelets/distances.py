@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats, Ints, Series
-from regimewatch.pipeline.jit import kernel
 
 Points = NDArray[np.float32]
 _LANES = 32

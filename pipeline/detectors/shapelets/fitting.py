@@ -11,7 +11,7 @@ from regimewatch.pipeline.detectors.shapelets.objective import partial_auc, rank
 from regimewatch.pipeline.detectors.shapelets.options import ErrorRange, Options
 from regimewatch.pipeline.detectors.shapelets.sample import Sample
 from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats
-from regimewatch.pipeline.learning.protocol import Fitted, Progress, TrainingSet
+from regimewatch.pipeline.detectors.trained import Fitted, Progress, TrainingSet
 
 FOLDS = 4
 ROUND, MOST_ROUNDS, PATIENCE = 20, 10, 2

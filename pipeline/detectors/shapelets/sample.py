@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats, Ints, Scaling, Series
-from regimewatch.pipeline.learning.protocol import ANOMALOUS, NORMAL, Example
+from regimewatch.pipeline.detectors.trained import ANOMALOUS, NORMAL, Example
 from regimewatch.schemas.errors import ModelError
 
 FEWEST_ANOMALOUS, FEWEST_NORMAL = 3, 6

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.signal.forecasts import nearer
 from regimewatch.pipeline.detectors.signal.groups import NEWS_FACTOR
 from regimewatch.pipeline.detectors.signal.limits import DEVIATIONS_PER_MEAN
@@ -22,7 +23,6 @@ from regimewatch.pipeline.detectors.signal.tables import (
     Records,
     Tables,
 )
-from regimewatch.pipeline.jit import inner
 
 LEVEL_SHARE = 0.6
 """A new level also makes every reading a jump. It is no noise if their mean is this share of their size."""

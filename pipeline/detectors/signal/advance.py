@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import hot, inner, kernel
 from regimewatch.pipeline.detectors.signal import causes, forecasts, groups, limits, rhythms, runs, ticks
 from regimewatch.pipeline.detectors.signal.forecasts import clipped, nearer
 from regimewatch.pipeline.detectors.signal.tables import (
@@ -20,7 +21,6 @@ from regimewatch.pipeline.detectors.signal.tables import (
     Records,
     Tables,
 )
-from regimewatch.pipeline.jit import hot, inner, kernel
 
 GAP_INTERVALS = 8
 """After so many of the usual intervals without a row, a jump is no surprise."""

@@ -5,6 +5,7 @@ A channel learns nothing while its cause is open. It has room for a second one, 
 
 from math import sqrt
 
+from regimewatch.pipeline.core.jit import hot, inner
 from regimewatch.pipeline.detectors.signal import accounts, forecasts, groups, joint, limits
 from regimewatch.pipeline.detectors.signal.forecasts import nearer
 from regimewatch.pipeline.detectors.signal.limits import HOLD
@@ -26,7 +27,6 @@ from regimewatch.pipeline.detectors.signal.tables import (
     Records,
     Tables,
 )
-from regimewatch.pipeline.jit import hot, inner
 from regimewatch.schemas.durations import WEEK
 
 CALM_READINGS = 4

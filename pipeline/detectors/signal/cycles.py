@@ -5,6 +5,7 @@ Rises at equal intervals make a cycle, such as a defrost every seven hours. A ph
 
 from math import log
 
+from regimewatch.pipeline.core.jit import hot, inner
 from regimewatch.pipeline.detectors.signal import limits
 from regimewatch.pipeline.detectors.signal.tables import (
     CELLS,
@@ -19,7 +20,6 @@ from regimewatch.pipeline.detectors.signal.tables import (
     Records,
     Tables,
 )
-from regimewatch.pipeline.jit import hot, inner
 
 HYSTERESIS = 0.15
 """The share of its range by which a channel must pass the middle to count as high, or as low."""

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import hot, inner
 from regimewatch.pipeline.detectors.signal.limits import MIN_RUN_ROWS
 from regimewatch.pipeline.detectors.signal.tables import (
     AR_ORDER,
@@ -17,7 +18,6 @@ from regimewatch.pipeline.detectors.signal.tables import (
     Record,
     Records,
 )
-from regimewatch.pipeline.jit import hot, inner
 
 LOCAL_RATE = 2 / 17
 """The local level is an exponential mean of about 16 readings."""

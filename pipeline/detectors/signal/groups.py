@@ -1,5 +1,6 @@
 """Joins the causes that are sides of one thing, and decides which groups are worth an alert."""
 
+from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.signal.tables import (
     ACCEPTED,
     CAUSES_OF_A_CHANNEL,
@@ -11,7 +12,6 @@ from regimewatch.pipeline.detectors.signal.tables import (
     Records,
     Tables,
 )
-from regimewatch.pipeline.jit import inner
 
 TOGETHER_ROWS = 4
 """Causes that begin within so many rows are one."""

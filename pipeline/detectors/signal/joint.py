@@ -5,9 +5,9 @@ from math import sqrt
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import hot, inner
 from regimewatch.pipeline.detectors.signal import limits
 from regimewatch.pipeline.detectors.signal.tables import JOINT, LARGEST, TICK_ROWS, Tables
-from regimewatch.pipeline.jit import hot, inner
 
 BLOCK_CHANNELS = 64
 """Channels are compared within blocks of so many, so that the cost stays linear in their number."""

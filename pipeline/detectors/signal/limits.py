@@ -9,6 +9,7 @@ from math import log, sqrt
 
 import numpy as np
 
+from regimewatch.pipeline.core.jit import hot, inner
 from regimewatch.pipeline.detectors.signal.tables import (
     DAILY,
     FINE_SHAPE,
@@ -24,7 +25,6 @@ from regimewatch.pipeline.detectors.signal.tables import (
     Record,
     Records,
 )
-from regimewatch.pipeline.jit import hot, inner
 from regimewatch.schemas.durations import DAY, HOUR, WEEK
 
 PEAK_FACTORS = (2.1, 2.1, 2.1, 2.5, 2.5, 2.1, 2.25, 1.8, 1.8)

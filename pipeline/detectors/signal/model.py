@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.alerts.budget import false_alarms
+from regimewatch.pipeline.core.time import to_local
+from regimewatch.pipeline.detectors.budget import false_alarms
 from regimewatch.pipeline.detectors.protocol import Context, State
 from regimewatch.pipeline.detectors.signal import tables
 from regimewatch.pipeline.detectors.signal.advance import Run, advance
@@ -16,7 +17,6 @@ from regimewatch.pipeline.detectors.signal.groups import MAX_NEWS
 from regimewatch.pipeline.detectors.signal.joint import BLOCK_CHANNELS
 from regimewatch.pipeline.detectors.signal.limits import MIN_WIDTH
 from regimewatch.pipeline.detectors.signal.tables import Records, Tables
-from regimewatch.pipeline.moments import to_local
 from regimewatch.pipeline.tensors import SensorWindows
 
 HISTORY_POINTS = 1536

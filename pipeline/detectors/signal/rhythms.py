@@ -6,6 +6,7 @@ disagrees with is left alone, and replaced only if that goes on: an incident is 
 
 import numpy as np
 
+from regimewatch.pipeline.core.jit import hot, inner
 from regimewatch.pipeline.detectors.signal import cycles, limits
 from regimewatch.pipeline.detectors.signal.forecasts import clipped, level_now
 from regimewatch.pipeline.detectors.signal.tables import (
@@ -22,7 +23,6 @@ from regimewatch.pipeline.detectors.signal.tables import (
     Record,
     Records,
 )
-from regimewatch.pipeline.jit import hot, inner
 from regimewatch.schemas import durations
 
 DAY, WEEK, HOUR = int(durations.DAY), int(durations.WEEK), int(durations.HOUR)

@@ -1,8 +1,8 @@
 """The views that are lengths of runs: of equal readings, and of rows without one."""
 
+from regimewatch.pipeline.core.jit import hot
 from regimewatch.pipeline.detectors.signal import limits
 from regimewatch.pipeline.detectors.signal.tables import FROZEN, LONGEST_RUN, MISSING, RESIDUAL, Record, Records
-from regimewatch.pipeline.jit import hot
 
 MIN_MOVING_SHARE = 0.5
 """A channel moves freely if so many of its readings usually differ from the one before."""

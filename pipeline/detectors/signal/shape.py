@@ -10,9 +10,9 @@ from math import sqrt
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import hot, inner
 from regimewatch.pipeline.detectors.signal import limits
 from regimewatch.pipeline.detectors.signal.tables import PEAKS, SHAPE_POINTS, TICK_ROWS, Record
-from regimewatch.pipeline.jit import hot, inner
 
 HOP_POINTS = 8
 """Between one subsequence and the next."""

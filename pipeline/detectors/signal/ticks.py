@@ -2,6 +2,7 @@
 
 from math import sqrt
 
+from regimewatch.pipeline.core.jit import hot
 from regimewatch.pipeline.detectors.signal import causes, cycles, forecasts, joint, limits, runs, shape
 from regimewatch.pipeline.detectors.signal.tables import (
     COARSE,
@@ -20,7 +21,6 @@ from regimewatch.pipeline.detectors.signal.tables import (
     Records,
     Tables,
 )
-from regimewatch.pipeline.jit import hot
 
 LIMIT_BLOCKS = 8
 """A mature channel's limits move slowly, and are set once in so many blocks."""

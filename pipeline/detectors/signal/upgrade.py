@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from regimewatch.pipeline.core.time import from_local
 from regimewatch.pipeline.detectors.protocol import State
 from regimewatch.pipeline.detectors.signal import joint, limits, tables
 from regimewatch.pipeline.detectors.signal.advance import KNOWN_JUMPS
 from regimewatch.pipeline.detectors.signal.model import Model
 from regimewatch.pipeline.detectors.signal.tables import LARGEST, Record, Records
-from regimewatch.pipeline.moments import from_local
 from regimewatch.schemas.durations import DAY, WEEK
 
 _VALUE, _ROUGHNESS, _DAILY, _WEEKLY, _JUMP, _PARTNER = range(6)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.ufekt.options import Scorer
 from regimewatch.pipeline.detectors.ufekt.subsequences import Floats
-from regimewatch.pipeline.jit import kernel
 
 LOWEST_RANK = 10
 """The paper's i_min."""

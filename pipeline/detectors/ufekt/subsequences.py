@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.jit import kernel
+from regimewatch.pipeline.core.jit import kernel
 
 Floats = NDArray[np.float64]
 

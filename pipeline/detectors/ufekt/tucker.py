@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.ufekt.subsequences import Floats
-from regimewatch.pipeline.jit import kernel
 
 TOLERANCE = 1e-3
 """The Cholesky factor of a kernel matrix grows until no entry is wrong by more than this, or it has enough anchors."""

@@ -8,7 +8,7 @@ from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.history import write_results
 from regimewatch.console.web.server import serving
 from regimewatch.deploy.postgres import Postgres
-from regimewatch.pipeline.results import Results
+from regimewatch.pipeline.engine.results import Results
 from regimewatch.schemas import config
 from regimewatch.schemas.tables import alerts
 from tests.console.web import site

@@ -8,9 +8,9 @@ from sqlalchemy import func, insert, update
 from regimewatch.agents.store.history import write_results
 from regimewatch.agents.store.models import add_version
 from regimewatch.agents.store.windows import write_windows
-from regimewatch.pipeline.backtest import Backtest
-from regimewatch.pipeline.learning.protocol import Example
-from regimewatch.pipeline.learning.training import fit, trainable
+from regimewatch.pipeline.backtest.backtest import Backtest
+from regimewatch.pipeline.detectors.trained import Example
+from regimewatch.pipeline.training.sets import fit, trainable
 from regimewatch.schemas import config
 from regimewatch.schemas.messages import Alert, Reason
 from regimewatch.schemas.tables import alerts, checkpoints

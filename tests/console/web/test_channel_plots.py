@@ -6,7 +6,7 @@ import pytest
 from regimewatch.console.web.evidence import evidence
 from regimewatch.console.web.scanned import Scan
 from regimewatch.console.web.timeline import timeline
-from regimewatch.pipeline.backtest import Backtest
+from regimewatch.pipeline.backtest.backtest import Backtest
 from tests.support import PUMPS_OF_EVERY_KIND, decode, plan_of, readings_of_every_kind
 
 

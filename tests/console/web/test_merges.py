@@ -14,8 +14,8 @@ from regimewatch.console.web.regime import regime_detail
 from regimewatch.console.web.scanned import Scan
 from regimewatch.console.web.stored import StoredRecord
 from regimewatch.pipeline.detectors.protocol import Shift
-from regimewatch.pipeline.history import History
-from regimewatch.pipeline.results import Results
+from regimewatch.pipeline.engine.history import History
+from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.tables import regime_history, regimes
 from tests.support import SHOP, plan_of

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from regimewatch.pipeline.engine import Engine
+from regimewatch.pipeline.engine.engine import Engine
 from regimewatch.schemas.durations import MINUTE, SECOND
 from tests.pipeline.volumes import Volumes, draw, office
 from tests.support import SHOP, as_json, decode, minute, of_type, plan_of, scan, shop_events

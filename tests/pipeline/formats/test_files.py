@@ -3,8 +3,8 @@ import json
 
 import pytest
 
-from regimewatch.pipeline.formats import sources
-from regimewatch.pipeline.formats.files import read_file
+from regimewatch.pipeline.formats.files import sources
+from regimewatch.pipeline.formats.files.reader import read_file
 from regimewatch.schemas.errors import InputError
 from tests.support import SHOP, plan_of
 

@@ -13,9 +13,9 @@ import openpyxl
 import polars
 import pytest
 
-from regimewatch.pipeline.batch import Batch
-from regimewatch.pipeline.formats.files import read_file
-from regimewatch.pipeline.formats.records import Records
+from regimewatch.pipeline.core.batch import Batch
+from regimewatch.pipeline.formats.files.reader import read_file
+from regimewatch.pipeline.formats.records.decoder import Records
 from regimewatch.pipeline.windows.windower import Windower
 from tests.support import PUMPS, encode, plan_of
 

@@ -11,15 +11,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from regimewatch.pipeline.formats import senml
-from regimewatch.pipeline.formats.dates import AmbiguousDateError, parse_date
-from regimewatch.pipeline.formats.json_files import nested_records
-from regimewatch.pipeline.formats.line_protocol import parse_line
-from regimewatch.pipeline.formats.numbers import parse_numbers
-from regimewatch.pipeline.formats.records import Records
-from regimewatch.pipeline.formats.spans import Spans
-from regimewatch.pipeline.formats.tables import csv_tables
-from regimewatch.pipeline.formats.times import parse_time
+from regimewatch.pipeline.formats.files.json_files import nested_records
+from regimewatch.pipeline.formats.files.tables import csv_tables
+from regimewatch.pipeline.formats.records import senml
+from regimewatch.pipeline.formats.records.decoder import Records
+from regimewatch.pipeline.formats.records.line_protocol import parse_line
+from regimewatch.pipeline.formats.values.dates import AmbiguousDateError, parse_date
+from regimewatch.pipeline.formats.values.numbers import parse_numbers
+from regimewatch.pipeline.formats.values.spans import Spans
+from regimewatch.pipeline.formats.values.times import parse_time
 from tests.pipeline.formats.test_formats import READINGS, RECORDS, STREAM, Carried
 from tests.pipeline.formats.test_scanner import EXAMPLES, marks, values
 from tests.support import encode

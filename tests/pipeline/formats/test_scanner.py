@@ -7,10 +7,10 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from regimewatch.pipeline.formats.decimals import parse_decimals
-from regimewatch.pipeline.formats.json_scanner import Scanner
-from regimewatch.pipeline.formats.records import Records
-from regimewatch.pipeline.formats.spans import Spans
+from regimewatch.pipeline.formats.records.decoder import Records
+from regimewatch.pipeline.formats.records.json_scanner import Scanner
+from regimewatch.pipeline.formats.values.decimals import parse_decimals
+from regimewatch.pipeline.formats.values.spans import Spans
 from regimewatch.schemas import config
 
 EXAMPLES = settings(derandomize=True, max_examples=int(os.environ.get("FUZZ_EXAMPLES", 300)), deadline=None)

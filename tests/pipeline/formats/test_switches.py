@@ -7,8 +7,8 @@ import openpyxl
 import polars
 import pytest
 
-from regimewatch.pipeline.formats.files import read_file
-from regimewatch.pipeline.formats.records import Records
+from regimewatch.pipeline.formats.files.reader import read_file
+from regimewatch.pipeline.formats.records.decoder import Records
 from tests.support import encode, plan_of
 
 STREAM = '[streams.s]\nkind = "sensors"\ntime = "time"\nchannels = ["a", "b"]\nwindow = "1m"\n'

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from regimewatch.pipeline.formats.times import NO_TIME, parse_time, parse_times
+from regimewatch.pipeline.formats.values.times import NO_TIME, parse_time, parse_times
 
 SAME = [
     *(1700000000, 1700000000.0, 1700000000_000, 1700000000_000_000, 1700000000_000_000_000),

@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from msgspec.structs import replace
 
-from regimewatch.pipeline.learning.protocol import Example
-from regimewatch.pipeline.learning.training import fit, trainable
+from regimewatch.pipeline.detectors.trained import Example
+from regimewatch.pipeline.training.sets import fit, trainable
 from regimewatch.schemas import config
 from tests.support import START
 

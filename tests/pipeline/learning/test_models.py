@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from regimewatch.pipeline.learning.models import InService, Model, read_model_file
+from regimewatch.pipeline.training.models import InService, Model, read_model_file
 from regimewatch.schemas.errors import ModelError
 from tests.pipeline.learning.story import CONFIG, model_of
 from tests.support import plan_of

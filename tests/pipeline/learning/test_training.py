@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from regimewatch.console.learning import run_label, run_train
-from regimewatch.pipeline.backtest import Rejections
-from regimewatch.pipeline.learning.training import examples_of_file
+from regimewatch.pipeline.backtest.backtest import Rejections
+from regimewatch.pipeline.training.sets import examples_of_file
 from regimewatch.schemas import config
 from regimewatch.schemas.errors import InputError, ModelError, UsageError
 from tests.pipeline.learning.story import CONFIG, WINDOW, readings, start_of

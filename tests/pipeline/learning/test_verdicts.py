@@ -1,9 +1,9 @@
 import msgspec
 import pytest
 
-from regimewatch.pipeline.backtest import Backtest
-from regimewatch.pipeline.learning.lessons import Lessons, Precedent
-from regimewatch.pipeline.learning.models import InService
+from regimewatch.pipeline.backtest.backtest import Backtest
+from regimewatch.pipeline.feedback.verdicts import Lessons, Precedent
+from regimewatch.pipeline.training.models import InService
 from regimewatch.schemas.messages import Alert, Reason
 from tests.pipeline.learning.story import CONFIG, model_of, readings
 from tests.support import START, decode, plan_of

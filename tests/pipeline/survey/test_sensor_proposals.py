@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from regimewatch.pipeline.survey.proposal import propose
-from regimewatch.pipeline.survey.sample import Sample
+from regimewatch.pipeline.autoconfig.proposal import propose
+from regimewatch.pipeline.autoconfig.sample import Sample
 from regimewatch.schemas import config
 
 ROWS = 1500

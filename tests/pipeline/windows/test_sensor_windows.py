@@ -5,7 +5,7 @@ from itertools import groupby
 import numpy as np
 import pytest
 
-from regimewatch.pipeline.formats.records import Records
+from regimewatch.pipeline.formats.records.decoder import Records
 from regimewatch.pipeline.windows import sensors
 from regimewatch.pipeline.windows.windower import Windower
 from regimewatch.schemas import config

@@ -4,7 +4,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from regimewatch.pipeline.moments import to_datetime
+from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.tensors import OVERFLOW
 from regimewatch.pipeline.windows import buffer, events
 from regimewatch.pipeline.windows.grid import Grid

@@ -20,10 +20,10 @@ from benchmarks.event_generators import (
     swinging,
     weekly,
 )
+from regimewatch.pipeline.core.state import pack, unpack
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options, vocabulary
 from regimewatch.pipeline.detectors.compblast.vocabulary import warn_of_identifier
 from regimewatch.pipeline.detectors.protocol import TracksRegimes
-from regimewatch.pipeline.state import pack, unpack
 from regimewatch.pipeline.tensors import MISSING, OVERFLOW
 from tests.pipeline.detectors.compblast.streams import false_start, restless
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.event_generators import Shape, independent, matching, pairing
-from regimewatch.pipeline.monitor import Monitor
-from regimewatch.pipeline.results import Results
+from regimewatch.pipeline.engine.monitor import Monitor
+from regimewatch.pipeline.engine.results import Results
 from regimewatch.schemas.messages import Alert
 from tests.pipeline.detectors.counts.traffic import COUNTS_ALONE, Traffic
 from tests.support import plan_of

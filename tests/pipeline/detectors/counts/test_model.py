@@ -9,11 +9,11 @@ import pytest
 from scipy import stats
 
 from benchmarks.event_generators import cut
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.counts.evidence import deviance
 from regimewatch.pipeline.detectors.counts.model import Model
 from regimewatch.pipeline.detectors.counts.tables import NONE
 from regimewatch.pipeline.detectors.protocol import Context
-from regimewatch.pipeline.jit import kernel
 from regimewatch.schemas.durations import MINUTE
 from regimewatch.schemas.messages import Alert
 from tests.pipeline.detectors.counts.traffic import COUNTS_ALONE, Traffic

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.event_generators import cut
-from regimewatch.pipeline.moments import from_datetime, to_local
-from regimewatch.pipeline.monitor import Monitor
-from regimewatch.pipeline.results import Results
+from regimewatch.pipeline.core.time import from_datetime, to_local
+from regimewatch.pipeline.engine.monitor import Monitor
+from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.tensors import EventWindows
 from regimewatch.pipeline.windows.grid import Grid
 from regimewatch.schemas.durations import HOUR, Duration

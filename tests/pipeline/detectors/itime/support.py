@@ -8,7 +8,7 @@ import torch
 from regimewatch.pipeline.detectors.itime import Itime
 from regimewatch.pipeline.detectors.itime.network import Network
 from regimewatch.pipeline.detectors.protocol import Context
-from regimewatch.pipeline.learning.protocol import NORMAL, Example, TrainingSet
+from regimewatch.pipeline.detectors.trained import NORMAL, Example, TrainingSet
 from regimewatch.pipeline.tensors import SensorWindows
 
 CHANNELS = ("current", "pressure", "speed", "flow")

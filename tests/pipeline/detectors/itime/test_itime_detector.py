@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from regimewatch.pipeline import state
+from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.itime import Itime, scorer
 from regimewatch.pipeline.detectors.itime.pieces import LEAD
-from regimewatch.pipeline.learning.protocol import NORMAL, Example
+from regimewatch.pipeline.detectors.trained import NORMAL, Example
 from tests.pipeline.detectors.itime.support import SLOT, detector, examples, machine, prepare, run_of, untrained
 
 

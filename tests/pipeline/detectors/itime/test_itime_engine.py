@@ -2,7 +2,7 @@
 
 import pytest
 
-from regimewatch.pipeline.learning.models import Model
+from regimewatch.pipeline.training.models import Model
 from tests.pipeline.detectors.itime.support import CHANNELS, SLOT, VIEWS, machine, trained
 from tests.pipeline.replay import replay
 from tests.support import START, by_key, of_type, scan

@@ -9,12 +9,12 @@ import pytest
 import torch
 from sklearn.metrics import roc_auc_score
 
-from regimewatch.pipeline import state
+from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.itime import Itime
 from regimewatch.pipeline.detectors.itime.layout import Layout, units_of
 from regimewatch.pipeline.detectors.itime.samples import LONGEST, Series, split
 from regimewatch.pipeline.detectors.itime.threshold import DRIFT, FALSE_ALARMS, calibrate
-from regimewatch.pipeline.learning.protocol import ANOMALOUS, UNKNOWN, TrainingSet
+from regimewatch.pipeline.detectors.trained import ANOMALOUS, UNKNOWN, TrainingSet
 from regimewatch.schemas.errors import ModelError
 from tests.pipeline.detectors.itime.support import (
     CHANNELS,

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.sensor_regimes import ALONE, MODES, UNCHANGING, covering, noise, settings
 from benchmarks.sensor_runs import run_readings
-from regimewatch.pipeline import state
+from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.modes import Modes
 from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS
 from regimewatch.pipeline.detectors.protocol import Context

@@ -6,7 +6,7 @@ import numpy as np
 
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.shapelets import Shapelets
-from regimewatch.pipeline.learning.protocol import Example, TrainingSet
+from regimewatch.pipeline.detectors.trained import Example, TrainingSet
 from regimewatch.pipeline.tensors import SensorWindows
 
 CHANNELS = ("heat", "force")

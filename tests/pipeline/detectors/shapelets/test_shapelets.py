@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from regimewatch.pipeline import state
+from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors import registry
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.shapelets import Shapelets, fitting
 from regimewatch.pipeline.detectors.shapelets.sample import Sample
-from regimewatch.pipeline.learning.models import Model
-from regimewatch.pipeline.learning.protocol import UNKNOWN
+from regimewatch.pipeline.detectors.trained import UNKNOWN
 from regimewatch.pipeline.tensors import SensorWindows
+from regimewatch.pipeline.training.models import Model
 from regimewatch.schemas.errors import ConfigError, ModelError
 from tests.pipeline.detectors.shapelets.cycles import CHANNELS, cycle, cycles, findings, fit, trained, training_set
 from tests.pipeline.replay import replay

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.sensor_runs import run_readings
-from regimewatch.pipeline.moments import to_local
+from regimewatch.pipeline.core.time import to_local
 
 START = 1_700_006_400  # a midnight
 DAY = 288  # readings, at one in five minutes

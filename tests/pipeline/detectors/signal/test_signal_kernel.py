@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
-from regimewatch.pipeline import state
+from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.signal import Signal, joint, limits, tables
 from regimewatch.pipeline.tensors import SensorWindows

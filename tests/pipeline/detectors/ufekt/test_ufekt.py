@@ -6,7 +6,7 @@ from sklearn.metrics import roc_auc_score
 
 from benchmarks.sensor_runs import run_readings
 from benchmarks.ufekt_atsf import atsf, auprc, lone_window
-from regimewatch.pipeline import state
+from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.ufekt import Ufekt
 from regimewatch.pipeline.tensors import SensorWindows

@@ -1,0 +1,1 @@
+"""The engine on a file or a frame."""

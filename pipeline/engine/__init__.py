@@ -1,0 +1,1 @@
+"""Runs each key's detectors and alert policy on its windows."""

@@ -1,0 +1,90 @@
+"""A key's stays in regimes: turns a detector's shifts into messages, and keeps each regime's tally."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.core.ids import message_id
+from regimewatch.pipeline.core.time import to_datetime
+from regimewatch.pipeline.detectors.protocol import Part, Shift, TracksRegimes
+from regimewatch.pipeline.tensors import Windows
+from regimewatch.schemas.messages import RegimeShift
+
+_REDESCRIBE = 256
+
+
+@dataclass(slots=True)
+class Tally:
+    """What a run added to a regime."""
+
+    key: str
+    regime: int
+    first_seen: int
+    last_seen: int
+    windows: int
+    parts: list[Part] | None = None
+    """What the regime is now made of, where that is worth storing again."""
+
+
+class History:
+    def __init__(self, stream: str, key: str, used: int) -> None:
+        self._stream, self._key = stream, key
+        self._regime: int | None = None
+        self._since = 0
+        self._stay = 0
+        self._base = self._highest = used
+
+    def renumber(self) -> None:
+        """For a new model: its regimes are numbered on from those before."""
+        self._base = self._highest
+
+    def update(
+        self, windows: Windows, filled: NDArray[np.bool_], shifts: Sequence[Shift]
+    ) -> tuple[list[RegimeShift], list[Tally]]:
+        """Only `filled` windows count toward a regime."""
+        messages, tallies, begin = [], [], 0
+        for shift in (replace(shift, regime=self._base + shift.regime) for shift in shifts):
+            self._highest = max(self._highest, shift.regime)
+            if self._regime is not None:
+                count = int(np.count_nonzero(filled[begin : shift.window])) - shift.earlier
+                tallies.append(Tally(self._key, self._regime, self._since, shift.at, count))
+            messages.append(self._message(shift))
+            self._regime, self._since, self._stay, begin = shift.regime, shift.at, shift.earlier, shift.window
+            if shift.earlier:
+                tallies.append(Tally(self._key, shift.regime, shift.at, shift.at, shift.earlier))
+        ends = windows.ends[begin:][filled[begin:]]
+        if self._regime is not None and len(ends):
+            tallies.append(Tally(self._key, self._regime, self._since, int(ends[-1]), len(ends)))
+            self._stay += len(ends)
+        return messages, tallies
+
+    def describe(self, tallies: list[Tally], tracker: TracksRegimes, shifted: bool) -> None:
+        """Fills in parts after a shift, and ever more rarely during a stay, as a regime settles."""
+        if not tallies:
+            return
+        before, after = self._stay - tallies[-1].windows, self._stay
+        if shifted or before.bit_length() < after.bit_length() or before // _REDESCRIBE < after // _REDESCRIBE:
+            for tally in {tally.regime: tally for tally in tallies}.values():
+                tally.parts = tracker.describe(tally.regime - self._base) or None
+
+    def dump(self) -> Any:
+        return [self._regime, self._since, self._stay, self._base, self._highest]
+
+    def load(self, state: Any) -> None:
+        self._regime, self._since, self._stay, self._base, self._highest = state
+
+    def _message(self, shift: Shift) -> RegimeShift:
+        return RegimeShift(
+            stream=self._stream,
+            key=self._key,
+            id=message_id("regime_shift", self._stream, self._key, shift.at),
+            at=to_datetime(shift.at),
+            from_regime=self._regime,
+            to_regime=shift.regime,
+            is_new=shift.is_new,
+            reasons=shift.reasons,
+            merged=shift.merged,
+        )

@@ -1,0 +1,79 @@
+"""What the keys of a stream have in common."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import msgspec
+
+from regimewatch.pipeline.alerts.mutes import Mutes
+from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS
+from regimewatch.pipeline.detectors.protocol import Context
+from regimewatch.pipeline.detectors.registry import Choice, choose
+from regimewatch.pipeline.feedback.verdicts import Lessons
+from regimewatch.pipeline.training.models import InService, read_model_file
+from regimewatch.schemas.durations import spell
+from regimewatch.schemas.errors import ModelError
+from regimewatch.schemas.streams import Stream
+
+_SHAPING = ("kind", "key", "attributes", "channels", "cycle", "window", "slot", "timezone")
+CHANNEL_KINDS = ("counters", "angles")
+"""Settings that a stored shape may lack, which means that its models were built with none."""
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """Making one checks the stream's configuration."""
+
+    name: str
+    stream: Stream
+    choices: list[Choice]
+    tracker: str | None
+    """The detector whose regimes are the stream's."""
+    mutes: Mutes
+    lessons: Lessons = field(default_factory=Lessons)
+
+    @classmethod
+    def of(cls, name: str, stream: Stream) -> "Plan":
+        choices = choose(name, stream)
+        tracker = next((choice.name for choice in choices if hasattr(choice.detector, "describe")), None)
+        return cls(name, stream, choices, tracker, Mutes(name, stream))
+
+    def load_model_files(self) -> None:
+        """For a backtest, which has no Postgres to take a model from."""
+        for choice in self.choices:
+            if choice.trained and choice.name not in self.lessons.models:
+                if not (path := choice.options.model):
+                    raise ModelError(
+                        f"streams.{self.name}.detectors.{choice.name} has no `model`, and a file is scanned without "
+                        f"Postgres. Make a model file with `regimewatch train {choice.name} FILE` or "
+                        "`regimewatch models --export`, and name it there."
+                    )
+                model = InService.of(read_model_file(path), None, f"The model {path}", self.stream, choice)
+                self.lessons.models = {**self.lessons.models, choice.name: model}
+
+    def context(self, key: str) -> Context:
+        stream = self.stream
+        return Context(
+            self.name,
+            key,
+            tuple(stream.fields),
+            stream.slots,
+            int(stream.slot),
+            stream.timezone,
+            bool(stream.cycle),
+            accept_after=stream.acceptance,
+            sensitivity=stream.sensitivity,
+            warmup=WARMUP_WINDOWS * stream.window if stream.warmup is None else int(stream.warmup),
+            counters=tuple(stream.counters),
+            angles=tuple(stream.angles),
+        )
+
+    def shape(self) -> dict[str, Any]:
+        """The settings that stored models depend on, by their dotted names, as JSON holds them."""
+        shape = {setting: getattr(self.stream, setting) for setting in _SHAPING}
+        shape |= {setting: sorted(getattr(self.stream, setting)) for setting in CHANNEL_KINDS}
+        for choice in (choice for choice in self.choices if not choice.trained):
+            for option, value in msgspec.structs.asdict(choice.options).items():
+                if option not in getattr(choice.detector, "adjustable", ()):
+                    shape[f"detectors.{choice.name}.{option}"] = value
+        return msgspec.json.decode(msgspec.json.encode(shape, enc_hook=spell), type=dict[str, Any])

@@ -1,0 +1,1 @@
+"""Verdicts on past alerts, and what they change."""

@@ -1,0 +1,1 @@
+"""A record's bytes to events, and events to columns."""

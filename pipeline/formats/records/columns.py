@@ -1,0 +1,213 @@
+"""Fields as they were read, to a batch. Every format ends here, so all of them agree on what a value means."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from regimewatch.pipeline.core.batch import Batch, Labels, Reject
+from regimewatch.pipeline.formats import limits
+from regimewatch.pipeline.formats.records.envelopes import TIME
+from regimewatch.pipeline.formats.values.dates import order_shown
+from regimewatch.pipeline.formats.values.numbers import LARGEST, parse_numbers
+from regimewatch.pipeline.formats.values.spans import NULL, Column, Spans
+from regimewatch.pipeline.formats.values.times import NO_TIME, parse_times
+from regimewatch.pipeline.tensors import MISSING
+from regimewatch.schemas.streams import Markers, Stream
+
+# Postgres takes neither a NUL nor a lone surrogate.
+_UNSTORABLE = {0: "\u2400", **dict.fromkeys(range(0xD800, 0xE000), "\ufffd")}
+_NESTED = "\x00nested"
+_MIDNIGHT = re.compile(r"[T ]0?0:00(:00)?$")
+
+
+@dataclass(frozen=True, slots=True)
+class Decoded:
+    batch: Batch
+    rejects: list[Reject]
+    """At most one for each record, in the order of the records."""
+    seen: set[str]
+    """The configured fields that some record had."""
+
+
+def wanted_fields(stream: Stream) -> list[str]:
+    return list(
+        dict.fromkeys(
+            name for name in (*stream.times, stream.key, stream.cycle, *(stream.pivot or stream.fields)) if name
+        )
+    )
+
+
+def to_batch(
+    stream: Stream,
+    columns: Mapping[str, Column],
+    origin: NDArray[np.int64],
+    rejects: list[Reject],
+    stamps: NDArray[np.int64] | None = None,
+) -> Decoded:
+    """`rejects` are the records that could not be read. `stamps` are Kafka's, for a stream that names no time."""
+    rows = len(origin)
+    key = _labels(columns[stream.key]) if stream.key else Labels(np.zeros(rows, np.int32), [""])
+    texts = [stream.cycle] if stream.cycle else stream.attributes
+    labels = [_labels(columns[name], stream.markers(name)) for name in texts]
+    sieve = _Sieve(origin, key, rejects)
+
+    if stream.key:
+        sieve.values(key, stream.key, limits.KEY_LENGTH)
+        if MISSING in key.values:
+            sieve.drop(key.codes == key.values.index(MISSING), "missing_key", lambda _: f"{stream.key!r} has no value")
+    time = _times(stream, columns, stamps, sieve)
+    for name, column in zip(texts, labels, strict=True):
+        sieve.values(column, name, limits.VALUE_LENGTH)
+
+    batch = Batch(time, origin, np.ones(rows, np.int64), key, labels, _numbers(stream, columns, sieve))
+    seen = {name for name in wanted_fields(stream) if _has_any(columns[name])}
+    return Decoded(batch if sieve.keep.all() else batch.take(sieve.keep), sieve.rejects(), seen)
+
+
+class _Sieve:
+    """Sets rows aside, and keeps the first cause for each record."""
+
+    def __init__(self, origin: NDArray[np.int64], key: Labels, rejects: list[Reject]) -> None:
+        self.keep = np.ones(len(origin), np.bool_)
+        self._origin, self._key = origin, key
+        self._rejects = {reject.origin: reject for reject in reversed(rejects)}
+
+    def drop(self, rows: NDArray[np.bool_], cause: str, detail: Callable[[int], str]) -> None:
+        self.report(np.flatnonzero(rows & self.keep).tolist(), cause, detail)
+        self.keep &= ~rows
+
+    def report(self, rows: list[int], cause: str, detail: Callable[[int], str]) -> None:
+        for row in rows:
+            origin, key = int(self._origin[row]), self._key.values[self._key.codes[row]]
+            if origin not in self._rejects:
+                usable = key != _NESTED and len(key) <= limits.KEY_LENGTH
+                self._rejects[origin] = Reject(origin, cause, detail(row), key if usable else "")
+
+    def values(self, column: Labels, name: str, limit: int) -> None:
+        if _NESTED in column.values:
+            nested = column.codes == column.values.index(_NESTED)
+            self.drop(nested, "bad_value", lambda _: f"{name!r} holds a list or an object, not one value")
+        if max(map(len, column.values), default=0) > limit:
+            long = np.array([len(value) > limit for value in column.values])
+            self.drop(long[column.codes], "too_long", lambda _: f"{name!r} is longer than {limit:,} characters")
+
+    def rejects(self) -> list[Reject]:
+        origins = sorted(self._rejects)
+        for origin in np.intersect1d(origins, self._origin[self.keep]).tolist() if origins else ():
+            self._rejects[origin].used_in_part = True
+        return [self._rejects[origin] for origin in origins]
+
+
+def _has_any(column: Column) -> bool:
+    return bool((column.kinds > NULL).any()) if isinstance(column, Spans) else any(each is not None for each in column)
+
+
+def _times(
+    stream: Stream, columns: Mapping[str, Column], stamps: NDArray[np.int64] | None, sieve: _Sieve
+) -> NDArray[np.int64]:
+    parts = [columns[name] for name in stream.times] or [[None] * len(sieve.keep)]
+    column = join_times(*parts) if parts[1:] else parts[0]
+    time = parse_times(column, stream.timezone, stream.time_format) if stream.time else np.full(len(column), NO_TIME)
+    time = time if stamps is None else stamps
+    if not (unread := time == NO_TIME).any():
+        return time
+    absent, ambiguous, name = unread.copy(), unread.copy(), " and ".join(stream.times)
+    values = [column[row] for row in np.flatnonzero(unread).tolist()]
+    absent[unread] = [value in (None, "") for value in values]
+    ambiguous[unread] = [
+        not stream.time_format and isinstance(value, str) and order_shown(value) == "either" for value in values
+    ]
+    if TIME in columns:  # the envelope's own timestamp stands in
+        time[absent] = parse_times([columns[TIME][row] for row in np.flatnonzero(absent).tolist()], stream.timezone)
+        unread = time == NO_TIME
+    lack = f"{name!r} has no value" if name else "the record has no timestamp; set `time` to a field"
+    sieve.drop(absent & unread, "missing_time", lambda _: lack)
+    remedy = 'set time_format = "day-first" or "month-first"'
+    sieve.drop(ambiguous, "ambiguous_time", lambda row: f"{column[row]!r:.80} may be read two ways; {remedy}")
+    sieve.drop(unread, "bad_time", partial(_complaint, name, column, "a time; see `time_format`"))
+    return time
+
+
+def join_times(days: Column, clocks: Column) -> list[Any]:
+    """A date and a time of day as one text. A spreadsheet may give the date a time of midnight."""
+    pairs = zip(days, clocks, strict=True)
+    return [day and clock and f"{_MIDNIGHT.sub('', str(day).strip())} {str(clock).strip()}" for day, clock in pairs]
+
+
+def _numbers(stream: Stream, columns: Mapping[str, Column], sieve: _Sieve) -> NDArray[np.float64]:
+    """A bad value costs only itself: the row's other channels are kept."""
+    names = stream.pivot[1:] or stream.channels
+    sensor = _labels(columns[stream.pivot[0]]) if stream.pivot else None
+    numbers = np.empty((len(sieve.keep), len(names)))
+    for position, name in enumerate(names):
+        if sensor is not None and isinstance(stream.missing, dict):
+            parsed = _parse_by_channel(columns[name], sensor, stream.decimal, stream.missing)
+        else:
+            parsed = parse_numbers(columns[name], stream.decimal, stream.markers(name))
+        numbers[:, position], unread, wild = parsed
+        sieve.report(unread, "bad_number", partial(_complaint, name, columns[name], "a number; see `missing`"))
+        sieve.report(wild, "not_finite", partial(_complaint, name, columns[name], f"a number within ±{LARGEST:g}"))
+    if sensor is not None:
+        chosen = np.array([[value == name for name in stream.channels] for value in sensor.values], np.bool_)
+        numbers = np.where(chosen.reshape(-1, len(stream.channels))[sensor.codes], numbers, np.nan)
+    if names and (absent := np.isnan(numbers)).any():
+        sieve.drop(np.asarray(absent.all(axis=1)), "no_reading", lambda _: "none of the channels has a value")
+    return numbers
+
+
+def _parse_by_channel(
+    column: Column, sensor: Labels, decimal: str | None, missing: Mapping[str, Markers]
+) -> tuple[NDArray[np.float64], list[int], list[int]]:
+    """As `parse_numbers`, where each row names its channel and so has its own markers."""
+    values, unread, wild = np.empty(len(column)), [], []
+    groups = np.array([code if name in missing else -1 for code, name in enumerate(sensor.values)])[sensor.codes]
+    for group in np.unique(groups).tolist():
+        rows = np.flatnonzero(groups == group)
+        own = column.take(rows) if isinstance(column, Spans) else [column[row] for row in rows.tolist()]
+        values[rows], own_unread, own_wild = parse_numbers(
+            own, decimal, missing[sensor.values[group]] if group >= 0 else ()
+        )
+        unread += rows[own_unread].tolist()
+        wild += rows[own_wild].tolist()
+    return values, sorted(unread), sorted(wild)
+
+
+def _complaint(name: str, column: Column, wanted: str, row: int) -> str:
+    return f"{name!r} is {column[row]!r:.80}, which is not {wanted}"
+
+
+def _labels(column: Column, missing: Collection[float | str] = ()) -> Labels:
+    if isinstance(column, Spans):
+        codes, distinct = column.distinct()
+    elif set(map(type, column)) <= {str, type(None)}:
+        codes, distinct = (raw := Labels.of(column)).codes, raw.values
+    else:  # 1, 1.0 and true would be one dictionary key
+        codes, distinct = np.arange(len(column), dtype=np.int32), list(column)
+    texts = list(map(_spell, distinct))
+    if markers := set(map(_spell, missing)):
+        texts = [MISSING if text in markers else text for text in texts]
+    spelt = Labels.of(texts)
+    return Labels(spelt.codes[codes], spelt.values)
+
+
+def _spell(value: object) -> str:
+    """A value as a category: the text that a CSV file would hold."""
+    if isinstance(value, str):
+        return (
+            value.strip()
+            if value.isascii() and "\0" not in value
+            else unicodedata.normalize("NFC", value.strip().translate(_UNSTORABLE))
+        )
+    if value is None:
+        return MISSING
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, int | float):
+        return repr(value + 0)
+    return _NESTED if isinstance(value, dict | list) else value.hex() if isinstance(value, bytes) else str(value)

@@ -1,1 +1,0 @@
-"""Learning from training sets and from verdicts."""
