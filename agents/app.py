@@ -17,8 +17,9 @@ import faust
 import faust.app
 from confluent_kafka import KafkaException
 
-from regimewatch.agents import kafka, metrics
-from regimewatch.agents.stage import Pulse, Shared, Stage
+from regimewatch.agents.kafka import clients as kafka
+from regimewatch.agents.observability import metrics
+from regimewatch.agents.stages.stage import Pulse, Shared, Stage
 from regimewatch.agents.store.database import first_line, is_outage
 from regimewatch.schemas.errors import StateError
 

@@ -7,8 +7,8 @@ from confluent_kafka import KafkaException
 from confluent_kafka.admin import NewPartitions  # type: ignore[attr-defined]
 from sqlalchemy import Connection, insert, select, update
 
-from regimewatch.agents.kafka import MAX_MESSAGE_BYTES, Cluster, refusal
-from regimewatch.agents.layout import Layout, next_token, shard_count
+from regimewatch.agents.kafka.clients import MAX_MESSAGE_BYTES, Cluster, refusal
+from regimewatch.agents.kafka.layout import Layout, next_token, shard_count
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.outbox import ALERTS, DEAD_LETTERS, SHIFTS
 from regimewatch.pipeline.engine.plan import CHANNEL_KINDS, Plan

@@ -4,18 +4,18 @@ import logging
 from contextlib import nullcontext
 
 from regimewatch.agents.app import serve
-from regimewatch.agents.delivery.stage import Delivery
-from regimewatch.agents.detect import Detect
-from regimewatch.agents.drain import Drain
-from regimewatch.agents.health import endpoints
-from regimewatch.agents.ingest import Ingest
-from regimewatch.agents.kafka import Cluster
-from regimewatch.agents.publish import Publish
+from regimewatch.agents.commands.drain import Drain
+from regimewatch.agents.kafka.clients import Cluster
+from regimewatch.agents.observability.health import endpoints
 from regimewatch.agents.setup import prepare
-from regimewatch.agents.stage import Shared, Stage
+from regimewatch.agents.stages.delivery.stage import Delivery
+from regimewatch.agents.stages.detect import Detect
+from regimewatch.agents.stages.feedback import Teaching
+from regimewatch.agents.stages.ingest import Ingest
+from regimewatch.agents.stages.maintenance import Upkeep
+from regimewatch.agents.stages.publish import Publish
+from regimewatch.agents.stages.stage import Shared, Stage
 from regimewatch.agents.store.database import Database
-from regimewatch.agents.teaching import Teaching
-from regimewatch.agents.upkeep import Upkeep
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import RegimewatchError
 

@@ -109,7 +109,7 @@ def send(
         raise UsageError("--speed must be above 0. Leave it out to send as fast as possible.")
     settings = _load(context, config)
     name = settings.pick(stream)
-    from regimewatch.agents.sender import send_file
+    from regimewatch.agents.commands.send import send_file
     from regimewatch.console.progress import progress_bar
 
     with progress_bar() as progress:
@@ -178,7 +178,7 @@ def status(
 ) -> None:
     """Show lag, warm-up, and late or rejected records by cause."""
     settings = _load(context, config).only(stream)
-    from regimewatch.agents.status import read_status
+    from regimewatch.agents.commands.status import read_status
     from regimewatch.console.status import status_lines
 
     found = read_status(settings)
@@ -196,7 +196,7 @@ def dead_letters(
 ) -> None:
     """List the records that could not be used, by cause, or try them again."""
     settings = _load(context, config)
-    from regimewatch.console import letters
+    from regimewatch.console import dead_letters as letters
 
     if replay:
         letters.replay(settings, settings.pick(stream), cause)
@@ -214,7 +214,7 @@ def reset(
     """Start a stream's models afresh, and keep its history."""
     settings = _load(context, config)
     name = settings.pick(stream)
-    from regimewatch.agents.reset import reset_stream
+    from regimewatch.agents.commands.reset import reset_stream
 
     outcome = reset_stream(settings, name, replay=replay)
     kept = f"is now under the stream name {outcome.archive!r}" if outcome.archive else "is kept"

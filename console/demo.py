@@ -14,10 +14,10 @@ from pathlib import Path
 import msgspec
 from sqlalchemy import text
 
-from regimewatch.agents.sender import send_file
+from regimewatch.agents.commands.send import send_file
+from regimewatch.agents.commands.tail import read_topics
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.outbox import ALERTS, SHIFTS
-from regimewatch.agents.subscriber import read_topics
 from regimewatch.agents.worker import run_worker
 from regimewatch.console import demo_data
 from regimewatch.console.demo_context import Context

@@ -72,6 +72,6 @@ def _read(target: Path) -> str:
 
 
 def _sample_topic(settings: Kafka, topic: str) -> Sample:
-    from regimewatch.agents.sampler import sample_topic
+    from regimewatch.agents.commands.sample import sample_topic
 
     return sample_topic(settings, topic)

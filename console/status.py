@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from regimewatch.agents.status import Status, StreamStatus
+from regimewatch.agents.commands.status import Status, StreamStatus
 from regimewatch.console.summary import count
 from regimewatch.console.terminal import printable
 

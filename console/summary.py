@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from regimewatch.agents.outcomes import OUTCOMES
 from regimewatch.console.terminal import printable
 from regimewatch.schemas.durations import DAY, MINUTE, SECOND
 from regimewatch.schemas.messages import Alert, RegimeShift
+from regimewatch.schemas.resolutions import OUTCOMES
 from regimewatch.schemas.streams import Stream
 
 _MOST = 40

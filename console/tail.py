@@ -4,12 +4,12 @@ from contextlib import suppress
 
 import msgspec
 
-from regimewatch.agents.outcomes import resolved_as
+from regimewatch.agents.commands.tail import read_topics
 from regimewatch.agents.store.outbox import ALERTS, SHIFTS
-from regimewatch.agents.subscriber import read_topics
 from regimewatch.console.terminal import note, printable
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.messages import Alert, RegimeShift
+from regimewatch.schemas.resolutions import resolved_as
 
 _RECENT = 20
 

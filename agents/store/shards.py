@@ -9,7 +9,7 @@ from typing import Any
 from sqlalchemy import Table, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
-from regimewatch.agents.layout import Layout
+from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.history import write_results
 from regimewatch.agents.store.outbox import Outgoing

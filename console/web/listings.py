@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 from sqlalchemy import and_, case, exists, func, literal_column, or_, select, tuple_
 
-from regimewatch.agents.status import read_stream
+from regimewatch.agents.commands.status import read_stream
 from regimewatch.agents.store.database import Database
 from regimewatch.console.web.answers import Episode, Health, KeyState, Overview, Page
 from regimewatch.console.web.record import NotFoundError

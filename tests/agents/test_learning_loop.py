@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from confluent_kafka import Producer
 
-from regimewatch.agents.reset import reset_stream
+from regimewatch.agents.commands.reset import reset_stream
 from regimewatch.agents.store import labels, models
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.examples import stored_examples

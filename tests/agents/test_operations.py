@@ -4,7 +4,7 @@ import urllib.request
 
 import pytest
 
-from regimewatch.agents.kafka import Cluster
+from regimewatch.agents.kafka.clients import Cluster
 from regimewatch.deploy.ports import free_port
 from regimewatch.schemas.connections import Kafka
 from tests.agents.checks import assert_equals_scan, has_shift_after

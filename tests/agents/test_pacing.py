@@ -1,6 +1,6 @@
 import pytest
 
-from regimewatch.agents.pacing import AHEAD_ROWS, Pacing
+from regimewatch.agents.kafka.backpressure import AHEAD_ROWS, Pacing
 
 FETCH = 10_000
 

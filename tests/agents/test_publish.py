@@ -3,7 +3,7 @@ import threading
 import pytest
 from confluent_kafka import KafkaException
 
-from regimewatch.agents.publish import _within
+from regimewatch.agents.stages.publish import _within
 
 
 def test_a_call_that_hangs_becomes_an_outage():

@@ -1,8 +1,8 @@
 import pytest
 from confluent_kafka import OFFSET_BEGINNING, KafkaException, TopicPartition
 
-from regimewatch.agents import reader as reading
-from regimewatch.agents.kafka import Cluster
+from regimewatch.agents.kafka import reader as reading
+from regimewatch.agents.kafka.clients import Cluster
 from regimewatch.schemas.connections import Kafka
 from tests.support import SHOP
 

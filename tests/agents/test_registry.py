@@ -17,7 +17,7 @@ from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, text_format, timestamp_pb2
 
-from regimewatch.agents.registry import Frames, open_registry
+from regimewatch.agents.kafka.registry import Frames, open_registry
 from regimewatch.deploy.ports import free_port
 from regimewatch.pipeline.formats.records.decoder import Records
 from regimewatch.schemas.connections import Kafka

@@ -8,7 +8,7 @@ from pathlib import Path
 import typer
 import yaml
 
-from regimewatch.agents import metrics
+from regimewatch.agents.observability import metrics
 from regimewatch.console.cli import app
 from regimewatch.deploy.jars import KAFKA_VERSION
 from regimewatch.schemas import config

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from regimewatch.agents.pacing import AHEAD_ROWS
+from regimewatch.agents.kafka.backpressure import AHEAD_ROWS
 from regimewatch.deploy.harness import Pipeline
 from regimewatch.deploy.local import LocalServices
 from regimewatch.deploy.ports import HOST, free_port

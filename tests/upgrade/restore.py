@@ -5,7 +5,7 @@ from functools import partial
 import psycopg
 from confluent_kafka import ConsumerGroupTopicPartitions, KafkaException, TopicPartition
 
-from regimewatch.agents.kafka import Cluster
+from regimewatch.agents.kafka.clients import Cluster
 from regimewatch.schemas.connections import Kafka
 from tests.upgrade import snapshot
 

@@ -5,7 +5,7 @@ from email.utils import format_datetime
 import pytest
 from msgspec.structs import replace
 
-from regimewatch.agents.delivery.courier import Courier
+from regimewatch.agents.stages.delivery.notifier import Courier
 from regimewatch.deploy.ports import free_port
 from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.messages import Alert, Reason

@@ -9,7 +9,7 @@ from contextlib import suppress
 import pytest
 from msgspec.structs import replace
 
-from regimewatch.agents.delivery.courier import Courier
+from regimewatch.agents.stages.delivery.notifier import Courier
 from regimewatch.deploy.ports import free_port
 from regimewatch.schemas.messages import Alert
 from regimewatch.schemas.receivers import Receiver

@@ -9,9 +9,9 @@ import msgspec
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 from sqlalchemy import select
 
-from regimewatch.agents.delivery.courier import MOST_IN_GROUP, Courier
-from regimewatch.agents.kafka import TIMEOUT
-from regimewatch.agents.stage import Shared
+from regimewatch.agents.kafka.clients import TIMEOUT
+from regimewatch.agents.stages.delivery.notifier import MOST_IN_GROUP, Courier
+from regimewatch.agents.stages.stage import Shared
 from regimewatch.agents.store.history import alert_of_row
 from regimewatch.agents.store.outbox import ALERTS
 from regimewatch.schemas.messages import Alert

@@ -7,10 +7,10 @@ from itertools import compress
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.agents import metrics
-from regimewatch.agents.blocks import OFFSET_BITS, Block
-from regimewatch.agents.layout import Layout
-from regimewatch.agents.letters import Letters
+from regimewatch.agents.kafka.blocks import OFFSET_BITS, Block
+from regimewatch.agents.kafka.dead_letters import Letters
+from regimewatch.agents.kafka.layout import Layout
+from regimewatch.agents.observability import metrics
 from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.agents.store.shards import Changes, ShardStore
 from regimewatch.pipeline.core.batch import Reject

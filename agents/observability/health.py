@@ -10,7 +10,7 @@ from typing import Any
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from regimewatch.agents.stage import Shared
+from regimewatch.agents.stages.stage import Shared
 from regimewatch.schemas.addresses import parse_address
 from regimewatch.schemas.errors import ServiceError
 

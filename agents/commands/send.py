@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from confluent_kafka import KafkaError, KafkaException
 
-from regimewatch.agents.kafka import Cluster, refusal
+from regimewatch.agents.kafka.clients import Cluster, refusal
 from regimewatch.pipeline.core.batch import Batch, Labels
 from regimewatch.pipeline.formats.files.reader import Chunk, read_file
 from regimewatch.pipeline.windows.clocks import FOREVER, NEVER

@@ -10,9 +10,9 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
-from regimewatch.agents.kafka import TIMEOUT
-from regimewatch.agents.layout import Layout
-from regimewatch.agents.stage import Shared
+from regimewatch.agents.kafka.clients import TIMEOUT
+from regimewatch.agents.kafka.layout import Layout
+from regimewatch.agents.stages.stage import Shared
 from regimewatch.agents.store import outbox
 
 _POLL_SECONDS = 0.1  # other workers' commits are not signalled

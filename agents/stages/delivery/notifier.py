@@ -5,9 +5,9 @@ import random
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from regimewatch.agents import metrics
-from regimewatch.agents.delivery import payloads
-from regimewatch.agents.delivery.transport import Transport
+from regimewatch.agents.observability import metrics
+from regimewatch.agents.stages.delivery import payloads
+from regimewatch.agents.stages.delivery.transport import Transport
 from regimewatch.schemas.messages import Alert
 from regimewatch.schemas.receivers import Receiver
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
-from regimewatch.agents.kafka import TIMEOUT, Cluster
+from regimewatch.agents.kafka.clients import TIMEOUT, Cluster
 
 _STALL_SECONDS = 4.0
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaException, TopicPartition
 
-from regimewatch.agents.kafka import MAX_MESSAGE_BYTES, Cluster, is_lasting, refusal
+from regimewatch.agents.kafka.clients import MAX_MESSAGE_BYTES, Cluster, is_lasting, refusal
 from regimewatch.schemas.config import Config
 
 

@@ -8,11 +8,11 @@ from confluent_kafka import KafkaError, KafkaException
 from msgspec import Struct
 from sqlalchemy import func, select
 
-from regimewatch.agents.kafka import TIMEOUT, Cluster, is_lasting, refusal
+from regimewatch.agents.kafka.clients import TIMEOUT, Cluster, is_lasting, refusal
+from regimewatch.agents.stages.maintenance import count_lag
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.outbox import count_waiting
 from regimewatch.agents.store.shards import read_shards, stored_offsets
-from regimewatch.agents.upkeep import count_lag
 from regimewatch.pipeline.backtest.diagnosis import Facts, diagnose
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.formats.records.columns import wanted_fields

@@ -8,10 +8,10 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException
 
-from regimewatch.agents.blocks import Block
-from regimewatch.agents.kafka import TIMEOUT
-from regimewatch.agents.layout import Layout
-from regimewatch.agents.stage import Shared
+from regimewatch.agents.kafka.blocks import Block
+from regimewatch.agents.kafka.clients import TIMEOUT
+from regimewatch.agents.kafka.layout import Layout
+from regimewatch.agents.stages.stage import Shared
 from regimewatch.agents.store.outbox import has_waiting
 from regimewatch.agents.store.shards import read_shards, stored_offsets
 

@@ -9,13 +9,13 @@ from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException
 
-from regimewatch.agents import metrics
-from regimewatch.agents.blocks import Block
-from regimewatch.agents.kafka import is_lasting
-from regimewatch.agents.letters import Letters
-from regimewatch.agents.reader import Place, Reader
-from regimewatch.agents.shard import Shard
-from regimewatch.agents.stage import Shared
+from regimewatch.agents.kafka.blocks import Block
+from regimewatch.agents.kafka.clients import is_lasting
+from regimewatch.agents.kafka.dead_letters import Letters
+from regimewatch.agents.kafka.reader import Place, Reader
+from regimewatch.agents.observability import metrics
+from regimewatch.agents.stages.shard import Shard
+from regimewatch.agents.stages.stage import Shared
 from regimewatch.agents.store.shards import FencedError, ShardStore
 from regimewatch.schemas.durations import MILLISECOND, SECOND
 from regimewatch.schemas.errors import StateError

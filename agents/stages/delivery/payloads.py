@@ -9,8 +9,8 @@ from typing import Any
 
 import msgspec
 
-from regimewatch.agents.outcomes import resolved_as
 from regimewatch.schemas.messages import Alert
+from regimewatch.schemas.resolutions import resolved_as
 
 SEVERITIES = ("info", "warning", "critical")
 

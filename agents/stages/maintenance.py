@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from confluent_kafka import TopicPartition
 
-from regimewatch.agents import metrics
-from regimewatch.agents.kafka import TIMEOUT
-from regimewatch.agents.layout import Layout
-from regimewatch.agents.stage import Shared
+from regimewatch.agents.kafka.clients import TIMEOUT
+from regimewatch.agents.kafka.layout import Layout
+from regimewatch.agents.observability import metrics
+from regimewatch.agents.stages.stage import Shared
 from regimewatch.agents.store import outbox
 from regimewatch.agents.store.retention import expire
 from regimewatch.agents.store.shards import read_shards, stored_offsets

@@ -7,9 +7,9 @@ from typing import Any
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
-from regimewatch.agents.blocks import place
-from regimewatch.agents.kafka import TIMEOUT, Cluster
-from regimewatch.agents.layout import Layout
+from regimewatch.agents.kafka.blocks import place
+from regimewatch.agents.kafka.clients import TIMEOUT, Cluster
+from regimewatch.agents.kafka.layout import Layout
 from regimewatch.pipeline.core.batch import Reject
 from regimewatch.schemas.messages import DeadLetter, Origin
 

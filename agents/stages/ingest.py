@@ -10,14 +10,14 @@ import numpy as np
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, Producer, TopicPartition
 from numpy.typing import NDArray
 
-from regimewatch.agents.blocks import OFFSET_BITS, Block, Span, split
-from regimewatch.agents.kafka import MAX_MESSAGE_BYTES, is_lasting
-from regimewatch.agents.layout import Layout
-from regimewatch.agents.letters import attach
-from regimewatch.agents.pacing import Pacing
-from regimewatch.agents.reader import Place, Reader
-from regimewatch.agents.registry import open_registry
-from regimewatch.agents.stage import Shared
+from regimewatch.agents.kafka.backpressure import Pacing
+from regimewatch.agents.kafka.blocks import OFFSET_BITS, Block, Span, split
+from regimewatch.agents.kafka.clients import MAX_MESSAGE_BYTES, is_lasting
+from regimewatch.agents.kafka.dead_letters import attach
+from regimewatch.agents.kafka.layout import Layout
+from regimewatch.agents.kafka.reader import Place, Reader
+from regimewatch.agents.kafka.registry import open_registry
+from regimewatch.agents.stages.stage import Shared
 from regimewatch.agents.store.shards import read_shards, stored_offsets
 from regimewatch.pipeline.core.batch import Reject
 from regimewatch.pipeline.formats.records.decoder import Records

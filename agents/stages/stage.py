@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from regimewatch.agents.kafka import Cluster
-from regimewatch.agents.layout import Layout
+from regimewatch.agents.kafka.clients import Cluster
+from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.store.database import Database
 from regimewatch.schemas.config import Config
 

@@ -4,8 +4,8 @@ import time
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
-from regimewatch.agents.kafka import TIMEOUT, Cluster, describe
-from regimewatch.agents.registry import open_registry
+from regimewatch.agents.kafka.clients import TIMEOUT, Cluster, describe
+from regimewatch.agents.kafka.registry import open_registry
 from regimewatch.pipeline.autoconfig.sample import Sample
 from regimewatch.pipeline.formats.records.decoder import KAFKA_KEY, EventReader
 from regimewatch.pipeline.formats.records.envelopes import TIME

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Connection, delete, func, insert, select, update
 
-from regimewatch.agents.blocks import OFFSET_BITS, shard_of
-from regimewatch.agents.layout import next_token, shard_count
+from regimewatch.agents.kafka.blocks import OFFSET_BITS, shard_of
+from regimewatch.agents.kafka.layout import next_token, shard_count
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.history import alert_of_row
 from regimewatch.agents.store.outbox import Outgoing

@@ -4,7 +4,7 @@ from collections import Counter
 
 import msgspec
 
-from regimewatch.agents.replay import read_letters, replay_letters
+from regimewatch.agents.commands.replay import read_letters, replay_letters
 from regimewatch.console.summary import count, table
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.messages import DeadLetter

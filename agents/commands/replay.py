@@ -16,12 +16,12 @@ from confluent_kafka import KafkaError, KafkaException
 from sqlalchemy import select
 from sqlalchemy.dialects.postgresql import insert
 
-from regimewatch.agents.blocks import OFFSET_BITS, split
-from regimewatch.agents.kafka import TIMEOUT, Cluster, describe
-from regimewatch.agents.registry import open_registry
+from regimewatch.agents.commands.tail import read_topics
+from regimewatch.agents.kafka.blocks import OFFSET_BITS, split
+from regimewatch.agents.kafka.clients import TIMEOUT, Cluster, describe
+from regimewatch.agents.kafka.registry import open_registry
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.outbox import DEAD_LETTERS
-from regimewatch.agents.subscriber import read_topics
 from regimewatch.pipeline.formats.records.columns import Decoded
 from regimewatch.pipeline.formats.records.decoder import Records
 from regimewatch.pipeline.windows.clocks import NEVER

@@ -11,8 +11,8 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 from sqlalchemy import insert, select
 from sqlalchemy.dialects.postgresql import insert as upsert
 
-from regimewatch.agents.letters import MAX_VALUE_BYTES
-from regimewatch.agents.stage import Shared
+from regimewatch.agents.kafka.dead_letters import MAX_VALUE_BYTES
+from regimewatch.agents.stages.stage import Shared
 from regimewatch.agents.store import labels, models
 from regimewatch.agents.store.outbox import LABELS, Outgoing
 from regimewatch.pipeline.detectors.registry import Choice

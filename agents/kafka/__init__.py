@@ -1,0 +1,1 @@
+"""Clients, topics, and what goes through them."""

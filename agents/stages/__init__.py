@@ -1,0 +1,1 @@
+"""The steps of a worker. Each runs as one Faust agent."""
