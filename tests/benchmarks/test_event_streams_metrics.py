@@ -2,7 +2,7 @@ from math import inf
 
 import pytest
 
-from benchmarks.event_streams_metrics import f1, merged, tally
+from benchmarks.events.streams_metrics import f1, merged, tally
 
 
 def test_spans_within_the_gap_are_joined():

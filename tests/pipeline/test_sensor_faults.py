@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks.sensor_runs import run_readings
+from benchmarks.sensors.runs import run_readings
 from tests.support import PUMPS, of_type, pump_readings, scan
 
 T0 = 1_700_000_040

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.event_generators import stack
+from benchmarks.events.generators import stack
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options
 from regimewatch.pipeline.engine.history import History

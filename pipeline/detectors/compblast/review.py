@@ -15,7 +15,7 @@ from regimewatch.pipeline.detectors.compblast.sketches import MIN_GROUP_WINDOWS,
 from regimewatch.schemas.durations import DAY
 
 SPLIT_BITS = 15.0
-"""What a split must save. Chosen, as are the next two, on the unchanging streams of benchmarks/compblast_regimes.py."""
+"""What a split must save. Chosen, as are the next two, on the unchanging streams of benchmarks/compblast/regimes.py."""
 CALENDAR_BITS = 6.0
 """What the day or the week before must tell of a window's half, or else..."""
 PERSISTENCE_BITS = 8.0

@@ -17,7 +17,7 @@ MIN_EXPECTED_EVENTS = 0.5
 PRIOR_OBSERVATIONS = 4.0
 """What the first guess at a dispersion, which is Poisson's, counts for."""
 MAX_FREEDOM = 30.0
-"""Scores have Student's tails with at most so many degrees of freedom. Chosen by benchmarks/event_streams.py."""
+"""Scores have Student's tails with at most so many degrees of freedom. Chosen by benchmarks/events/streams.py."""
 RESTLESS_DISPERSION = 2.0
 """Twice Poisson's."""
 BUILD_UP = 6 * HOUR

@@ -34,7 +34,7 @@ MIN_CLUMPS = 30
 """What an attribute must have seen for its clump to be known."""
 CLUMP_MEMORY_CLUMPS = 1000
 CLUMPS_PER_LOG_VALUE = 0.6
-"""The largest clump among many values grows with the log of their number. Chosen by benchmarks/event_streams.py."""
+"""The largest clump among many values grows with the log of their number. Chosen by benchmarks/events/streams.py."""
 
 
 @inner

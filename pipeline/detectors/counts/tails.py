@@ -23,7 +23,7 @@ BLOCK = 3 * HOUR
 """Short enough that the first day gives a quartile, and long enough that one incident fills few."""
 QUANTILE = 0.75
 GROWTH_PER_NAT = 0.4
-"""The share of the quartile that each nat of the budget adds. Chosen by benchmarks/event_streams.py."""
+"""The share of the quartile that each nat of the budget adds. Chosen by benchmarks/events/streams.py."""
 MEMORY = 4 * WEEK
 MIN_MEMORY_BLOCKS = 100
 """For long windows, of which four weeks hold too few for a quartile."""

@@ -1,6 +1,6 @@
 """A key's stored regimes, and the choice between a return, a new regime and a merge.
 
-The constants were chosen with benchmarks/sensor_regimes.py, on the series that it does not hold out.
+The constants were chosen with benchmarks/sensors/regimes.py, on the series that it does not hold out.
 """
 
 import numpy as np

@@ -1,6 +1,6 @@
 """What a stretch of readings, or a whole regime, is like, and how far two are apart.
 
-The constants were chosen with benchmarks/sensor_regimes.py, on the series that it does not hold out.
+The constants were chosen with benchmarks/sensors/regimes.py, on the series that it does not hold out.
 """
 
 from dataclasses import dataclass

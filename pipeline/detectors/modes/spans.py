@@ -11,7 +11,7 @@ from regimewatch.pipeline.detectors.modes.layout import Features, Record, Record
 SINGLE_SPANS = 3
 """The latest blocks are not merged, so that a spike can still be taken out."""
 AGE_BLOCKS = 32.0
-"""Added to the age of every span, which evens out their lengths. Chosen with benchmarks/sensor_regimes.py."""
+"""Added to the age of every span, which evens out their lengths. Chosen with benchmarks/sensors/regimes.py."""
 KEPT_COST = 4.0
 """How much longer other spans must be before those at a likely split are merged. From the same benchmark."""
 MEMORY_BLOCKS = 2048.0

@@ -21,7 +21,7 @@ MOST_HASTE = 8.0
 """The limit grows by this power of the factor, up to the most, by which a segment would end sooner than usual.
 
 Shape features notice every phase of a restless spell, and this keeps them to the key's own time scale. Chosen with
-benchmarks/sensor_regimes.py.
+benchmarks/sensors/regimes.py.
 """
 
 

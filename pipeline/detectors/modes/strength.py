@@ -3,7 +3,7 @@
 Each difference is judged against the variation of the two sides themselves, as in a self-normalised test for a change
 point. So one limit finds a slight change in a steady signal, and lets a large one pass in a restless signal.
 
-The constants were chosen with benchmarks/sensor_regimes.py, on the series that it does not hold out.
+The constants were chosen with benchmarks/sensors/regimes.py, on the series that it does not hold out.
 """
 
 import math

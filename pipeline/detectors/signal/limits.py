@@ -2,7 +2,7 @@
 
 A limit is a multiple of the sixth highest peak of about the last week. So it suits light and heavy tails alike, and
 the size of an incident has no bearing on it. Constants with no other source were chosen by
-benchmarks/sensor_streams.py, on the series that it does not hold out.
+benchmarks/sensors/streams.py, on the series that it does not hold out.
 """
 
 from math import log, sqrt

@@ -47,7 +47,7 @@ EXPIRED = -(2**62)
 """A time that has always passed."""
 
 PARTS = ("jumps", "local", "means", "noise", "joint", "shape", "runs", "trend", "cycle", "day", "week", "corroboration")
-"""What benchmarks/sensor_streams.py switches off in turn."""
+"""What benchmarks/sensors/streams.py switches off in turn."""
 
 SETTINGS = np.dtype(
     [

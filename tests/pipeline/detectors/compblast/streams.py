@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.event_generators import Shape, Stream, context_for, independent, names, stack
+from benchmarks.events.generators import Shape, Stream, context_for, independent, names, stack
 
 
 def with_error_rates(rates, seed=0, events=2000):

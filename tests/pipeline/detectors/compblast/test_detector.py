@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from benchmarks.event_generators import (
+from benchmarks.events.generators import (
     HOUR,
     Shape,
     context_for,

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.event_generators import HOUR, Shape, independent, weekly
+from benchmarks.events.generators import HOUR, Shape, independent, weekly
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options
 
 NEVER = 2**61

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.event_generators import context_for, names, stack
+from benchmarks.events.generators import context_for, names, stack
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options
 from regimewatch.pipeline.tensors import MISSING, OVERFLOW
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.compblast_data import DAYS, flights
-from benchmarks.compblast_regimes import CASES, compblast
-from benchmarks.event_generators import (
+from benchmarks.compblast.data import DAYS, flights
+from benchmarks.compblast.regimes import CASES, compblast
+from benchmarks.events.generators import (
     PATTERNS,
     Shape,
     context_for,

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.event_generators import HOUR, Shape, independent, macro_f1, regimes_of, stack, swinging, weekly
+from benchmarks.events.generators import HOUR, Shape, independent, macro_f1, regimes_of, stack, swinging, weekly
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options
 from regimewatch.pipeline.engine.history import History
 from tests.pipeline.detectors.compblast.streams import false_start, restless, with_error_rates

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.compblast_speed import held_out
-from benchmarks.event_generators import Shape, Stream, swinging
+from benchmarks.compblast.speed import held_out
+from benchmarks.events.generators import Shape, Stream, swinging
 from regimewatch.pipeline.detectors.compblast import Options
 from regimewatch.pipeline.detectors.compblast.components import code
 from regimewatch.pipeline.detectors.compblast.decompose import Decomposer, fit

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from benchmarks.event_generators import Shape, independent
+from benchmarks.events.generators import Shape, independent
 from regimewatch.pipeline.detectors.compblast.components import Components
 from regimewatch.pipeline.detectors.compblast.sketches import KEPT_WINDOWS, RARE_SHARE, VALUE_BUCKETS, Sketches, sketch
 from regimewatch.pipeline.detectors.compblast.vocabulary import Labels, Vocabulary

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.event_generators import Shape, independent, matching, pairing
+from benchmarks.events.generators import Shape, independent, matching, pairing
 from regimewatch.pipeline.engine.monitor import Monitor
 from regimewatch.pipeline.engine.results import Results
 from regimewatch.schemas.messages import Alert

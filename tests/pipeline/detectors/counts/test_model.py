@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.event_generators import cut
+from benchmarks.events.generators import cut
 from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.counts.evidence import deviance
 from regimewatch.pipeline.detectors.counts.model import Model

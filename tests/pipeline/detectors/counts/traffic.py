@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.event_generators import cut
+from benchmarks.events.generators import cut
 from regimewatch.pipeline.core.time import from_datetime, to_local
 from regimewatch.pipeline.engine.monitor import Monitor
 from regimewatch.pipeline.engine.results import Results

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.sensor_runs import run_readings
+from benchmarks.sensors.runs import run_readings
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.mfad import Mfad
 from regimewatch.pipeline.detectors.protocol import Context

@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from benchmarks.sensor_regimes import ALONE, MODES, UNCHANGING, covering, noise, settings
-from benchmarks.sensor_runs import run_readings
+from benchmarks.sensors.regimes import ALONE, MODES, UNCHANGING, covering, noise, settings
+from benchmarks.sensors.runs import run_readings
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.modes import Modes
 from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.sensor_runs import run_readings
+from benchmarks.sensors.runs import run_readings
 from regimewatch.pipeline.core.time import to_local
 
 START = 1_700_006_400  # a midnight

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.sensor_situations import SITUATIONS, problems
+from benchmarks.sensors.situations import SITUATIONS, problems
 
 
 @pytest.mark.parametrize("name", SITUATIONS)

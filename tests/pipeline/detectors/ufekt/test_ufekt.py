@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from benchmarks.sensor_runs import run_readings
-from benchmarks.ufekt_atsf import atsf, auprc, lone_window
+from benchmarks.sensors.runs import run_readings
+from benchmarks.ufekt.atsf import atsf, auprc, lone_window
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.ufekt import Ufekt

@@ -83,7 +83,15 @@ def main():
             live.produce(made)
         figures = {}
         for peer, python in {"bare": sys.executable, "quix": options.quix}.items():
-            command = [python, "-m", "benchmarks.peers", peer, services.brokers, live.topic(), str(options.events)]
+            command = [
+                python,
+                "-m",
+                "benchmarks.performance.peers",
+                peer,
+                services.brokers,
+                live.topic(),
+                str(options.events),
+            ]
             if python:
                 figures[peer] = measure(subprocess.Popen(command), time.perf_counter())
         began, workers = time.perf_counter(), [live.start("--drain") for _ in range(options.workers)]

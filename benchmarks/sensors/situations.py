@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from benchmarks.sensor_runs import run_readings, window_for
+from benchmarks.sensors.runs import run_readings, window_for
 
 MONDAY = 1_740_960_000
 MINUTE, HOUR, DAY = 60, 3600, 86_400

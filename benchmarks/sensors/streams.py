@@ -1,6 +1,6 @@
 """Real sensor streams with known incidents, and what each part of `signal` adds.
 
-    python -m benchmarks.sensor_streams DATA [incidents] [parts] [papers]
+    python -m benchmarks.sensors.streams DATA [incidents] [parts] [papers]
 
 incidents  F1 on each set: all of it, the series that the method was chosen on, and the third that was held out
 parts      The same with each part of `signal` switched off, and how many generated situations then go wrong
@@ -28,9 +28,9 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 
-from benchmarks.event_streams_metrics import f1, merged, tally
-from benchmarks.sensor_runs import held_out, run_readings, window_for
-from benchmarks.sensor_situations import SITUATIONS, problems
+from benchmarks.events.streams_metrics import f1, merged, tally
+from benchmarks.sensors.runs import held_out, run_readings, window_for
+from benchmarks.sensors.situations import SITUATIONS, problems
 from regimewatch.pipeline.detectors.signal import Signal
 from regimewatch.pipeline.detectors.signal.tables import PARTS
 

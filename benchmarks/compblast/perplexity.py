@@ -1,6 +1,6 @@
 """Held-out perplexity on the flights, beside scikit-learn's online LDA.
 
-python -m benchmarks.compblast_perplexity
+python -m benchmarks.compblast.perplexity
 
 Both learn the first half of the year. In the second half, each day's events are split at random: one part sets each
 hour's mix of components, and the other is scored. For LDA an hour is a document, and an event's values are its words.
@@ -12,9 +12,9 @@ import numpy as np
 from sklearn.decomposition import LatentDirichletAllocation
 from threadpoolctl import threadpool_limits
 
-from benchmarks.compblast_data import flights
-from benchmarks.compblast_port import bits_an_event, events_of
-from benchmarks.event_generators import Floats, Ints, cut
+from benchmarks.compblast.data import flights
+from benchmarks.compblast.port import bits_an_event, events_of
+from benchmarks.events.generators import Floats, Ints, cut
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.tensors import EventWindows

@@ -1,4 +1,4 @@
-"""Draws docs/images/shapelets.png from synthetic data. Usage: python -m benchmarks.shapelets_picture"""
+"""Draws docs/images/shapelets.png from synthetic data. Usage: python -m benchmarks.shapelets.picture"""
 
 import numpy as np
 from matplotlib.figure import Figure

@@ -1,6 +1,6 @@
 """How well regimes are recovered on generated streams, beside the paper's rule and a chi-squared test.
 
-python -m benchmarks.compblast_regimes [--seed N] [--seeds N]
+python -m benchmarks.compblast.regimes [--seed N] [--seeds N]
 """
 
 import argparse
@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 from scipy.stats import chi2
 
-from benchmarks import event_generators as generators
-from benchmarks.event_generators import PATTERNS, Floats, Ints, Shape, Stream, macro_f1, regimes_of
+from benchmarks.events import generators
+from benchmarks.events.generators import PATTERNS, Floats, Ints, Shape, Stream, macro_f1, regimes_of
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options
 
 Generator = Callable[[int, Sequence[int], Shape], Stream]

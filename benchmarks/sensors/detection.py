@@ -1,6 +1,6 @@
 """Detection on SKAB, NAB and ASD: through the product's alerts, causally, and with no point adjustment.
 
-python -m benchmarks.sensor_detection DATA [--sets skab nab asd] [--detectors signal ...] [--no-peers]
+python -m benchmarks.sensors.detection DATA [--sets skab nab asd] [--detectors signal ...] [--no-peers]
 
 DATA holds skab/, nab/ and asd/; sensor_detection_data.py names their sources. The published figures are from half of
 SKAB's and of NAB's files. Without --detectors, the default set runs.
@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import sensor_detection_data as data
-from benchmarks.sensor_runs import held_out, run_readings
+from benchmarks.sensors import detection_data as data
+from benchmarks.sensors.runs import held_out, run_readings
 
 
 def product_alerts(series, detectors):
@@ -108,7 +108,7 @@ def main():
     arguments = parser.parse_args()
     methods = {" + ".join(arguments.detectors) or "default set": partial(product_alerts, detectors=arguments.detectors)}
     if not arguments.no_peers:
-        from benchmarks import sensor_detection_peers as peers
+        from benchmarks.sensors import detection_peers as peers
 
         methods["Hotelling T²"] = lambda series: peers.alerts_of(series, *peers.hotelling(series))
         methods["HalfSpaceTrees"] = lambda series: peers.alerts_of(series, *peers.half_space_trees(series))

@@ -1,9 +1,9 @@
-"""Draws docs/images/mfad.png from synthetic data. Usage: python -m benchmarks.mfad_picture"""
+"""Draws docs/images/mfad.png from synthetic data. Usage: python -m benchmarks.mfad.picture"""
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.sensor_runs import run_readings
+from benchmarks.sensors.runs import run_readings
 
 
 def main():

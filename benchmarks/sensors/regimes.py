@@ -1,4 +1,4 @@
-"""Regimes in sensor streams, through the product's own shifts: python -m benchmarks.sensor_regimes FOLDER
+"""Regimes in sensor streams, through the product's own shifts: python -m benchmarks.sensors.regimes FOLDER
 
 FOLDER holds parts of three public sets:
 
@@ -20,7 +20,7 @@ import numpy as np
 import polars as pl
 from sklearn.metrics import adjusted_rand_score
 
-from benchmarks.sensor_runs import readings, run_readings, sensor_plan
+from benchmarks.sensors.runs import readings, run_readings, sensor_plan
 from regimewatch.pipeline.backtest.backtest import Backtest
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.modes import Modes

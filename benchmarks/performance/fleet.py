@@ -8,7 +8,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from benchmarks.throughput import measure
+from benchmarks.performance.throughput import measure
 from regimewatch.deploy.harness import Pipeline
 from regimewatch.deploy.local import LocalServices
 

@@ -1,6 +1,6 @@
 """UFEKT and MFAD on synthetic streams: false alerts on noise, faults found, speed and state.
 
-Usage: python -m benchmarks.ufekt_streams [DETECTOR ...]
+Usage: python -m benchmarks.ufekt.streams [DETECTOR ...]
 """
 
 import sys
@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 
-from benchmarks.sensor_runs import run_readings, sensor_plan
+from benchmarks.sensors.runs import run_readings, sensor_plan
 from regimewatch.pipeline.engine.monitor import Monitor
 from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.tensors import SensorWindows

@@ -1,6 +1,6 @@
 """What a worker is compared with. Each reads a topic until it has seen the given number of events.
 
-python -m benchmarks.peers NAME BROKERS TOPIC EVENTS
+python -m benchmarks.performance.peers NAME BROKERS TOPIC EVENTS
 """
 
 import json

@@ -1,6 +1,6 @@
 """Draws docs/images/signal.png from synthetic readings.
 
-python -m benchmarks.sensor_detection_picture
+python -m benchmarks.sensors.detection_picture
 """
 
 from pathlib import Path
@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.sensor_runs import run_readings
+from benchmarks.sensors.runs import run_readings
 
 
 def main():

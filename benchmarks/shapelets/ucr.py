@@ -1,6 +1,6 @@
 """Partial AUC of the shapelets and of three baselines, on the UCR archive's test splits.
 
-Usage: python -m benchmarks.shapelets_ucr FOLDER [--seeds 5] [--every-class] [--false-alarms 0.1] [--only NAME ...]
+Usage: python -m benchmarks.shapelets.ucr FOLDER [--seeds 5] [--every-class] [--false-alarms 0.1] [--only NAME ...]
 FOLDER holds NAME_TRAIN.tsv and NAME_TEST.tsv, gzipped or not; shapelets_data.py names the source.
 """
 
@@ -15,7 +15,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks.shapelets_data import tasks
+from benchmarks.shapelets.data import tasks
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.shapelets import Shapelets, fitting
 from regimewatch.pipeline.detectors.shapelets.candidates import FRACTIONS

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from benchmarks.event_generators import Floats, Ints
+from benchmarks.events.generators import Floats, Ints
 from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.tensors import EventWindow
 

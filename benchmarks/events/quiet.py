@@ -1,6 +1,6 @@
 """Alerts and shifts in 2,000 unchanging windows of events, with the default detectors and the alert policy."""
 
-from benchmarks.event_generators import Shape, independent, swinging
+from benchmarks.events.generators import Shape, independent, swinging
 from regimewatch.pipeline.engine.monitor import Monitor
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.engine.results import Results

@@ -3,7 +3,7 @@
 The series are Keogh's (cs.ucr.edu/~eamonn/discords), with the row ranges of
 github.com/chickenbestlover/RNN-Time-series-Anomaly-Detection. The rule: a window is one period, taken from the
 autocorrelation, or the fewest periods that make 100 rows; warm-up is three windows.
-Usage: python -m benchmarks.mfad_discords DATA [--variants]
+Usage: python -m benchmarks.mfad.discords DATA [--variants]
 """
 
 import argparse
@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import correlate
 
-from benchmarks.sensor_runs import run_readings
+from benchmarks.sensors.runs import run_readings
 
 LENGTHS = (0.5, 0.75, 0.9, 1, 1.1, 1.25, 1.5, 2)
 VARIANTS = ('reduction = "svd"', "each_channel = false", "level = false", "gamma = 0.15")

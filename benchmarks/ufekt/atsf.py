@@ -1,7 +1,7 @@
 """UFEKT on the ATSF sets of its paper (Table 10), each as one window scored against itself.
 
 The base series is realKnownCause/ambient_temperature_system_failure.csv of the Numenta Anomaly Benchmark
-(github.com/numenta/NAB). Usage: python -m benchmarks.ufekt_atsf DATA [--variants] [--exact 8 16]
+(github.com/numenta/NAB). Usage: python -m benchmarks.ufekt.atsf DATA [--variants] [--exact 8 16]
 """
 
 import argparse
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from sklearn.metrics import average_precision_score
 
-from benchmarks.sensor_runs import run_readings
+from benchmarks.sensors.runs import run_readings
 
 PAPER = {8: 0.877, 16: 0.856, 32: 0.765, 64: 0.672}
 SLOTS, FAULT = 1000, 950

@@ -1,6 +1,6 @@
 """Sensor detectors in the engine: readings a CPU-second, and state for each key.
 
-python -m benchmarks.sensor_speed [DETECTOR ...]
+python -m benchmarks.sensors.speed [DETECTOR ...]
 
 Without names, the default set runs. The readings are synthetic, and have eight channels of which two are related.
 """
@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 
-from benchmarks.sensor_runs import readings, sensor_plan
+from benchmarks.sensors.runs import readings, sensor_plan
 from regimewatch.pipeline.backtest.backtest import Backtest
 from regimewatch.pipeline.engine.monitor import Monitor
 from regimewatch.pipeline.engine.results import Results

@@ -1,9 +1,9 @@
-"""Draws docs/images/ufekt.png from synthetic data. Usage: python -m benchmarks.ufekt_picture"""
+"""Draws docs/images/ufekt.png from synthetic data. Usage: python -m benchmarks.ufekt.picture"""
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.ufekt_atsf import FAULT, SLOTS, atsf, lone_window
+from benchmarks.ufekt.atsf import FAULT, SLOTS, atsf, lone_window
 
 
 def main():

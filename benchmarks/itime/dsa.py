@@ -1,6 +1,6 @@
 """ITime on Daily and Sports Activities (UCI data set 256), beside linear baselines.
 
-    python -m benchmarks.itime_dsa DATA [--score paper] [--window SLOTS] [--seed N] [--steps N]
+    python -m benchmarks.itime.dsa DATA [--score paper] [--window SLOTS] [--seed N] [--steps N]
 
 As in the paper, the first half of each activity trains and faults go into the second. One model serves all activities,
 each a key, through the product's own training and engine. AUC is over all steps of all activities.
@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 from sklearn.metrics import roc_auc_score
 
-from benchmarks.itime_data import CASES, VIEWS, load, spoil
-from benchmarks.itime_linear import across_views, one_step
-from benchmarks.sensor_runs import readings, sensor_plan
+from benchmarks.itime.data import CASES, VIEWS, load, spoil
+from benchmarks.itime.linear import across_views, one_step
+from benchmarks.sensors.runs import readings, sensor_plan
 from regimewatch.pipeline.backtest.backtest import Backtest
 from regimewatch.pipeline.detectors.itime import Itime
 from regimewatch.pipeline.detectors.trained import NORMAL, Example

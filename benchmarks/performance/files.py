@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.throughput import CONFIG, measure
+from benchmarks.performance.throughput import CONFIG, measure
 
 ROWS = 500_000
 WRITERS = {

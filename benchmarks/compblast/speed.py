@@ -1,6 +1,6 @@
 """CompBlast's speed in CPU time, and its fit, beside a plain port of the paper's sampler.
 
-python -m benchmarks.compblast_speed
+python -m benchmarks.compblast.speed
 """
 
 import time
@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.compblast_port import Port, bits_an_event, events_of
-from benchmarks.event_generators import PATTERNS, Shape, Stream, cut, independent, pairing, stack, swinging
+from benchmarks.compblast.port import Port, bits_an_event, events_of
+from benchmarks.events.generators import PATTERNS, Shape, Stream, cut, independent, pairing, stack, swinging
 from regimewatch.pipeline.core.state import pack
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options
 from regimewatch.pipeline.detectors.compblast.decompose import Decomposer

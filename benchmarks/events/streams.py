@@ -1,6 +1,6 @@
 """Real event streams: known incidents, faults put into one slice, and regimes that follow the calendar.
 
-    python -m benchmarks.event_streams DATA [incidents] [slices] [regimes]
+    python -m benchmarks.events.streams DATA [incidents] [slices] [regimes]
 
 Each table has a simple baseline's figure beside Regimewatch's. DATA/events/ holds a folder for each set:
 
@@ -33,10 +33,10 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import adjusted_mutual_info_score
 
-from benchmarks import event_streams_baseline as baseline
-from benchmarks import event_streams_product as product
-from benchmarks.event_streams_data import CLEAN, DAY, SIZES, read_sets, with_faults
-from benchmarks.event_streams_metrics import f1, tally
+from benchmarks.events import streams_baseline as baseline
+from benchmarks.events import streams_product as product
+from benchmarks.events.streams_data import CLEAN, DAY, SIZES, read_sets, with_faults
+from benchmarks.events.streams_metrics import f1, tally
 
 HINDSIGHT_LIMITS = (3, 3.5, 4, 4.5, 5, 6, 8, 12, 20, 30, 50)
 """On incidents, the baseline gets the best of these thresholds for each row. Regimewatch keeps its default."""
