@@ -14,7 +14,7 @@ from regimewatch.pipeline.detectors.trained import ANOMALOUS, NORMAL, UNKNOWN
 from regimewatch.pipeline.training.models import Model
 from regimewatch.schemas.connections import DATABASE_VARIABLE
 from regimewatch.schemas.errors import InputError, ModelError
-from tests.pipeline.learning.story import CONFIG, WINDOW, model_of, readings, start_of
+from tests.pipeline.training.story import CONFIG, WINDOW, model_of, readings, start_of
 from tests.support import START
 
 pytestmark = pytest.mark.integration

@@ -10,7 +10,7 @@ from regimewatch.pipeline.backtest.backtest import Rejections
 from regimewatch.pipeline.training.sets import examples_of_file
 from regimewatch.schemas import config
 from regimewatch.schemas.errors import InputError, ModelError, UsageError
-from tests.pipeline.learning.story import CONFIG, WINDOW, readings, start_of
+from tests.pipeline.training.story import CONFIG, WINDOW, readings, start_of
 from tests.support import of_type, regimewatch, write_jsonl
 
 ALONE = CONFIG.replace("[streams.pumps.detectors.signal]", "")

@@ -3,7 +3,7 @@ import pytest
 
 from regimewatch.pipeline.training.models import InService, Model, read_model_file
 from regimewatch.schemas.errors import ModelError
-from tests.pipeline.learning.story import CONFIG, model_of
+from tests.pipeline.training.story import CONFIG, model_of
 from tests.support import plan_of
 
 

@@ -5,7 +5,7 @@ from regimewatch.pipeline.backtest.backtest import Backtest
 from regimewatch.pipeline.feedback.verdicts import Lessons, Precedent
 from regimewatch.pipeline.training.models import InService
 from regimewatch.schemas.messages import Alert, Reason
-from tests.pipeline.learning.story import CONFIG, model_of, readings
+from tests.pipeline.training.story import CONFIG, model_of, readings
 from tests.support import START, decode, plan_of
 
 STORY = "." * 60 + ("ffff" + "." * 12 + "RRRR" + "." * 12) * 2

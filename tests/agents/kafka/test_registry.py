@@ -21,7 +21,7 @@ from regimewatch.agents.kafka.registry import Frames, open_registry
 from regimewatch.deploy.ports import free_port
 from regimewatch.pipeline.formats.records.decoder import Records
 from regimewatch.schemas.connections import Kafka
-from tests.pipeline.formats.test_formats import CHANNELS, READINGS, STREAM, Carried, of_records, tensors
+from tests.pipeline.formats.records.test_formats import CHANNELS, READINGS, STREAM, Carried, of_records, tensors
 
 PROTO = """
 name: "pump.proto" package: "plant" syntax: "proto3" dependency: "google/protobuf/timestamp.proto"

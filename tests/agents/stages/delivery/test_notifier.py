@@ -10,7 +10,7 @@ from regimewatch.deploy.ports import free_port
 from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.messages import Alert, Reason
 from regimewatch.schemas.receivers import Receiver
-from tests.agents.delivery.receivers import StandIn
+from tests.agents.stages.delivery.receivers import StandIn
 from tests.support import START
 
 TIMES = {"started_at": START, "raised_at": START, "ended_at": None}

@@ -20,8 +20,8 @@ from regimewatch.pipeline.formats.values.dates import AmbiguousDateError, parse_
 from regimewatch.pipeline.formats.values.numbers import parse_numbers
 from regimewatch.pipeline.formats.values.spans import Spans
 from regimewatch.pipeline.formats.values.times import parse_time
-from tests.pipeline.formats.test_formats import READINGS, RECORDS, STREAM, Carried
-from tests.pipeline.formats.test_scanner import EXAMPLES, marks, values
+from tests.pipeline.formats.records.test_formats import READINGS, RECORDS, STREAM, Carried
+from tests.pipeline.formats.records.test_scanner import EXAMPLES, marks, values
 from tests.support import encode
 
 names = st.text('ab ,=é"', min_size=1, max_size=4).filter(lambda name: name == name.strip())

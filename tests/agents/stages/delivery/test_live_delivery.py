@@ -13,7 +13,7 @@ from regimewatch.agents.stages.delivery.notifier import Courier
 from regimewatch.deploy.ports import free_port
 from regimewatch.schemas.messages import Alert
 from regimewatch.schemas.receivers import Receiver
-from tests.agents.delivery.receivers import StandIn
+from tests.agents.stages.delivery.receivers import StandIn
 from tests.support import SHOP, START, shop_events
 
 pytestmark = pytest.mark.integration
