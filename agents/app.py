@@ -19,7 +19,7 @@ from confluent_kafka import KafkaException
 
 from regimewatch.agents.kafka import clients as kafka
 from regimewatch.agents.observability import metrics
-from regimewatch.agents.stages.stage import Pulse, Shared, Stage
+from regimewatch.agents.stages.stage import Heartbeat, Stage, WorkerContext
 from regimewatch.agents.store.database import first_line, is_outage
 from regimewatch.schemas.errors import StateError
 
@@ -49,11 +49,11 @@ class _App(faust.App):
 class _Runner:
     """Runs one stage on its own thread, a batch at a time, and waits out outages."""
 
-    def __init__(self, app: faust.App, shared: Shared, stage: Stage) -> None:
+    def __init__(self, app: faust.App, shared: WorkerContext, stage: Stage) -> None:
         self._shared, self._stage = shared, stage
         self._thread = ThreadPoolExecutor(1, stage.name)
         self._channel: Any = app.channel(maxsize=1)
-        self._pulse = shared.pulses[stage.name] = Pulse(time.monotonic())
+        self._heartbeat = shared.heartbeats[stage.name] = Heartbeat(time.monotonic())
         self._pause = 0.0
         self._warned_at = -60.0
         app.agent(self._channel, name=stage.name)(self._agent)
@@ -84,7 +84,7 @@ class _Runner:
     def _handle(self, batch: Sequence[Any]) -> None:
         self._stage.handle(batch)
         self._pause /= 2
-        self._pulse.at, self._pulse.trouble = time.monotonic(), ""
+        self._heartbeat.at, self._heartbeat.trouble = time.monotonic(), ""
 
     async def _call(self, step: Callable[..., Any], *arguments: Any) -> Any:
         return await asyncio.get_running_loop().run_in_executor(self._thread, self._attempt, step, *arguments)
@@ -103,7 +103,7 @@ class _Runner:
                 raise
             cause = f"Postgres: {first_line(error)}"
             self._shared.database.close()
-        self._pulse.at, self._pulse.trouble = time.monotonic(), cause
+        self._heartbeat.at, self._heartbeat.trouble = time.monotonic(), cause
         metrics.OUTAGES.labels(self._stage.name).inc()
         if time.monotonic() - self._warned_at > 10:
             self._warned_at = time.monotonic()
@@ -119,14 +119,14 @@ class _Delivery:
         self.batch, self.handled = batch, handled
 
 
-def serve(shared: Shared, stages: Sequence[Stage]) -> None:
+def serve(shared: WorkerContext, stages: Sequence[Stage]) -> None:
     """Runs until `shared.stopping` is set, a signal comes, or a stage fails."""
     asyncio.run(_serve(shared, stages))
     if shared.stopped:
         raise StateError(" ".join(f"Stream {stream!r} has stopped. {why}" for stream, why in shared.stopped.items()))
 
 
-async def _serve(shared: Shared, stages: Sequence[Stage]) -> None:
+async def _serve(shared: WorkerContext, stages: Sequence[Stage]) -> None:
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, shared.stopping.set)

@@ -15,7 +15,7 @@ from regimewatch.console.terminal import note, printable
 from regimewatch.pipeline.backtest.backtest import Rejections
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.formats.values.times import NO_TIME, parse_times
-from regimewatch.pipeline.training.models import InService, Model
+from regimewatch.pipeline.training.models import LoadedModel, Model
 from regimewatch.pipeline.training.sets import examples_of_file, fit, trainable
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import InputError, ModelError, UsageError
@@ -40,23 +40,23 @@ def run_train(
     from regimewatch.agents.store.models import add_version
 
     stream = config.streams[name]
-    choice, rejections = trainable(name, stream, detector), Rejections()
+    spec, rejections = trainable(name, stream, detector), Rejections()
     if label and not file:
         raise UsageError("--label names a field of a file. Name the file, or leave it out to use the stored verdicts.")
     if file:
-        out = out or Path(choice.options.model or f"{name}.{detector}.model")
+        out = out or Path(spec.options.model or f"{name}.{detector}.model")
     if out and not out.absolute().parent.is_dir():
         raise InputError(f"There is no folder {out.parent}. Make it, or choose another --out.")
-    if notice := getattr(choice.detector, "notice", None):
+    if notice := getattr(spec.detector, "notice", None):
         print(notice, end="\n\n", flush=True)
 
     with progress_bar() as progress:
         if file:
-            model = fit(stream, choice, examples_of_file(file, stream, label, rejections), seed, progress)
+            model = fit(stream, spec, examples_of_file(file, stream, label, rejections), seed, progress)
         else:
             with _database(config) as database:
                 examples = list(stored_examples(database, name, list(map(stream.label, stream.channels)), stream))
-            model = fit(stream, choice, examples, seed, progress)
+            model = fit(stream, spec, examples, seed, progress)
     for line in rejection_lines(rejections):
         note(line)
     print(
@@ -68,7 +68,7 @@ def run_train(
     if not file:
         with _database(config) as database:
             print(f"Version {add_version(database, name, model)} of {detector} is in service for {name}.")
-        if detector not in stream.detectors or choice.options.model:
+        if detector not in stream.detectors or spec.options.model:
             print(
                 f"For workers to use it, the configuration needs [streams.{name}.detectors.{detector}] with no `model`."
             )
@@ -123,7 +123,7 @@ def run_models(
             _write(export, Model.decode(data, what).encode())
             print(f"Wrote version {version} of {detector} to {export}.")
             return
-        InService.of(data, None, what, config.streams[name], trainable(name, config.streams[name], detector))
+        LoadedModel.of(data, None, what, config.streams[name], trainable(name, config.streams[name], detector))
         models.put_in_service(database, name, detector, version)
         print(f"{what} is in service for {name}.")
 

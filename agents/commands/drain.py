@@ -11,15 +11,15 @@ from confluent_kafka import KafkaError, KafkaException
 from regimewatch.agents.kafka.blocks import Block
 from regimewatch.agents.kafka.clients import TIMEOUT
 from regimewatch.agents.kafka.layout import Layout
-from regimewatch.agents.stages.stage import Shared
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store.outbox import has_waiting
 from regimewatch.agents.store.shards import read_shards, stored_offsets
 
 
-class Drain:
+class DrainStage:
     name = "drain"
 
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: WorkerContext) -> None:
         self._shared = shared
         self._ends: dict[str, dict[int, int]] = {}
         self._flushes: dict[str, dict[int, int]] = {}

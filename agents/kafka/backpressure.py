@@ -10,7 +10,7 @@ from collections.abc import Iterable
 AHEAD_ROWS = 300_000
 
 
-class Pacing:
+class Backpressure:
     def __init__(self) -> None:
         self._behind: dict[int, int | None] = {}  # partitions with a backlog, and the event time that they are at
         self._ahead: dict[int, deque[tuple[int, int]]] = {}  # the earliest time and the rows of each recent fetch

@@ -26,7 +26,7 @@ def attach(reject: Reject, message: Any) -> None:
         reject.record_key, reject.headers = key, headers
 
 
-class Letters:
+class DeadLetterWriter:
     def __init__(self, cluster: Cluster, group: str) -> None:
         self._cluster, self._group = cluster, group
         self._consumer: Consumer | None = None

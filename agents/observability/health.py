@@ -10,29 +10,31 @@ from typing import Any
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from regimewatch.agents.stages.stage import Shared
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.schemas.addresses import parse_address
 from regimewatch.schemas.errors import ServiceError
 
 _STUCK_SECONDS = 300
 
 
-def liveness(shared: Shared) -> list[str]:
+def liveness(shared: WorkerContext) -> list[str]:
     """What a restart might cure. An outage is not among these."""
     now = time.monotonic()
-    busy = (stage for stage, pulse in list(shared.pulses.items()) if now - pulse.at > _STUCK_SECONDS)
+    busy = (stage for stage, heartbeat in list(shared.heartbeats.items()) if now - heartbeat.at > _STUCK_SECONDS)
     return [f"the {stage} stage has been stuck for over {_STUCK_SECONDS} s" for stage in busy]
 
 
-def readiness(shared: Shared) -> list[str]:
-    problems = [f"{stage}: {pulse.trouble}" for stage, pulse in list(shared.pulses.items()) if pulse.trouble]
+def readiness(shared: WorkerContext) -> list[str]:
+    problems = [
+        f"{stage}: {heartbeat.trouble}" for stage, heartbeat in list(shared.heartbeats.items()) if heartbeat.trouble
+    ]
     problems += [f"stream {stream} has stopped" for stream in list(shared.stopped)]
-    problems += ["starting"] * (not shared.pulses)
+    problems += ["starting"] * (not shared.heartbeats)
     return problems + ["stopping"] * shared.stopping.is_set()
 
 
 @contextmanager
-def endpoints(shared: Shared, address: str) -> Iterator[None]:
+def endpoints(shared: WorkerContext, address: str) -> Iterator[None]:
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
 

@@ -11,11 +11,11 @@ from confluent_kafka import KafkaError, KafkaException
 
 from regimewatch.agents.kafka.blocks import Block
 from regimewatch.agents.kafka.clients import is_lasting
-from regimewatch.agents.kafka.dead_letters import Letters
+from regimewatch.agents.kafka.dead_letters import DeadLetterWriter
 from regimewatch.agents.kafka.reader import Place, Reader
 from regimewatch.agents.observability import metrics
 from regimewatch.agents.stages.shard import Shard
-from regimewatch.agents.stages.stage import Shared
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store.shards import FencedError, ShardStore
 from regimewatch.schemas.durations import MILLISECOND, SECOND
 from regimewatch.schemas.errors import StateError
@@ -30,13 +30,13 @@ def wall_clock() -> int:
     return time.monotonic_ns() // 1000
 
 
-class Detect:
+class DetectStage:
     name = "detect"
 
-    def __init__(self, shared: Shared, clock: Callable[[], int] = wall_clock) -> None:
+    def __init__(self, shared: WorkerContext, clock: Callable[[], int] = wall_clock) -> None:
         self._shared, self._clock = shared, clock
         self._layouts = {layout.blocks: layout for layout in shared.layouts}
-        self._letters = Letters(shared.cluster, shared.config.topic("letters"))
+        self._letters = DeadLetterWriter(shared.cluster, shared.config.topic("letters"))
         self._reader: Reader | None = None
         self._shards: dict[Place, Shard] = {}
         self._committed_at = self._commit_took = self._all_committed_at = self._heard_at = 0

@@ -12,12 +12,12 @@ from sqlalchemy import insert, select
 from sqlalchemy.dialects.postgresql import insert as upsert
 
 from regimewatch.agents.kafka.dead_letters import MAX_VALUE_BYTES
-from regimewatch.agents.stages.stage import Shared
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import labels, models
 from regimewatch.agents.store.outbox import LABELS, Outgoing
-from regimewatch.pipeline.detectors.registry import Choice
+from regimewatch.pipeline.detectors.registry import DetectorSpec
 from regimewatch.pipeline.engine.plan import Plan
-from regimewatch.pipeline.training.models import InService, read_model_file
+from regimewatch.pipeline.training.models import LoadedModel, read_model_file
 from regimewatch.schemas.errors import InputError, ModelError
 from regimewatch.schemas.messages import DeadLetter, Label, Origin
 from regimewatch.schemas.tables import outbox, shards, streams, topic_offsets
@@ -27,10 +27,10 @@ log = logging.getLogger("regimewatch")
 _EVERY_SECONDS = 1.0
 
 
-class Teaching:
+class FeedbackStage:
     name = "teaching"
 
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: WorkerContext) -> None:
         """Takes up what is there now, so that no window is scored without it. A model that is unfit is an error."""
         self._shared = shared
         self._topic = shared.config.topic(LABELS)
@@ -102,40 +102,38 @@ class Teaching:
     def _refresh(self, *, strict: bool) -> None:
         self._due = time.monotonic() + _EVERY_SECONDS
         for plan in (layout.plan for layout in self._shared.layouts):
-            precedents = labels.read_precedents(self._shared.database, plan.name)
-            known, plan.lessons.precedents = plan.lessons.precedents, precedents
-            if len(precedents) != len(known):
-                log.info("Stream %r now has %d judged alerts", plan.name, len(precedents))
-            for choice in (choice for choice in plan.choices if choice.trained):
+            judged_alerts = labels.read_judged_alerts(self._shared.database, plan.name)
+            known, plan.feedback.judged_alerts = plan.feedback.judged_alerts, judged_alerts
+            if len(judged_alerts) != len(known):
+                log.info("Stream %r now has %d judged alerts", plan.name, len(judged_alerts))
+            for spec in (spec for spec in plan.specs if spec.trained):
                 try:
-                    self._take_up(plan, choice)
+                    self._take_up(plan, spec)
                 except ModelError as error:
                     if strict:
                         raise
-                    log.error("The %s model in service for %r stays. %s", choice.name, plan.name, error)
+                    log.error("The %s model in service for %r stays. %s", spec.name, plan.name, error)
 
-    def _take_up(self, plan: Plan, choice: Choice) -> None:
+    def _take_up(self, plan: Plan, spec: DetectorSpec) -> None:
         """Tries each new file or version once."""
-        database, path, own = self._shared.database, choice.options.model, (plan.name, choice.name)
+        database, path, own = self._shared.database, spec.options.model, (plan.name, spec.name)
         version = None if path else models.version_in_service(database, *own)
         offer = _stamp(path) if path else version
         if own in self._offered and self._offered[own] == offer:
             return
         if not path and version is None:
-            log.warning(
-                "%s has no model for %r yet, and scores nothing. Run `regimewatch train`", choice.name, plan.name
-            )
+            log.warning("%s has no model for %r yet, and scores nothing. Run `regimewatch train`", spec.name, plan.name)
             self._offered[own] = offer
             return
         try:
             data = read_model_file(path) if version is None else models.read_version(database, *own, version)
-            what = f"The model {path}" if version is None else f"Version {version} of {choice.name}"
-            model = InService.of(data, None if version is None else str(version), what, plan.stream, choice)
+            what = f"The model {path}" if version is None else f"Version {version} of {spec.name}"
+            model = LoadedModel.of(data, None if version is None else str(version), what, plan.stream, spec)
         except ModelError:
             self._offered[own] = offer
             raise
-        self._offered[own], plan.lessons.models = offer, {**plan.lessons.models, choice.name: model}
-        log.info("Stream %r now uses version %s of %s", plan.name, model.version, choice.name)
+        self._offered[own], plan.feedback.models = offer, {**plan.feedback.models, spec.name: model}
+        log.info("Stream %r now uses version %s of %s", plan.name, model.version, spec.name)
 
 
 def _stamp(path: str) -> tuple[int, int] | None:

@@ -10,14 +10,14 @@ import numpy as np
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, Producer, TopicPartition
 from numpy.typing import NDArray
 
-from regimewatch.agents.kafka.backpressure import Pacing
+from regimewatch.agents.kafka.backpressure import Backpressure
 from regimewatch.agents.kafka.blocks import OFFSET_BITS, Block, Span, split
 from regimewatch.agents.kafka.clients import MAX_MESSAGE_BYTES, is_lasting
 from regimewatch.agents.kafka.dead_letters import attach
 from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.kafka.reader import Place, Reader
 from regimewatch.agents.kafka.registry import open_registry
-from regimewatch.agents.stages.stage import Shared
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store.shards import read_shards, stored_offsets
 from regimewatch.pipeline.core.batch import Reject
 from regimewatch.pipeline.formats.records.decoder import Records
@@ -32,8 +32,8 @@ _COMMIT_SECONDS = 0.5
 _SEND_SECONDS = 15
 
 
-class Ingest:
-    def __init__(self, shared: Shared, layout: Layout) -> None:
+class IngestStage:
+    def __init__(self, shared: WorkerContext, layout: Layout) -> None:
         self.name = f"ingest-{layout.stream}"
         self._shared, self._layout = shared, layout
         self._decoder = Records(layout.plan.stream, open_registry(shared.config.kafka))
@@ -42,7 +42,7 @@ class Ingest:
         self._uncommitted: set[int] = set()
         self._committed_at = 0.0
         self._fetch_size = 100
-        self._pacing = Pacing()
+        self._backpressure = Backpressure()
 
     def fetch(self) -> Sequence[Message]:
         if self._layout.stream in self._shared.stopped:
@@ -73,7 +73,7 @@ class Ingest:
             producer.purge()
             reader.close()  # revokes, and so commits
         self._clients = None
-        self._pacing = Pacing()
+        self._backpressure = Backpressure()
         self._positions.clear()
         self._uncommitted.clear()
 
@@ -92,7 +92,7 @@ class Ingest:
             ours = each.offset if each.metadata == self._layout.token else OFFSET_BEGINNING
             offset = max(ours, stored.get(each.partition, OFFSET_BEGINNING))
             self._positions[each.partition] = offset
-            self._pacing.assigned(each.partition)
+            self._backpressure.assigned(each.partition)
             reader.start((each.topic, each.partition), offset)
 
     def _on_revoke(self, places: Sequence[Place], still_ours: bool) -> None:
@@ -100,7 +100,7 @@ class Ingest:
             self._commit(wait=True)
         for _, partition in places:
             self._positions.pop(partition, None)
-            self._pacing.revoked(partition)
+            self._backpressure.revoked(partition)
 
     def _commit(self, *, wait: bool) -> None:
         source, token = self._layout.source, self._layout.token
@@ -134,7 +134,7 @@ class Ingest:
             self._uncommitted |= moved.keys()
 
     def _pace(self, reader: Reader) -> None:
-        pause, resume = self._pacing.review()
+        pause, resume = self._backpressure.review()
         for partition in pause:
             reader.stop((self._layout.source, partition))
         for partition in resume:
@@ -169,7 +169,7 @@ class Ingest:
         for span in spans:
             reached[span.partition] = span.next
             if span.earliest is not None:
-                self._pacing.fetched(span.partition, span.earliest, span.rows)
+                self._backpressure.fetched(span.partition, span.earliest, span.rows)
         yield from enumerate(blocks)
 
     def _on_notice(self, message: Any, reached: dict[int, int]) -> Span | None:
@@ -180,7 +180,7 @@ class Ingest:
         if partition not in self._positions:
             return None
         if error.code() == KafkaError._PARTITION_EOF:
-            self._pacing.reached_end(partition)
+            self._backpressure.reached_end(partition)
         # The end of a partition may lie past its last record, behind transaction markers and aborted records.
         if error.code() == KafkaError._PARTITION_EOF and message.offset() > reached[partition]:
             reached[partition] = message.offset()

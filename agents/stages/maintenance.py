@@ -8,7 +8,7 @@ from confluent_kafka import TopicPartition
 from regimewatch.agents.kafka.clients import TIMEOUT
 from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.observability import metrics
-from regimewatch.agents.stages.stage import Shared
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import outbox
 from regimewatch.agents.store.retention import expire
 from regimewatch.agents.store.shards import read_shards, stored_offsets
@@ -16,10 +16,10 @@ from regimewatch.agents.store.shards import read_shards, stored_offsets
 _EVERY_SECONDS = 5.0
 
 
-class Upkeep:
+class MaintenanceStage:
     name = "upkeep"
 
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: WorkerContext) -> None:
         self._shared = shared
         self._due = 0.0
         self._trimmed: dict[tuple[str, int], int] = {}

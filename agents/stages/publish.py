@@ -12,7 +12,7 @@ from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from regimewatch.agents.kafka.clients import TIMEOUT
 from regimewatch.agents.kafka.layout import Layout
-from regimewatch.agents.stages.stage import Shared
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import outbox
 
 _POLL_SECONDS = 0.1  # other workers' commits are not signalled
@@ -39,7 +39,7 @@ def _within(seconds: float, call: Callable[[], None]) -> None:
 class Relay:
     """The publisher of one stream. Making one fences any other, and settles its unfinished transaction."""
 
-    def __init__(self, shared: Shared, layout: Layout) -> None:
+    def __init__(self, shared: WorkerContext, layout: Layout) -> None:
         self._shared, self._layout = shared, layout
         name = shared.config.topic(f"publish.{layout.stream}")
         self._producer = shared.cluster.producer({"transactional.id": name, "transaction.timeout.ms": 30_000})
@@ -71,10 +71,10 @@ class Relay:
         self._producer.purge()
 
 
-class Publish:
+class PublishStage:
     name = "publish"
 
-    def __init__(self, shared: Shared) -> None:
+    def __init__(self, shared: WorkerContext) -> None:
         self._shared = shared
         self._relays: dict[str, Relay] = {}
 

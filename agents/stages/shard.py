@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.agents.kafka.blocks import OFFSET_BITS, Block
-from regimewatch.agents.kafka.dead_letters import Letters
+from regimewatch.agents.kafka.dead_letters import DeadLetterWriter
 from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.observability import metrics
 from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.agents.store.shards import Changes, ShardStore
 from regimewatch.pipeline.core.batch import Reject
 from regimewatch.pipeline.engine.engine import Engine
-from regimewatch.pipeline.windows.watermark import Ends, Gate
+from regimewatch.pipeline.windows.watermark import Ends, Watermark
 
 
 class Shard:
@@ -24,7 +24,7 @@ class Shard:
         self.progress = store.claim()
         self.engine = Engine(layout.plan, store.states, forgiving=True)
         self.engine.windower.restore(store.marks(), store.journal(), now)
-        self._gate = Gate(self.engine.windower, layout.plan.stream.window, layout.shards)
+        self._watermark = Watermark(self.engine.windower, layout.plan.stream.window, layout.shards)
         self._rejects: list[Reject] = []
         self._causes = Counter[str]()
         self._records = 0
@@ -43,7 +43,7 @@ class Shard:
             fresh = _from(offsets if block.spans else {}, block.rows.origin)
             self.progress.events += int(fresh.sum())
             if not block.spans:
-                self._gate.heard(-1, 0, now)
+                self._watermark.heard(-1, 0, now)
             self.engine.add(block.rows if fresh.all() else block.rows.take(fresh), now)
         if block.records is not None:
             self._records += int((_from(offsets, block.records) & _from(self.progress.counted, block.records)).sum())
@@ -55,7 +55,7 @@ class Shard:
             if span.next > seen:
                 offsets[span.partition] = span.next
                 if span.earliest is not None:
-                    self._gate.heard(span.partition, span.earliest, now)
+                    self._watermark.heard(span.partition, span.earliest, now)
                 if span.expired_from is not None and self._store.is_first:
                     self._causes["expired"] += span.next - max(span.expired_from, seen)
         if block.flush:
@@ -65,11 +65,11 @@ class Shard:
         self.changed = True
 
     def advance(self, ends: Callable[[], Ends], now: int) -> None:
-        for closed in self._gate.release(self.progress.offsets, ends, now):
+        for closed in self._watermark.release(self.progress.offsets, ends, now):
             self.engine.process(closed)
             self.changed |= bool(closed.keys) or self.engine.has_news
 
-    def commit(self, letters: Letters) -> bool:
+    def commit(self, letters: DeadLetterWriter) -> bool:
         """Says whether there are new messages to publish. After a failure the shard must be loaded afresh."""
         results, stream = self.engine.take_results(), self.layout.stream
         # A record with several bad events is one dead letter.

@@ -29,7 +29,7 @@ class Stage(Protocol):
 
 
 @dataclass(slots=True)
-class Pulse:
+class Heartbeat:
     """When a stage last finished a step, and the outage that it is waiting out, if any."""
 
     at: float
@@ -37,7 +37,7 @@ class Pulse:
 
 
 @dataclass(frozen=True)
-class Shared:
+class WorkerContext:
     config: Config
     cluster: Cluster
     database: Database
@@ -47,7 +47,7 @@ class Shared:
     """Set when messages have been put in the outbox."""
     led: set[str] = field(default_factory=set)
     """The streams whose shard 0 this worker has, which makes it their publisher."""
-    pulses: dict[str, Pulse] = field(default_factory=dict)
+    heartbeats: dict[str, Heartbeat] = field(default_factory=dict)
     stopped: dict[str, str] = field(default_factory=dict)
     """Why each stream that cannot go on has stopped."""
 

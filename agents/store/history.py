@@ -12,7 +12,7 @@ from sqlalchemy.dialects.postgresql import insert
 
 from regimewatch.agents.store.database import POSTGRES_EPOCH, Database
 from regimewatch.pipeline.core.time import to_datetime
-from regimewatch.pipeline.engine.history import Tally
+from regimewatch.pipeline.engine.history import RegimeCount
 from regimewatch.pipeline.engine.results import Results, Scores
 from regimewatch.schemas.messages import Alert, RegimeShift
 from regimewatch.schemas.tables import alerts, regime_components, regime_history, regimes, window_scores
@@ -71,8 +71,8 @@ def _write_stays(connection: Connection, stream: str, shifts: Sequence[RegimeShi
     connection.execute(statement.on_conflict_do_update(regime_history.primary_key, set_=changes), rows)
 
 
-def _write_regimes(database: Database, connection: Connection, stream: str, tallies: Sequence[Tally]) -> None:
-    merged: dict[tuple[str, int], Tally] = {}
+def _write_regimes(database: Database, connection: Connection, stream: str, tallies: Sequence[RegimeCount]) -> None:
+    merged: dict[tuple[str, int], RegimeCount] = {}
     for tally in tallies:
         if before := merged.get((tally.key, tally.regime)):
             windows, parts = before.windows + tally.windows, tally.parts or before.parts

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, and_, delete, func, select
 from sqlalchemy.dialects.postgresql import insert
 
 from regimewatch.agents.store.database import Database
-from regimewatch.pipeline.feedback.verdicts import Precedent
+from regimewatch.pipeline.feedback.verdicts import JudgedAlert
 from regimewatch.schemas.errors import InputError
 from regimewatch.schemas.messages import Label, Reason
 from regimewatch.schemas.tables import alerts, labels
@@ -70,7 +70,7 @@ def read_spans(database: Database, stream: str) -> Sequence[Any]:
     return database.read(select(spans).where(spans.c.stream == stream).order_by(spans.c.stored_at))
 
 
-def read_precedents(database: Database, stream: str) -> list[Precedent]:
+def read_judged_alerts(database: Database, stream: str) -> list[JudgedAlert]:
     """The alerts most recently judged, by their id or by a span that they lie in."""
     own = (
         select(labels)
@@ -87,7 +87,7 @@ def read_precedents(database: Database, stream: str) -> list[Precedent]:
     rows = database.read(query.order_by(own.c.stored_at.desc()).limit(MOST_PRECEDENTS))
     latest = {row.id: row for row in reversed(rows)}
     return [
-        Precedent(
+        JudgedAlert(
             row.id, row.started_at.astimezone(UTC), row.verdict == "real", msgspec.convert(row.reasons, list[Reason])
         )
         for row in latest.values()

@@ -1,4 +1,4 @@
-"""The sets of event_streams.py, and copies of them with faults put in."""
+"""The sets of streams.py, and copies of them with faults put in."""
 
 import json
 from itertools import combinations, product

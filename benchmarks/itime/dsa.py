@@ -19,7 +19,7 @@ from benchmarks.sensors.runs import readings, sensor_plan
 from regimewatch.pipeline.backtest.backtest import Backtest
 from regimewatch.pipeline.detectors.itime import Itime
 from regimewatch.pipeline.detectors.trained import NORMAL, Example
-from regimewatch.pipeline.training.models import InService
+from regimewatch.pipeline.training.models import LoadedModel
 from regimewatch.pipeline.training.sets import fit
 from regimewatch.schemas.messages import Alert
 
@@ -33,8 +33,8 @@ def train(plan, series, window, seed):
         for key, own in enumerate(series)
         for at in range(0, len(own) - window + 1, window)
     ]
-    model = fit(plan.stream, plan.choices[0], examples, seed, lambda *_: None)
-    plan.lessons.models = {"itime": InService.of(model.encode(), None, "The model", plan.stream, plan.choices[0])}
+    model = fit(plan.stream, plan.specs[0], examples, seed, lambda *_: None)
+    plan.feedback.models = {"itime": LoadedModel.of(model.encode(), None, "The model", plan.stream, plan.specs[0])}
     return model
 
 

@@ -2,7 +2,7 @@
 
 python -m benchmarks.sensors.detection DATA [--sets skab nab asd] [--detectors signal ...] [--no-peers]
 
-DATA holds skab/, nab/ and asd/; sensor_detection_data.py names their sources. The published figures are from half of
+DATA holds skab/, nab/ and asd/; detection_data.py names their sources. The published figures are from half of
 SKAB's and of NAB's files. Without --detectors, the default set runs.
 """
 

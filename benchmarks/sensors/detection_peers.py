@@ -5,7 +5,7 @@ from river import anomaly, preprocessing
 
 from regimewatch.pipeline.alerts.calibration import Calibration
 from regimewatch.pipeline.alerts.episodes import Episodes
-from regimewatch.pipeline.alerts.opinions import Opinion
+from regimewatch.pipeline.alerts.opinions import DetectorLevels
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS
 from regimewatch.pipeline.detectors.budget import false_alarms
 from regimewatch.pipeline.tensors import Windows
@@ -64,5 +64,5 @@ def alerts_of(series, scores, blamed):
     def explain(window):
         return [] if blamed is None else [Reason(f"c{blamed[firsts[window]]}", None, 0, 0, "")]
 
-    alerts = Episodes("s", "", patience * window).update(windows, [Opinion("", levels, explain)], [])
+    alerts = Episodes("s", "", patience * window).update(windows, [DetectorLevels("", levels, explain)], [])
     return list({alert.id: alert for alert in alerts}.values())

@@ -3,8 +3,6 @@
 python -m benchmarks.sensors.detection_picture
 """
 
-from pathlib import Path
-
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -32,7 +30,7 @@ def main():
         panel.axvspan(start, alert.ended_at.timestamp(), color="tab:red", alpha=0.2)
         panel.text(start, 1.03, reason.text.split(":")[0], transform=panel.get_xaxis_transform(), color="tab:red")
     panels[-1].set_xlabel("seconds")
-    figure.savefig(Path(__file__).parent.parent / "docs/images/signal.png", dpi=80)
+    figure.savefig("docs/images/signal.png", dpi=80)
 
 
 if __name__ == "__main__":

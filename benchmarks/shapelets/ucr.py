@@ -1,7 +1,7 @@
 """Partial AUC of the shapelets and of three baselines, on the UCR archive's test splits.
 
 Usage: python -m benchmarks.shapelets.ucr FOLDER [--seeds 5] [--every-class] [--false-alarms 0.1] [--only NAME ...]
-FOLDER holds NAME_TRAIN.tsv and NAME_TEST.tsv, gzipped or not; shapelets_data.py names the source.
+FOLDER holds NAME_TRAIN.tsv and NAME_TEST.tsv, gzipped or not; data.py names the source.
 """
 
 import argparse

@@ -100,7 +100,7 @@ class Regime(BaseModel):
     merged_into: int | None = Field(default=None, description="The older regime that it proved to be the same as.")
 
 
-class Stay(BaseModel):
+class Segment(BaseModel):
     regime: int
     started_at: datetime
     ended_at: datetime | None
@@ -122,7 +122,7 @@ class Timeline(BaseModel):
     start: datetime
     end: datetime
     regimes: list[Regime]
-    stays: list[Stay]
+    stays: list[Segment]
     alerts: list[Episode]
     readings: list[Series] = Field(description="For events, their count in each window.")
     scores: list[Series]
@@ -152,7 +152,7 @@ class RegimeDetail(BaseModel):
     same: list[Regime] = Field(description="The regimes that merges have made one with it. `stays` has theirs too.")
     parts: list[Part]
     differences: list[Difference]
-    stays: Page[Stay]
+    stays: Page[Segment]
 
 
 class Comparison(Series):

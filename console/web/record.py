@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Protocol
 
-from regimewatch.console.web.answers import Episode, Part, Regime, Series, Stay
+from regimewatch.console.web.answers import Episode, Part, Regime, Segment, Series
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.errors import RegimewatchError
 from regimewatch.schemas.streams import Stream
@@ -37,9 +37,9 @@ class Record(Protocol):
 
     def parts(self, regime: int) -> list[Part]: ...
 
-    def stays(self, span: Span, limit: int) -> list[Stay]: ...
+    def stays(self, span: Span, limit: int) -> list[Segment]: ...
 
-    def stays_in(self, numbers: Collection[int], offset: int, limit: int) -> list[Stay]: ...
+    def stays_in(self, numbers: Collection[int], offset: int, limit: int) -> list[Segment]: ...
 
     def alerts(self, span: Span, limit: int) -> list[Episode]: ...
 

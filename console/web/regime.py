@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from regimewatch.console.web.answers import Difference, Page, Part, Regime, RegimeDetail, Stay
+from regimewatch.console.web.answers import Difference, Page, Part, Regime, RegimeDetail, Segment
 from regimewatch.console.web.record import NotFoundError, Record
 
 _DIFFERENCES = 10
@@ -30,7 +30,7 @@ def regime_detail(record: Record, number: int, offset: int = 0, limit: int = 25)
         same=[each for each in group if each is not regime],
         parts=parts,
         differences=compare(parts, usual_parts) if parts and usual_parts else [],
-        stays=Page[Stay].of(stays, offset, limit),
+        stays=Page[Segment].of(stays, offset, limit),
     )
 
 

@@ -8,12 +8,12 @@ from datetime import datetime
 import msgspec
 import numpy as np
 
-from regimewatch.console.web.answers import Episode, Part, Regime, Series, Stay
+from regimewatch.console.web.answers import Episode, Part, Regime, Segment, Series
 from regimewatch.console.web.record import Run, Span
 from regimewatch.console.web.series import series
 from regimewatch.console.web.timeline import channels_of
 from regimewatch.pipeline.core.time import from_datetime, to_datetime
-from regimewatch.pipeline.engine.history import Tally
+from regimewatch.pipeline.engine.history import RegimeCount
 from regimewatch.pipeline.engine.results import Results, Scores
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Alert, RegimeShift
@@ -55,7 +55,7 @@ class ScannedRecord:
     key: str
     of_stream: dict[str, Episode]
     episodes: dict[str, Episode] = field(default_factory=dict)
-    history: list[Stay] = field(default_factory=list)
+    history: list[Segment] = field(default_factory=list)
     tallied: dict[int, Regime] = field(default_factory=dict)
     described: dict[int, list[Part]] = field(default_factory=dict)
     scored: defaultdict[str, list[Scores]] = field(default_factory=lambda: defaultdict(list))
@@ -69,9 +69,9 @@ class ScannedRecord:
         if self.history:
             self.history[-1].ended_at = shift.at
         reasons = msgspec.to_builtins(shift.reasons)
-        self.history.append(Stay(regime=shift.to_regime, started_at=shift.at, ended_at=None, reasons=reasons))
+        self.history.append(Segment(regime=shift.to_regime, started_at=shift.at, ended_at=None, reasons=reasons))
 
-    def tally(self, tally: Tally) -> None:
+    def tally(self, tally: RegimeCount) -> None:
         first, last = to_datetime(tally.first_seen), to_datetime(tally.last_seen)
         new = Regime(regime=tally.regime, name=None, first_seen=first, last_seen=last, windows=0)
         regime = self.tallied.setdefault(tally.regime, new)
@@ -93,10 +93,10 @@ class ScannedRecord:
     def parts(self, regime: int) -> list[Part]:
         return self.described.get(regime, [])
 
-    def stays(self, span: Span, limit: int) -> list[Stay]:
+    def stays(self, span: Span, limit: int) -> list[Segment]:
         return [each for each in reversed(self.history) if _touches(each, span)][:limit]
 
-    def stays_in(self, numbers: Collection[int], offset: int, limit: int) -> list[Stay]:
+    def stays_in(self, numbers: Collection[int], offset: int, limit: int) -> list[Segment]:
         return [each for each in reversed(self.history) if each.regime in numbers][offset:][:limit]
 
     def alerts(self, span: Span, limit: int) -> list[Episode]:
@@ -127,5 +127,5 @@ class ScannedRecord:
         return "A key has none during its warm-up." if what == "scores" else "The file has none for that time."
 
 
-def _touches(mark: Stay | Episode, span: Span) -> bool:
+def _touches(mark: Segment | Episode, span: Span) -> bool:
     return mark.started_at < span.end and (mark.ended_at is None or mark.ended_at > span.start)

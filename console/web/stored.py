@@ -10,7 +10,7 @@ from sqlalchemy import Table, and_, func, or_, select
 
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.windows import decode_windows
-from regimewatch.console.web.answers import Episode, Part, Regime, Series, Stay
+from regimewatch.console.web.answers import Episode, Part, Regime, Segment, Series
 from regimewatch.console.web.record import Run, Span
 from regimewatch.console.web.series import series
 from regimewatch.pipeline.core.time import from_datetime
@@ -82,15 +82,15 @@ class StoredRecord:
         rows = self.database.read(query.order_by(own.component, own.field, own.weight.desc()))
         return [Part(**row._mapping) for row in rows]
 
-    def _stays(self, condition: Any, offset: int, limit: int) -> list[Stay]:
+    def _stays(self, condition: Any, offset: int, limit: int) -> list[Segment]:
         query = select(regime_history).where(self._own(regime_history), condition)
         rows = self.database.read(query.order_by(regime_history.c.started_at.desc()).offset(offset).limit(limit))
-        return [Stay(**row._mapping) for row in rows]
+        return [Segment(**row._mapping) for row in rows]
 
-    def stays(self, span: Span, limit: int) -> list[Stay]:
+    def stays(self, span: Span, limit: int) -> list[Segment]:
         return self._stays(_touches(regime_history, span), 0, limit)
 
-    def stays_in(self, numbers: Collection[int], offset: int, limit: int) -> list[Stay]:
+    def stays_in(self, numbers: Collection[int], offset: int, limit: int) -> list[Segment]:
         return self._stays(regime_history.c.regime.in_(numbers), offset, limit)
 
     def _alerts(self, limit: int, *conditions: Any) -> list[Episode]:

@@ -6,7 +6,7 @@ from itertools import chain, zip_longest
 import msgspec
 
 from regimewatch.pipeline.alerts.calibration import HIGHEST
-from regimewatch.pipeline.alerts.opinions import CRITICAL_LEVEL, Opinion, Seen, is_volume
+from regimewatch.pipeline.alerts.opinions import CRITICAL_LEVEL, DetectorLevels, Seen, is_volume
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.detectors.protocol import Sighting
 from regimewatch.schemas.messages import Alert, Reason, Resolution
@@ -53,7 +53,7 @@ class Episode(msgspec.Struct, kw_only=True):
         change = sum(cause.change for cause in self.causes if not cause.is_volume)
         return change * volume_change > 0 and 2 * abs(change) >= abs(volume_change)
 
-    def absorb(self, window: int, opinions: Sequence[Opinion], seen: Sequence[Seen]) -> None:
+    def absorb(self, window: int, opinions: Sequence[DetectorLevels], seen: Sequence[Seen]) -> None:
         """Takes a strange window's detectors and, if it is the worst so far, its reasons."""
         agreeing = [each for each in opinions if each.levels[window] >= 1]
         agreeing.sort(key=lambda each: -each.levels[window])

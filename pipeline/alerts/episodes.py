@@ -10,7 +10,7 @@ import numpy as np
 
 from regimewatch.pipeline.alerts.calibration import HOLD
 from regimewatch.pipeline.alerts.episode import Cause, Episode
-from regimewatch.pipeline.alerts.opinions import Opinion, Seen, is_volume
+from regimewatch.pipeline.alerts.opinions import DetectorLevels, Seen, is_volume
 from regimewatch.pipeline.alerts.recurrence import Recurrence
 from regimewatch.pipeline.core.ids import message_id
 from regimewatch.pipeline.core.time import from_datetime
@@ -47,7 +47,7 @@ class Episodes:
         """Whether an open alert already says that data is missing."""
         return any(each.is_silence or any(c.is_volume and c.change < 0 for c in each.causes) for each in self.open)
 
-    def update(self, windows: Windows, opinions: Sequence[Opinion], seen: Sequence[Seen]) -> list[Alert]:
+    def update(self, windows: Windows, opinions: Sequence[DetectorLevels], seen: Sequence[Seen]) -> list[Alert]:
         levels = np.zeros(len(windows))
         for opinion in opinions:
             np.maximum(levels, opinion.levels, out=levels)
@@ -96,7 +96,7 @@ class Episodes:
             episode.was_reset |= len(kept) < len(episode.causes)
             episode.causes = kept
 
-    def _step(self, window: "_Window", opinions: Sequence[Opinion], seen: Sequence[Seen]) -> Iterator[Alert]:
+    def _step(self, window: "_Window", opinions: Sequence[DetectorLevels], seen: Sequence[Seen]) -> Iterator[Alert]:
         before = {episode.id for episode in self.open}
         strange = self._assign(window, seen)
         self._follow_levels(window, opinions, strange)
@@ -153,7 +153,9 @@ class Episodes:
         is_broad = broadest.follows_levels or sum(len(each.causes) for each in self.open) >= BROAD_CAUSES
         return broadest if is_broad else None
 
-    def _follow_levels(self, window: "_Window", opinions: Sequence[Opinion], strange: dict[str, list[Seen]]) -> None:
+    def _follow_levels(
+        self, window: "_Window", opinions: Sequence[DetectorLevels], strange: dict[str, list[Seen]]
+    ) -> None:
         episode = next((each for each in self.open if each.follows_levels), None)
         if episode is None:
             # While slices are in an alert, what a witness sees is most likely theirs.

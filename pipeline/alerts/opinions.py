@@ -21,7 +21,7 @@ Seen = tuple[str, Sighting]
 
 
 @dataclass(frozen=True, slots=True)
-class Opinion:
+class DetectorLevels:
     """One detector's view of a run, as levels: 0 is usual, and 1 the alert threshold."""
 
     detector: str

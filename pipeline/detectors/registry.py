@@ -35,7 +35,7 @@ FORMER_NAMES = {"sensors": {"compblast": "modes"}}
 
 
 @dataclass(frozen=True, slots=True)
-class Choice:
+class DetectorSpec:
     name: str
     detector: type[Detector]
     options: Any
@@ -54,16 +54,16 @@ class Choice:
         return getattr(self.detector, "supersedes", ())
 
 
-def choose(name: str, stream: Stream) -> list[Choice]:
+def choose(name: str, stream: Stream) -> list[DetectorSpec]:
     """A stream's detectors, with their options checked."""
-    choices = []
+    specs = []
     for each, table in (stream.detectors or {each: {} for each in DEFAULTS[stream.kind]}).items():
         where = f"streams.{name}.detectors.{each}"
         detector = _find(each, stream.kind, where)
         if (present := present_name(each, stream.kind)) != each and present in stream.detectors:
             raise ConfigError(f"{where}: it is the former name of `{present}`, which is also given. Keep one of them.")
-        choices.append(Choice(each, detector, convert(table, detector.Options, where)))
-    return sorted(choices, key=lambda choice: present_name(choice.name, stream.kind))
+        specs.append(DetectorSpec(each, detector, convert(table, detector.Options, where)))
+    return sorted(specs, key=lambda spec: present_name(spec.name, stream.kind))
 
 
 def present_name(name: str, kind: str) -> str:

@@ -37,7 +37,7 @@ class Engine:
         """Those in memory, least recently used first."""
         self._plan, self._load, self._forgiving = plan, load, forgiving
         self._batched: dict[str, Any] = {
-            choice.name: choice.detector for choice in plan.choices if hasattr(choice.detector, "update_many")
+            spec.name: spec.detector for spec in plan.specs if hasattr(spec.detector, "update_many")
         }
         self._results = Results()
         self._changed: set[str] = set()
@@ -61,7 +61,7 @@ class Engine:
         self._results.rejects += closed.strays
         self._changed.update(closed.keys)
         self._bring_in(closed.keys)
-        models = self._plan.lessons.models  # read once, so that a new version starts at a window boundary
+        models = self._plan.feedback.models  # read once, so that a new version starts at a window boundary
         for group in _groups(closed.runs, _BATCH_KEYS if self._batched else 1):
             monitors, runs = [self.monitors[key] for key in group], list(group.values())
             found: list[dict[str, Findings]] = [{} for _ in runs]

@@ -17,7 +17,7 @@ _REDESCRIBE = 256
 
 
 @dataclass(slots=True)
-class Tally:
+class RegimeCount:
     """What a run added to a regime."""
 
     key: str
@@ -43,25 +43,25 @@ class History:
 
     def update(
         self, windows: Windows, filled: NDArray[np.bool_], shifts: Sequence[Shift]
-    ) -> tuple[list[RegimeShift], list[Tally]]:
+    ) -> tuple[list[RegimeShift], list[RegimeCount]]:
         """Only `filled` windows count toward a regime."""
         messages, tallies, begin = [], [], 0
         for shift in (replace(shift, regime=self._base + shift.regime) for shift in shifts):
             self._highest = max(self._highest, shift.regime)
             if self._regime is not None:
                 count = int(np.count_nonzero(filled[begin : shift.window])) - shift.earlier
-                tallies.append(Tally(self._key, self._regime, self._since, shift.at, count))
+                tallies.append(RegimeCount(self._key, self._regime, self._since, shift.at, count))
             messages.append(self._message(shift))
             self._regime, self._since, self._stay, begin = shift.regime, shift.at, shift.earlier, shift.window
             if shift.earlier:
-                tallies.append(Tally(self._key, shift.regime, shift.at, shift.at, shift.earlier))
+                tallies.append(RegimeCount(self._key, shift.regime, shift.at, shift.at, shift.earlier))
         ends = windows.ends[begin:][filled[begin:]]
         if self._regime is not None and len(ends):
-            tallies.append(Tally(self._key, self._regime, self._since, int(ends[-1]), len(ends)))
+            tallies.append(RegimeCount(self._key, self._regime, self._since, int(ends[-1]), len(ends)))
             self._stay += len(ends)
         return messages, tallies
 
-    def describe(self, tallies: list[Tally], tracker: TracksRegimes, shifted: bool) -> None:
+    def describe(self, tallies: list[RegimeCount], tracker: TracksRegimes, shifted: bool) -> None:
         """Fills in parts after a shift, and ever more rarely during a stay, as a regime settles."""
         if not tallies:
             return

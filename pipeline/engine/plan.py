@@ -8,9 +8,9 @@ import msgspec
 from regimewatch.pipeline.alerts.mutes import Mutes
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS
 from regimewatch.pipeline.detectors.protocol import Context
-from regimewatch.pipeline.detectors.registry import Choice, choose
-from regimewatch.pipeline.feedback.verdicts import Lessons
-from regimewatch.pipeline.training.models import InService, read_model_file
+from regimewatch.pipeline.detectors.registry import DetectorSpec, choose
+from regimewatch.pipeline.feedback.verdicts import Feedback
+from regimewatch.pipeline.training.models import LoadedModel, read_model_file
 from regimewatch.schemas.durations import spell
 from regimewatch.schemas.errors import ModelError
 from regimewatch.schemas.streams import Stream
@@ -26,30 +26,30 @@ class Plan:
 
     name: str
     stream: Stream
-    choices: list[Choice]
+    specs: list[DetectorSpec]
     tracker: str | None
     """The detector whose regimes are the stream's."""
     mutes: Mutes
-    lessons: Lessons = field(default_factory=Lessons)
+    feedback: Feedback = field(default_factory=Feedback)
 
     @classmethod
     def of(cls, name: str, stream: Stream) -> "Plan":
-        choices = choose(name, stream)
-        tracker = next((choice.name for choice in choices if hasattr(choice.detector, "describe")), None)
-        return cls(name, stream, choices, tracker, Mutes(name, stream))
+        specs = choose(name, stream)
+        tracker = next((spec.name for spec in specs if hasattr(spec.detector, "describe")), None)
+        return cls(name, stream, specs, tracker, Mutes(name, stream))
 
     def load_model_files(self) -> None:
         """For a backtest, which has no Postgres to take a model from."""
-        for choice in self.choices:
-            if choice.trained and choice.name not in self.lessons.models:
-                if not (path := choice.options.model):
+        for spec in self.specs:
+            if spec.trained and spec.name not in self.feedback.models:
+                if not (path := spec.options.model):
                     raise ModelError(
-                        f"streams.{self.name}.detectors.{choice.name} has no `model`, and a file is scanned without "
-                        f"Postgres. Make a model file with `regimewatch train {choice.name} FILE` or "
+                        f"streams.{self.name}.detectors.{spec.name} has no `model`, and a file is scanned without "
+                        f"Postgres. Make a model file with `regimewatch train {spec.name} FILE` or "
                         "`regimewatch models --export`, and name it there."
                     )
-                model = InService.of(read_model_file(path), None, f"The model {path}", self.stream, choice)
-                self.lessons.models = {**self.lessons.models, choice.name: model}
+                model = LoadedModel.of(read_model_file(path), None, f"The model {path}", self.stream, spec)
+                self.feedback.models = {**self.feedback.models, spec.name: model}
 
     def context(self, key: str) -> Context:
         stream = self.stream
@@ -72,8 +72,8 @@ class Plan:
         """The settings that stored models depend on, by their dotted names, as JSON holds them."""
         shape = {setting: getattr(self.stream, setting) for setting in _SHAPING}
         shape |= {setting: sorted(getattr(self.stream, setting)) for setting in CHANNEL_KINDS}
-        for choice in (choice for choice in self.choices if not choice.trained):
-            for option, value in msgspec.structs.asdict(choice.options).items():
-                if option not in getattr(choice.detector, "adjustable", ()):
-                    shape[f"detectors.{choice.name}.{option}"] = value
+        for spec in (spec for spec in self.specs if not spec.trained):
+            for option, value in msgspec.structs.asdict(spec.options).items():
+                if option not in getattr(spec.detector, "adjustable", ()):
+                    shape[f"detectors.{spec.name}.{option}"] = value
         return msgspec.json.decode(msgspec.json.encode(shape, enc_hook=spell), type=dict[str, Any])

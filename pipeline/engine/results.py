@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.batch import Reject
 from regimewatch.pipeline.core.time import to_datetime
-from regimewatch.pipeline.engine.history import Tally
+from regimewatch.pipeline.engine.history import RegimeCount
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Alert, RegimeShift, Score
 
@@ -48,7 +48,7 @@ class Results:
     messages: list[RegimeShift | Alert] = field(default_factory=list)
     """Each key's shifts are in order, and so are its alerts."""
     scores: list[Scores] = field(default_factory=list)
-    tallies: list[Tally] = field(default_factory=list)
+    tallies: list[RegimeCount] = field(default_factory=list)
     rejects: list[Reject] = field(default_factory=list)
     windows: list[tuple[str, SensorWindows]] = field(default_factory=list)
     """What is kept of the runs that were scored, by key."""

@@ -9,26 +9,26 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.alerts.calibration import HOLD
-from regimewatch.pipeline.alerts.opinions import Opinion, Seen
-from regimewatch.pipeline.feedback.verdicts import Lessons, is_within
-from regimewatch.pipeline.training.models import InService
+from regimewatch.pipeline.alerts.opinions import DetectorLevels, Seen
+from regimewatch.pipeline.feedback.verdicts import Feedback, is_within
+from regimewatch.pipeline.training.models import LoadedModel
 from regimewatch.schemas.messages import Alert, Reason
 
 LONGEST_ECHO = 10  # windows
 
 
-class Review:
-    def __init__(self, lessons: Lessons) -> None:
-        self._lessons = lessons
+class VerdictFilter:
+    def __init__(self, feedback: Feedback) -> None:
+        self._feedback = feedback
         self._raised_by: dict[str, str] = {}  # the model versions behind the open episode of levels
         self._echo_of, self._echo_left = "", 0  # the false alarm that was just repeated, and windows left of its echo
 
-    def overrule(self, opinions: Sequence[Opinion], cleared: Sequence[NDArray[np.bool_]]) -> None:
+    def overrule(self, opinions: Sequence[DetectorLevels], cleared: Sequence[NDArray[np.bool_]]) -> None:
         """Silences a window that is like a false alarm, where every model trained on labels has cleared it.
 
         A detector with a memory stays high after the cause has gone, so that echo is silenced too.
         """
-        if not (opinions and cleared and self._lessons.precedents):
+        if not (opinions and cleared and self._feedback.judged_alerts):
             self._echo_left = 0
             return
         levels = np.maximum.reduce([opinion.levels for opinion in opinions])
@@ -36,11 +36,11 @@ class Review:
         for window in np.flatnonzero(suspect).tolist():
             if window and not suspect[window - 1]:
                 self._echo_left = 0
-            echoed = [each for each in self._lessons.precedents if self._echo_left and each.id == self._echo_of]
+            echoed = [each for each in self._feedback.judged_alerts if self._echo_left and each.id == self._echo_of]
             self._echo_left = max(self._echo_left - 1, 0)
             for opinion in (each for each in opinions if each.levels[window] >= 1):
                 reasons = opinion.explain(window)
-                if twin := self._lessons.false_twin(reasons):
+                if twin := self._feedback.false_match(reasons):
                     opinion.levels[window], self._echo_of, self._echo_left = 0, twin.id, LONGEST_ECHO
                 elif any(not each.real and is_within(reasons, each.reasons) for each in echoed):
                     opinion.levels[window] = 0
@@ -49,16 +49,16 @@ class Review:
 
     def screen(self, seen: list[Seen], cleared: Sequence[NDArray[np.bool_]]) -> list[Seen]:
         """The same, for the detectors that follow causes. They leave no echo."""
-        if not (seen and cleared and self._lessons.precedents):
+        if not (seen and cleared and self._feedback.judged_alerts):
             return seen
         is_cleared, reasons = np.logical_and.reduce(cleared), defaultdict[tuple[str, int, int], list[Reason]](list)
         for name, sighting in seen:
             if is_cleared[sighting.window] and not sighting.resolution:
                 reasons[name, sighting.window, sighting.cause].append(sighting.reason)
-        false = {place for place, own in reasons.items() if self._lessons.false_twin(own)}
+        false = {place for place, own in reasons.items() if self._feedback.false_match(own)}
         return [(name, each) for name, each in seen if each.resolution or (name, each.window, each.cause) not in false]
 
-    def annotate(self, alert: Alert, models: Mapping[str, InService]) -> Alert:
+    def annotate(self, alert: Alert, models: Mapping[str, LoadedModel]) -> Alert:
         """Names the models that raised it, and lowers it if it is like one that was marked false."""
         versions = {name: models[name].version for name in alert.detectors if name in models}
         if versions or not self._raised_by.keys().isdisjoint(alert.detectors):
@@ -66,7 +66,7 @@ class Review:
             self._raised_by = versions if alert.status == "open" else {}
         if versions:
             alert = replace(alert, models=versions)
-        if twin := self._lessons.false_twin(alert.reasons, alert.id):
+        if twin := self._feedback.false_match(alert.reasons, alert.id):
             text = f"lowered: like alert {twin.id} of {twin.started_at:%Y-%m-%d %H:%M} UTC, which was marked false"
             alert = replace(alert, severity="info", reasons=[*alert.reasons, Reason("verdict", twin.id, 0, 0, text)])
         return alert

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from math import inf, log
 
-from regimewatch.pipeline.training.models import InService
+from regimewatch.pipeline.training.models import LoadedModel
 from regimewatch.schemas.messages import Reason
 
 _LARGER, _SMALLER = 1.5, 4.0  # how far a deviation may differ from an earlier one and still be like it
 
 
 @dataclass(frozen=True, slots=True)
-class Precedent:
+class JudgedAlert:
     """An alert that has a verdict."""
 
     id: str
@@ -57,13 +57,13 @@ def is_within(reasons: Sequence[Reason], earlier: Sequence[Reason]) -> bool:
 
 
 @dataclass(slots=True)
-class Lessons:
+class Feedback:
     """Each member is replaced whole, so another thread may do so while windows are scored."""
 
-    models: Mapping[str, InService] = field(default_factory=dict)
-    precedents: Sequence[Precedent] = ()
+    models: Mapping[str, LoadedModel] = field(default_factory=dict)
+    judged_alerts: Sequence[JudgedAlert] = ()
 
-    def false_twin(self, reasons: Sequence[Reason], own_id: str = "") -> Precedent | None:
+    def false_match(self, reasons: Sequence[Reason], own_id: str = "") -> JudgedAlert | None:
         """The alert marked false that these reasons are closely like, unless they are also like one marked real."""
         near = [(gap, each) for gap, each in self._distances(reasons) if gap < inf]
         if any(each.real for _, each in near):
@@ -71,5 +71,5 @@ class Lessons:
         others = [(gap, each) for gap, each in near if each.id != own_id]
         return min(others, key=lambda pair: pair[0])[1] if others else None
 
-    def _distances(self, reasons: Sequence[Reason]) -> Iterable[tuple[float, Precedent]]:
-        return ((distance(reasons, each.reasons), each) for each in self.precedents)
+    def _distances(self, reasons: Sequence[Reason]) -> Iterable[tuple[float, JudgedAlert]]:
+        return ((distance(reasons, each.reasons), each) for each in self.judged_alerts)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.alerts.calibration import HIGHEST
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.protocol import Findings
-from regimewatch.pipeline.detectors.registry import Choice
+from regimewatch.pipeline.detectors.registry import DetectorSpec
 from regimewatch.schemas.durations import spell
 from regimewatch.schemas.errors import ModelError, StateError
 from regimewatch.schemas.streams import Stream
@@ -54,7 +54,7 @@ class Model(msgspec.Struct, frozen=True):
 
 
 @dataclass(frozen=True, slots=True)
-class InService:
+class LoadedModel:
     """A model, checked against its stream and ready to use."""
 
     version: str
@@ -72,11 +72,11 @@ class InService:
         return levels
 
     @classmethod
-    def of(cls, data: bytes, version: str | None, what: str, stream: Stream, choice: Choice) -> "InService":
+    def of(cls, data: bytes, version: str | None, what: str, stream: Stream, spec: DetectorSpec) -> "InService":
         """Without a `version`, it is named by its content."""
         model = Model.decode(data, what)
-        if model.detector != choice.name:
-            raise ModelError(f"{what} is a model for {model.detector}, not {choice.name}. Name the right one.")
+        if model.detector != spec.name:
+            raise ModelError(f"{what} is a model for {model.detector}, not {spec.name}. Name the right one.")
         if model.channels != stream.channels:
             raise ModelError(
                 f"{what} was trained on the channels {model.channels}, and the stream has {stream.channels}. "
@@ -96,13 +96,13 @@ class InService:
             )
         window = None if stream.cycle else stream.window
         # One that learns from labels judges whole windows, and would find none of another length familiar.
-        if getattr(choice.detector, "supervised", False) and model.window != window:
+        if getattr(spec.detector, "supervised", False) and model.window != window:
             then, now = (f"windows of {spell(each)}" if each else "cycles" for each in (model.window, window))
             raise ModelError(f"{what} was trained on {then}, and the stream has {now}. Change that, or train it again.")
         try:
-            prepared = choice.detector.prepare(model.weights, tuple(stream.channels), choice.options)  # type: ignore[attr-defined]
+            prepared = spec.detector.prepare(model.weights, tuple(stream.channels), spec.options)  # type: ignore[attr-defined]
         except (AttributeError, KeyError, IndexError, TypeError, ValueError):
-            raise ModelError(f"{what} does not hold the weights that {choice.name} needs. Train it again.") from None
+            raise ModelError(f"{what} does not hold the weights that {spec.name} needs. Train it again.") from None
         return cls(version or sha256(data).hexdigest()[:12], model.usual, model.threshold, prepared)
 
 

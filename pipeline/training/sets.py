@@ -8,7 +8,7 @@ import numpy as np
 
 from regimewatch.pipeline.backtest.backtest import Rejections, closings
 from regimewatch.pipeline.core.batch import Batch
-from regimewatch.pipeline.detectors.registry import Choice, choose
+from regimewatch.pipeline.detectors.registry import DetectorSpec, choose
 from regimewatch.pipeline.detectors.trained import Example, Progress, Trained, TrainingSet
 from regimewatch.pipeline.formats.files.reader import read_file
 from regimewatch.pipeline.tensors import SensorWindows
@@ -21,12 +21,12 @@ MAX_VALUES = 200_000_000
 """Slots times channels in a training set, which is held in memory."""
 
 
-def trainable(name: str, stream: Stream, detector: str) -> Choice:
+def trainable(name: str, stream: Stream, detector: str) -> DetectorSpec:
     """The detector with its options from the configuration, or with its defaults if it is not there."""
-    (choice,) = choose(name, stream.replace(detectors={detector: stream.detectors.get(detector, {})}))
-    if not choice.trained:
+    (spec,) = choose(name, stream.replace(detectors={detector: stream.detectors.get(detector, {})}))
+    if not spec.trained:
         raise UsageError(f"{detector} learns from the stream by itself. Only itime and shapelets are trained.")
-    return choice
+    return spec
 
 
 def examples_of_file(path: Path, stream: Stream, label: str | None, rejections: Rejections) -> Iterator[Example]:
@@ -58,7 +58,7 @@ def examples_of_file(path: Path, stream: Stream, label: str | None, rejections: 
                     yield Example(key, start, end, values, 0)
 
 
-def fit(stream: Stream, choice: Choice, examples: Iterable[Example], seed: int, progress: Progress) -> Model:
+def fit(stream: Stream, spec: DetectorSpec, examples: Iterable[Example], seed: int, progress: Progress) -> Model:
     held, size = [], 0
     for example in examples:
         held.append(example)
@@ -67,10 +67,10 @@ def fit(stream: Stream, choice: Choice, examples: Iterable[Example], seed: int, 
     if not held:
         raise ModelError("There is no window to train on. Name a file, or let a worker run and keep windows first.")
     data = TrainingSet(tuple(stream.channels), sorted(held, key=lambda example: (example.key, example.start)))
-    fitted = cast(type[Trained], choice.detector).fit(data, choice.options, seed, progress)
+    fitted = cast(type[Trained], spec.detector).fit(data, spec.options, seed, progress)
     window = None if stream.cycle else int(stream.window)
     return Model(
-        choice.name,
+        spec.name,
         stream.channels,
         int(stream.slot),
         window,

@@ -31,7 +31,7 @@ Ends = Mapping[int, int]
 
 
 @dataclass(slots=True)
-class _Note:
+class PendingClose:
     clocks: Clocks
     taken: int
     replay: bool = False
@@ -40,11 +40,11 @@ class _Note:
     ends: Ends | None = None
 
 
-class Gate:
+class Watermark:
     def __init__(self, windower: Windower, window: int, shards: int) -> None:
         self._windower, self._window = windower, window
         self._hold_rows = max(HOLD_ROWS // shards, HOLD_ROWS // 5)
-        self._notes: deque[_Note] = deque()
+        self._notes: deque[PendingClose] = deque()
         self._earliest: dict[int, int] = {}
         self._heard = self._idle_checked = self._front = self._front_at = NEVER
         self._unnoted, self._live = True, False
@@ -90,14 +90,14 @@ class Gate:
                 if step:
                     self._live = step <= 2 * (now - self._front_at) and self._front != NEVER
                 replay = step > 2 * self._window + SECOND
-                self._notes.append(_Note(clocks, now, replay, self._live and not replay))
+                self._notes.append(PendingClose(clocks, now, replay, self._live and not replay))
                 self._front, self._front_at = front, now if step else self._front_at
         if now - self._idle_checked >= _IDLE_CHECK:
             self._idle_checked, clocks = now, self._windower.idle_clocks(now)
             if self._windower.due(clocks, empties=False).any() or self._windower.silent(clocks).any():
-                self._notes.append(_Note(clocks, now, idle=True))
+                self._notes.append(PendingClose(clocks, now, idle=True))
 
-    def _settled(self, note: _Note, now: int) -> bool:
+    def _settled(self, note: PendingClose, now: int) -> bool:
         if note.replay and now - self._heard < SETTLE:
             return now - note.taken >= REPLAY_SETTLE
         return now - note.taken >= (LIVE_SETTLE if note.live else SETTLE)

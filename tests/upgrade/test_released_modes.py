@@ -81,7 +81,7 @@ def test_the_name_is_no_part_of_the_shape_that_stored_models_depend_on():
 def test_a_stream_that_is_configured_with_the_former_name_reports_under_it():
     plan = plan_of(config("compblast") + "max_regimes = 4", "pumps")
     assert plan.tracker == "compblast"
-    assert [(choice.name, choice.options.max_regimes) for choice in plan.choices] == [("compblast", 4)]
+    assert [(spec.name, spec.options.max_regimes) for spec in plan.specs] == [("compblast", 4)]
 
 
 def test_both_names_at_once_are_refused():

@@ -20,7 +20,7 @@ _MOST_REMEMBERED = 200_000
 _SPACING = {"webhook": 1.0, "alertmanager": 1.0, "slack": 5.0}
 
 
-class Courier:
+class Notifier:
     def __init__(self, name: str, receiver: Receiver, page: str | None) -> None:
         self._name, self._receiver, self._page = name, receiver, page
         self._transport = Transport(name, receiver)

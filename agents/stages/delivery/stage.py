@@ -10,8 +10,8 @@ from confluent_kafka import Consumer, KafkaException, TopicPartition
 from sqlalchemy import select
 
 from regimewatch.agents.kafka.clients import TIMEOUT
-from regimewatch.agents.stages.delivery.notifier import MOST_IN_GROUP, Courier
-from regimewatch.agents.stages.stage import Shared
+from regimewatch.agents.stages.delivery.notifier import MOST_IN_GROUP, Notifier
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store.history import alert_of_row
 from regimewatch.agents.store.outbox import ALERTS
 from regimewatch.schemas.messages import Alert
@@ -23,11 +23,11 @@ _PARTING_SECONDS = 20
 _SETTINGS = {"auto.offset.reset": "earliest", "max.poll.interval.ms": 86_400_000, "enable.partition.eof": True}
 
 
-class Delivery:
-    def __init__(self, shared: Shared, name: str, drained: Callable[[], bool]) -> None:
+class DeliveryStage:
+    def __init__(self, shared: WorkerContext, name: str, drained: Callable[[], bool]) -> None:
         self.name = f"delivery-{name}"
         self._shared, self._drained, receiver = shared, drained, shared.config.delivery[name]
-        self._courier = Courier(name, receiver, shared.config.page_url)
+        self._notifier = Notifier(name, receiver, shared.config.page_url)
         self._topic, self._group = shared.config.topic(ALERTS), shared.config.topic(f"delivery.{name}")
         self._decoder = msgspec.json.Decoder(Alert)
         self._consumer: Consumer | None = None
@@ -41,7 +41,7 @@ class Delivery:
             self._consumer = self._shared.cluster.consumer(self._group, _SETTINGS)
             self._consumer.subscribe([self._topic], on_revoke=self._on_revoke, on_lost=self._on_revoke)
         # Nothing more is read while a group is undelivered, so the backlog waits in Kafka.
-        if not self._courier.idle or time.monotonic() < self._courier.next_try:
+        if not self._notifier.idle or time.monotonic() < self._notifier.next_try:
             time.sleep(0.1)
             return []
         return self._consumer.consume(MOST_IN_GROUP, 0.3)
@@ -50,13 +50,13 @@ class Delivery:
         for message in batch:
             if message.error() is None:
                 with suppress(msgspec.DecodeError, UnicodeError, TypeError):  # not ours
-                    self._courier.add([self._decoder.decode(message.value())])
+                    self._notifier.add([self._decoder.decode(message.value())])
             if message.partition() is not None and (message.offset() or 0) >= 0:
                 self._read[message.partition()] = (message.offset() or 0) + (message.error() is None)
-        if not batch and self._courier.idle and 0 in self._read and time.monotonic() > self._remind_at:
+        if not batch and self._notifier.idle and 0 in self._read and time.monotonic() > self._remind_at:
             self._remind()
-        self._courier.attempt(time.monotonic())
-        if self._courier.idle and self._read != self._committed and self._consumer is not None:
+        self._notifier.attempt(time.monotonic())
+        if self._notifier.idle and self._read != self._committed and self._consumer is not None:
             self._consumer.commit(offsets=self._places(self._read), asynchronous=False)
             self._committed = dict(self._read)
 
@@ -84,7 +84,7 @@ class Delivery:
     def _remind(self) -> None:
         self._remind_at = time.monotonic() + _REMIND_SECONDS
         rows = self._shared.database.read(select(alerts).where(alerts.c.status == "open"))
-        self._courier.add([alert_of_row(row._asdict()) for row in rows])
+        self._notifier.add([alert_of_row(row._asdict()) for row in rows])
 
     def _start_from_now(self) -> None:
         """A new receiver is not sent the past. This runs before the worker can raise an alert."""
@@ -113,5 +113,5 @@ class Delivery:
 
     def _on_revoke(self, *_: Any) -> None:
         """Polling only happens with nothing undelivered, so a rebalance loses nothing."""
-        self._courier.forget()
+        self._notifier.forget()
         self._read, self._committed = {}, {}

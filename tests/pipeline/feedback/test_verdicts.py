@@ -2,8 +2,8 @@ import msgspec
 import pytest
 
 from regimewatch.pipeline.backtest.backtest import Backtest
-from regimewatch.pipeline.feedback.verdicts import Lessons, Precedent
-from regimewatch.pipeline.training.models import InService
+from regimewatch.pipeline.feedback.verdicts import Feedback, JudgedAlert
+from regimewatch.pipeline.training.models import LoadedModel
 from regimewatch.schemas.messages import Alert, Reason
 from tests.pipeline.training.story import CONFIG, model_of, readings
 from tests.support import START, decode, plan_of
@@ -15,8 +15,8 @@ def spike(size, field="flow", word="spike"):
     return Reason(field, None, 40 + size, 40, f"{word}: {field} reached {40 + size:,}, usually 40")
 
 
-def lessons(*verdicts):
-    return Lessons(precedents=[Precedent(name, START, real, [reason]) for name, real, reason in verdicts])
+def feedback(*verdicts):
+    return Feedback(judged_alerts=[JudgedAlert(name, START, real, [reason]) for name, real, reason in verdicts])
 
 
 @pytest.mark.parametrize(
@@ -35,36 +35,36 @@ def lessons(*verdicts):
     ],
 )
 def test_what_is_closely_like(reasons, is_like):
-    assert bool(lessons(("a", False, spike(1000))).false_twin(reasons)) == is_like
+    assert bool(feedback(("a", False, spike(1000))).false_match(reasons)) == is_like
 
 
 def test_a_time_in_a_reason_is_only_a_figure():
     early, late = (Reason("flow", "shapelet 2", 1, 3, f"flow matches from {at}") for at in ("0s to 45s", "1m to 105s"))
-    assert lessons(("a", False, early)).false_twin([late])
+    assert feedback(("a", False, early)).false_match([late])
 
 
 def test_the_nearest_is_named_and_a_real_one_forbids_it():
     false = ("a", False, spike(10)), ("b", False, spike(13))
-    assert lessons(*false).false_twin([spike(12)]).id == "b"
-    assert lessons(*false).false_twin([spike(12)], "b").id == "a"
-    assert lessons(*false, ("c", True, spike(20))).false_twin([spike(12)]) is None
-    assert lessons(*false, ("c", True, spike(12))).false_twin([spike(12)], "c") is None
+    assert feedback(*false).false_match([spike(12)]).id == "b"
+    assert feedback(*false).false_match([spike(12)], "b").id == "a"
+    assert feedback(*false, ("c", True, spike(20))).false_match([spike(12)]) is None
+    assert feedback(*false, ("c", True, spike(12))).false_match([spike(12)], "c") is None
 
 
-def alerts(precedents=(), model=None, status="open"):
+def alerts(judged_alerts=(), model=None, status="open"):
     plan = plan_of(CONFIG)
-    plan.lessons.precedents = precedents
+    plan.feedback.judged_alerts = judged_alerts
     if model:
-        plan.lessons.models = {"shapelets": InService.of(model.encode(), "7", "", plan.stream, plan.choices[0])}
+        plan.feedback.models = {"shapelets": LoadedModel.of(model.encode(), "7", "", plan.stream, plan.specs[0])}
     else:
-        plan.choices.pop(0)
+        plan.specs.pop(0)
     runs = Backtest(plan).of_batches([decode(plan, readings(STORY)).batch])
     return [each for run in runs for each in run.messages if isinstance(each, Alert) and each.status == status]
 
 
 def test_a_repeat_is_lowered_without_a_model_and_silenced_with_one():
     flush = alerts(status="resolved")[0]
-    verdicts = [Precedent(flush.id, flush.started_at, False, flush.reasons)]
+    verdicts = [JudgedAlert(flush.id, flush.started_at, False, flush.reasons)]
     before, after = alerts(), alerts(verdicts)
     assert [each.severity == "info" for each in after] == [False, False, True, False]
     assert after[2].reasons[-1].value == flush.id

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from regimewatch.pipeline.training.models import InService, Model, read_model_file
+from regimewatch.pipeline.training.models import LoadedModel, Model, read_model_file
 from regimewatch.schemas.errors import ModelError
 from tests.pipeline.training.story import CONFIG, model_of
 from tests.support import plan_of
@@ -9,7 +9,7 @@ from tests.support import plan_of
 
 def put_in_service(data, toml=CONFIG):
     plan = plan_of(toml)
-    return InService.of(data, None, "The model", plan.stream, next(each for each in plan.choices if each.trained))
+    return LoadedModel.of(data, None, "The model", plan.stream, next(each for each in plan.specs if each.trained))
 
 
 def test_a_model_is_named_by_its_content():

@@ -1,5 +1,5 @@
-from regimewatch.pipeline.windows import watermark as gate
-from regimewatch.pipeline.windows.watermark import LIVE_SETTLE, REPLAY_SETTLE, SETTLE, Gate
+from regimewatch.pipeline.windows import watermark
+from regimewatch.pipeline.windows.watermark import LIVE_SETTLE, REPLAY_SETTLE, SETTLE, Watermark
 from regimewatch.pipeline.windows.windower import Windower
 from regimewatch.schemas.durations import MINUTE, SECOND
 from tests.support import SHOP, decode, plan_of
@@ -10,18 +10,18 @@ PLAN = plan_of(SHOP)
 class Shard:
     def __init__(self):
         self.windower = Windower(PLAN.stream)
-        self.gate = Gate(self.windower, PLAN.stream.window, 1)
+        self.watermark = Watermark(self.windower, PLAN.stream.window, 1)
         self.read, self.ends = {}, {0: 0, 1: 0}
 
     def fetch(self, partition, seconds, now, behind=0):
         assert self.windower.add(decode(PLAN, [{"time": second, "site": "k"} for second in seconds]).batch, now) == []
         self.read[partition] = self.read.get(partition, 0) + len(seconds)
         self.ends[partition] = self.read[partition] + behind
-        self.gate.heard(partition, min(seconds) * SECOND, now)
+        self.watermark.heard(partition, min(seconds) * SECOND, now)
         return self.release(now)
 
     def release(self, now):
-        closed = self.gate.release(self.read, lambda: dict(self.ends), now)
+        closed = self.watermark.release(self.read, lambda: dict(self.ends), now)
         return [start // SECOND for each in closed for _, run in each.runs for start in run.starts.tolist()]
 
 
@@ -53,7 +53,7 @@ def test_a_replay_at_full_speed_is_given_longer():
 
 
 def test_a_long_backlog_closes_as_far_as_the_slowest_partition(monkeypatch):
-    monkeypatch.setattr(gate, "HOLD_ROWS", 10)
+    monkeypatch.setattr(watermark, "HOLD_ROWS", 10)
     shard = Shard()
     shard.ends[1] = 1000
     assert shard.fetch(0, range(0, 300, 10), 0, behind=1000) == shard.fetch(0, [300, 310], 0, behind=1000) == []

@@ -9,7 +9,7 @@ from contextlib import suppress
 import pytest
 from msgspec.structs import replace
 
-from regimewatch.agents.stages.delivery.notifier import Courier
+from regimewatch.agents.stages.delivery.notifier import Notifier
 from regimewatch.deploy.ports import free_port
 from regimewatch.schemas.messages import Alert
 from regimewatch.schemas.receivers import Receiver
@@ -51,13 +51,13 @@ def test_alerts_that_start_together_on_one_key_fire_and_resolve_apart(alertmanag
         reasons=[],
         **times,
     )
-    courier = Courier("team", Receiver(kind="alertmanager", url=alertmanager), None)
+    notifier = Notifier("team", Receiver(kind="alertmanager", url=alertmanager), None)
 
     def firing_after(*alerts):
-        courier.add(alerts)
+        notifier.add(alerts)
         deadline = time.monotonic() + 60
-        while not courier.idle and time.monotonic() < deadline:  # it may still be starting
-            courier.attempt(courier.next_try)
+        while not notifier.idle and time.monotonic() < deadline:  # it may still be starting
+            notifier.attempt(notifier.next_try)
             time.sleep(0.1)
         return sorted(each["labels"]["alert_id"] for each in firing(alertmanager))
 

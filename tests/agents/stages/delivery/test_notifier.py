@@ -5,7 +5,7 @@ from email.utils import format_datetime
 import pytest
 from msgspec.structs import replace
 
-from regimewatch.agents.stages.delivery.notifier import Courier
+from regimewatch.agents.stages.delivery.notifier import Notifier
 from regimewatch.deploy.ports import free_port
 from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.messages import Alert, Reason
@@ -35,18 +35,18 @@ def server():
 
 
 def courier_for(url, alerts, kind="webhook", **settings):
-    courier = Courier("team", Receiver(kind=kind, url=url, **settings), "https://watch.example/")
-    courier.add(alerts)
-    return courier
+    notifier = Notifier("team", Receiver(kind=kind, url=url, **settings), "https://watch.example/")
+    notifier.add(alerts)
+    return notifier
 
 
 def test_a_receiver_that_is_down_for_a_minute_gets_everything_afterwards(server):
-    courier, tries = courier_for(server.url, [OPEN]), []
+    notifier, tries = courier_for(server.url, [OPEN]), []
     for second in range(90):
         server.answer = lambda *_, second=second: (tries.append(second) or (503 if second < 60 else 200), {})
         if second == 30:
-            courier.add([replace(OPEN, status="resolved")])
-        courier.attempt(second)
+            notifier.add([replace(OPEN, status="resolved")])
+        notifier.attempt(second)
     assert [each["event_id"] for body in server.taken("/") for each in body["alerts"]] == ["a0-open", "a0-resolved"]
     assert server.taken("/")[0]["alerts"][0]["url"] == "https://watch.example/alerts/a0"
     assert len({headers["Idempotency-Key"] for _, headers, _, _ in server.requests[:-1]}) == 1
@@ -59,16 +59,16 @@ def test_a_receiver_that_is_down_for_a_minute_gets_everything_afterwards(server)
 )
 def test_retry_after_is_honoured(server, header):
     server.answer = lambda *_: (429, {"Retry-After": header})
-    courier = courier_for(server.url, [OPEN])
+    notifier = courier_for(server.url, [OPEN])
     for second in range(120):
-        courier.attempt(second)
+        notifier.attempt(second)
     assert len(server.requests) == 1
 
 
 def test_filters_keep_the_end_of_what_was_begun(server):
     quiet, lowered = replace(OPEN, id="a1", severity="info"), replace(OPEN, status="resolved", severity="info")
-    courier = courier_for(server.url, [OPEN, quiet, replace(OPEN, id="a2", stream="other"), lowered], streams=["shop"])
-    courier.attempt(0)
+    notifier = courier_for(server.url, [OPEN, quiet, replace(OPEN, id="a2", stream="other"), lowered], streams=["shop"])
+    notifier.attempt(0)
     assert [each["event_id"] for each in server.taken("/")[0]["alerts"]] == ["a0-open", "a0-resolved"]
 
 
@@ -116,18 +116,18 @@ def test_slack_counts_accepted_alerts_apart(server):
 
 def test_one_alert_that_is_refused_holds_up_no_other(server):
     server.answer = lambda _, body: (400 if any(each["id"] == "a2" for each in body["alerts"]) else 200, {})
-    courier = courier_for(server.url, [replace(OPEN, id=f"a{n}") for n in range(5)])
+    notifier = courier_for(server.url, [replace(OPEN, id=f"a{n}") for n in range(5)])
     for second in range(20):
-        courier.attempt(second)
+        notifier.attempt(second)
     assert [each["id"] for body in server.taken("/") for each in body["alerts"]] == ["a0", "a1", "a3", "a4"]
 
 
 def test_secrets_are_sent_but_never_logged(server, caplog):
     server.answer = lambda *_: (302, {"Location": "/elsewhere"})
     for port in (server.server_port, free_port()):
-        courier = courier_for(f"http://me:hunter2@127.0.0.1:{port}/hunter2", [OPEN], headers={"X-Key": "hunter2"})
-        courier.attempt(0)
-        assert not courier.idle
+        notifier = courier_for(f"http://me:hunter2@127.0.0.1:{port}/hunter2", [OPEN], headers={"X-Key": "hunter2"})
+        notifier.attempt(0)
+        assert not notifier.idle
     ((_, headers, _, _),) = server.requests
     assert (headers["Authorization"], headers["X-Key"]) == ("Basic bWU6aHVudGVyMg==", "hunter2")
     assert len(caplog.messages) == 2
