@@ -23,11 +23,14 @@ test-install: .venv/installed-dev
 	venv/bin/python -m pip install --quiet --disable-pip-version-check *.whl; \
 	venv/bin/python "$(CURDIR)/tests/install/live_worker.py"
 
-lint: .venv/installed-dev $(SOURCES:%=.namespace/regimewatch/%)
+# mypy and import-linter cannot follow an editable install's import hook, so they get the installed layout as links.
+lint: .venv/installed-dev
 	$(BIN)/ruff check --quiet .
 	$(BIN)/ruff format --check --quiet .
-	MYPYPATH=.namespace $(BIN)/mypy $(SOURCES:%=--package regimewatch.%)
-	report=$$($(BIN)/lint-imports 2>&1) || { echo "$$report"; exit 1; }; echo "$$report" | tail -n 1
+	rm -rf .namespace; mkdir -p .namespace/regimewatch
+	ln -s $(addprefix ../../,$(SOURCES) $(wildcard api/*.py)) .namespace/regimewatch
+	MYPYPATH=.namespace $(BIN)/mypy --package regimewatch
+	report=$$(PYTHONPATH=.namespace $(BIN)/lint-imports 2>&1) || { echo "$$report"; exit 1; }; echo "$$report" | tail -n 1
 
 # Pins for every platform and Python version. It keeps the pins that still fit; ARGS=--upgrade renews them.
 constraints: | $(BIN)/pip
@@ -51,8 +54,3 @@ $(BIN)/pip:
 	echo "Installing Regimewatch and its development tools in .venv" >&2
 	$(INSTALL) '.[dev]'
 	touch $@ .venv/installed
-
-# mypy cannot follow an editable install's import hook, so it gets the installed layout as links.
-.namespace/regimewatch/%:
-	mkdir -p $(@D)
-	ln -sfn ../../$* $@

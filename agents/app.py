@@ -19,7 +19,8 @@ from confluent_kafka import KafkaException
 
 from regimewatch.agents.kafka import clients as kafka
 from regimewatch.agents.observability import metrics
-from regimewatch.agents.stages.stage import Heartbeat, Stage, WorkerContext
+from regimewatch.agents.observability.health import Heartbeat
+from regimewatch.agents.stages.stage import Stage, WorkerContext
 from regimewatch.agents.store.database import first_line, is_outage
 from regimewatch.schemas.errors import StateError
 

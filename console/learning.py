@@ -12,7 +12,7 @@ from regimewatch.console.progress import progress_bar
 from regimewatch.console.scan import rejection_lines
 from regimewatch.console.summary import table
 from regimewatch.console.terminal import note, printable
-from regimewatch.pipeline.backtest.backtest import Rejections
+from regimewatch.pipeline.core.rejections import Rejections
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.formats.values.times import NO_TIME, parse_times
 from regimewatch.pipeline.training.models import LoadedModel, Model

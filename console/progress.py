@@ -2,31 +2,30 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from regimewatch.console.terminal import note
+from regimewatch.pipeline.core.progress import Progress
 
 _LINE_SECONDS = 3.0
 
-Report = Callable[[str, int, int], None]
-
 
 @contextmanager
-def progress_bar(*, plain: bool = False) -> Iterator[Report]:
+def progress_bar(*, plain: bool = False) -> Iterator[Progress]:
     """`plain` is for jobs that print to the same terminal as they go."""
     if plain or not sys.stderr.isatty():
         yield _lines()
         return
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import Progress as Bar
 
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    with Bar(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task("Starting", total=None)
         yield lambda stage, done, total: bar.update(task, description=stage, completed=done, total=total or None)
 
 
-def _lines() -> Report:
+def _lines() -> Progress:
     last = time.monotonic()
 
     def report(stage: str, done: int, total: int) -> None:

@@ -10,8 +10,9 @@ import msgspec
 from regimewatch.console.progress import progress_bar
 from regimewatch.console.summary import Summary, count
 from regimewatch.console.terminal import note, printable
-from regimewatch.pipeline.backtest.backtest import Backtest, Rejections
+from regimewatch.pipeline.backtest.backtest import Backtest
 from regimewatch.pipeline.backtest.diagnosis import Facts, diagnose
+from regimewatch.pipeline.core.rejections import Rejections
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.engine.results import Results
 from regimewatch.schemas.errors import InputError

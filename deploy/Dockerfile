@@ -4,6 +4,7 @@ FROM python:3.11-slim AS build
 ARG EXTRAS=""
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY api api
 COPY schemas schemas
 COPY pipeline pipeline
 COPY agents agents

@@ -10,6 +10,7 @@ from confluent_kafka import KafkaError, KafkaException
 
 from regimewatch.agents.kafka.clients import Cluster, refusal
 from regimewatch.pipeline.core.batch import Batch, Labels
+from regimewatch.pipeline.core.progress import Progress
 from regimewatch.pipeline.formats.files.reader import Chunk, read_file
 from regimewatch.pipeline.windows.clocks import FOREVER, NEVER
 from regimewatch.pipeline.windows.ordering import TimeOrder
@@ -20,9 +21,7 @@ from regimewatch.schemas.errors import ServiceError
 _LONGEST_GAP = 7 * DAY  # so that one wrong time cannot stall a replay for good
 
 
-def send_file(
-    config: Config, stream: str, path: Path, speed: float | None, progress: Callable[[str, int, int], None]
-) -> int:
+def send_file(config: Config, stream: str, path: Path, speed: float | None, progress: Progress) -> int:
     """Gives the number of records sent. At `speed` 1 they are as far apart as their event times."""
     chunks = read_file(path, config.streams[stream], lambda done: progress("Reading", done, path.stat().st_size))
     order = TimeOrder(map(_whole_records, chunks))

@@ -5,36 +5,55 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.schemas.addresses import parse_address
 from regimewatch.schemas.errors import ServiceError
 
 _STUCK_SECONDS = 300
 
 
-def liveness(shared: WorkerContext) -> list[str]:
+@dataclass(slots=True)
+class Heartbeat:
+    """When a stage last finished a step, and the outage that it is waiting out, if any."""
+
+    at: float
+    trouble: str = "starting"
+
+
+@dataclass(frozen=True, kw_only=True)
+class WorkerState:
+    """What a worker's health is judged by."""
+
+    stopping: threading.Event = field(default_factory=threading.Event)
+    heartbeats: dict[str, Heartbeat] = field(default_factory=dict)
+    """By stage."""
+    stopped: dict[str, str] = field(default_factory=dict)
+    """Why each stream that cannot go on has stopped."""
+
+
+def liveness(worker: WorkerState) -> list[str]:
     """What a restart might cure. An outage is not among these."""
     now = time.monotonic()
-    busy = (stage for stage, heartbeat in list(shared.heartbeats.items()) if now - heartbeat.at > _STUCK_SECONDS)
+    busy = (stage for stage, heartbeat in list(worker.heartbeats.items()) if now - heartbeat.at > _STUCK_SECONDS)
     return [f"the {stage} stage has been stuck for over {_STUCK_SECONDS} s" for stage in busy]
 
 
-def readiness(shared: WorkerContext) -> list[str]:
+def readiness(worker: WorkerState) -> list[str]:
     problems = [
-        f"{stage}: {heartbeat.trouble}" for stage, heartbeat in list(shared.heartbeats.items()) if heartbeat.trouble
+        f"{stage}: {heartbeat.trouble}" for stage, heartbeat in list(worker.heartbeats.items()) if heartbeat.trouble
     ]
-    problems += [f"stream {stream} has stopped" for stream in list(shared.stopped)]
-    problems += ["starting"] * (not shared.heartbeats)
-    return problems + ["stopping"] * shared.stopping.is_set()
+    problems += [f"stream {stream} has stopped" for stream in list(worker.stopped)]
+    problems += ["starting"] * (not worker.heartbeats)
+    return problems + ["stopping"] * worker.stopping.is_set()
 
 
 @contextmanager
-def endpoints(shared: WorkerContext, address: str) -> Iterator[None]:
+def endpoints(worker: WorkerState, address: str) -> Iterator[None]:
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
 
@@ -43,7 +62,7 @@ def endpoints(shared: WorkerContext, address: str) -> Iterator[None]:
             if path == "/metrics":
                 status, body, kind = 200, generate_latest(), CONTENT_TYPE_LATEST
             elif check := {"/healthz": liveness, "/readyz": readiness}.get(path):
-                problems = check(shared)
+                problems = check(worker)
                 status, body = 503 if problems else 200, "\n".join([*(problems or ["ok"]), ""]).encode()
             else:
                 status, body = 404, b"Try /metrics, /healthz or /readyz.\n"

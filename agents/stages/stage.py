@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from regimewatch.agents.kafka.clients import Cluster
 from regimewatch.agents.kafka.layout import Layout
+from regimewatch.agents.observability.health import WorkerState
 from regimewatch.agents.store.database import Database
 from regimewatch.schemas.config import Config
 
@@ -28,28 +29,18 @@ class Stage(Protocol):
     def close(self) -> None: ...
 
 
-@dataclass(slots=True)
-class Heartbeat:
-    """When a stage last finished a step, and the outage that it is waiting out, if any."""
-
-    at: float
-    trouble: str = "starting"
-
-
 @dataclass(frozen=True)
-class WorkerContext:
+class WorkerContext(WorkerState):
+    """What the stages of one worker share: its settings, its connections, and the signals between them."""
+
     config: Config
     cluster: Cluster
     database: Database
     layouts: list[Layout]
-    stopping: threading.Event = field(default_factory=threading.Event)
     news: threading.Event = field(default_factory=threading.Event)
     """Set when messages have been put in the outbox."""
     led: set[str] = field(default_factory=set)
     """The streams whose shard 0 this worker has, which makes it their publisher."""
-    heartbeats: dict[str, Heartbeat] = field(default_factory=dict)
-    stopped: dict[str, str] = field(default_factory=dict)
-    """Why each stream that cannot go on has stopped."""
 
     def stop_stream(self, stream: str, cause: Exception) -> None:
         """The worker goes on with its other streams."""

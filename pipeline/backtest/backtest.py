@@ -1,49 +1,16 @@
 """The engine on a file."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from regimewatch.pipeline.core.batch import Batch, Reject
-from regimewatch.pipeline.detectors.trained import Progress
+from regimewatch.pipeline.core.batch import Batch
+from regimewatch.pipeline.core.progress import Progress
+from regimewatch.pipeline.core.rejections import Rejections
 from regimewatch.pipeline.engine.engine import Engine
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.formats.files.reader import read_file
-from regimewatch.pipeline.windows.ordering import TimeOrder
-from regimewatch.pipeline.windows.windower import Closed, Windower
-
-_EXAMPLES = 5
-
-
-@dataclass(slots=True)
-class Rejections:
-    """Records that were not used: how many for each cause, and the first few."""
-
-    counts: Counter[str] = field(default_factory=Counter)
-    first: dict[str, list[Reject]] = field(default_factory=dict)
-
-    def add(self, rejects: Iterable[Reject]) -> None:
-        for reject in rejects:
-            self.counts[reject.cause] += 1
-            if len(examples := self.first.setdefault(reject.cause, [])) < _EXAMPLES:
-                examples.append(reject)
-
-
-def closings(
-    windower: Windower,
-    batches: Iterable[Batch],
-    reject: Callable[[list[Reject]], None],
-    progress: Progress = lambda *_: None,
-) -> Iterator[Closed]:
-    """Every window of rows that come in any order, a part at a time."""
-    order, done = TimeOrder(batches), 0
-    for rows, bound in order:
-        reject(windower.add(rows, 0))
-        yield windower.flush() if bound is None else windower.close(windower.clocks(bound), caught_up=False)
-        done += len(rows)
-        progress("Detecting", done, order.rows)
+from regimewatch.pipeline.windows.ordering import closings
 
 
 class Backtest:

@@ -1,19 +1,17 @@
 """What a detector that is trained must do, beyond `Detector`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.progress import Progress
 from regimewatch.pipeline.detectors.protocol import Detector, Findings, State
 from regimewatch.pipeline.tensors import SensorWindows
 
 UNKNOWN, NORMAL, ANOMALOUS = -1, 0, 1
-
-Progress = Callable[[str, int, int], None]
-"""Is told the stage, how much of it is done, and of how much."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -72,7 +72,7 @@ class LoadedModel:
         return levels
 
     @classmethod
-    def of(cls, data: bytes, version: str | None, what: str, stream: Stream, spec: DetectorSpec) -> "InService":
+    def of(cls, data: bytes, version: str | None, what: str, stream: Stream, spec: DetectorSpec) -> "LoadedModel":
         """Without a `version`, it is named by its content."""
         model = Model.decode(data, what)
         if model.detector != spec.name:

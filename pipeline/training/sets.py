@@ -6,13 +6,15 @@ from typing import cast
 
 import numpy as np
 
-from regimewatch.pipeline.backtest.backtest import Rejections, closings
 from regimewatch.pipeline.core.batch import Batch
+from regimewatch.pipeline.core.progress import Progress
+from regimewatch.pipeline.core.rejections import Rejections
 from regimewatch.pipeline.detectors.registry import DetectorSpec, choose
-from regimewatch.pipeline.detectors.trained import Example, Progress, Trained, TrainingSet
+from regimewatch.pipeline.detectors.trained import Example, Trained, TrainingSet
 from regimewatch.pipeline.formats.files.reader import read_file
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.pipeline.training.models import Model
+from regimewatch.pipeline.windows.ordering import closings
 from regimewatch.pipeline.windows.windower import Windower
 from regimewatch.schemas.errors import InputError, ModelError, UsageError
 from regimewatch.schemas.streams import Stream

@@ -1,7 +1,7 @@
 """Puts the rows of a file roughly in time order, however large it is."""
 
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from operator import itemgetter
@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from regimewatch.pipeline.core import state
-from regimewatch.pipeline.core.batch import Batch
+from regimewatch.pipeline.core.batch import Batch, Reject
+from regimewatch.pipeline.core.progress import Progress
+from regimewatch.pipeline.windows.windower import Closed, Windower
 from regimewatch.schemas.errors import InputError
 
 RUN_ROWS = 500_000
@@ -76,6 +78,21 @@ class TimeOrder:
             return replace(piece, key=piece.key.compact(), labels=[column.compact() for column in piece.labels])
         self._file.seek(piece.position)
         return Batch.load(state.unpack(self._file.read(piece.length), 1, "A temporary file"))
+
+
+def closings(
+    windower: Windower,
+    batches: Iterable[Batch],
+    reject: Callable[[list[Reject]], None],
+    progress: Progress = lambda *_: None,
+) -> Iterator[Closed]:
+    """Every window of rows that come in any order, a part at a time."""
+    order, done = TimeOrder(batches), 0
+    for rows, bound in order:
+        reject(windower.add(rows, 0))
+        yield windower.flush() if bound is None else windower.close(windower.clocks(bound), caught_up=False)
+        done += len(rows)
+        progress("Detecting", done, order.rows)
 
 
 def _sorted_pieces(held: list[Batch]) -> list[Batch]:

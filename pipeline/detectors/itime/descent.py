@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from regimewatch.pipeline.core.progress import Progress
 from regimewatch.pipeline.detectors.itime.features import describe
 from regimewatch.pipeline.detectors.itime.layout import Floats
 from regimewatch.pipeline.detectors.itime.network import Network, negative_bound
 from regimewatch.pipeline.detectors.itime.options import Options
 from regimewatch.pipeline.detectors.itime.pieces import LEAD
 from regimewatch.pipeline.detectors.itime.samples import LONGEST, Sample, Series
-from regimewatch.pipeline.detectors.trained import Progress
 from regimewatch.schemas.errors import ModelError
 
 _BATCH, _MOST_SLOTS, _FEWEST_PIECES = 3200, 640, 4  # the first counts slots times views

@@ -7,13 +7,14 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.progress import Progress
 from regimewatch.pipeline.detectors.itime import training
 from regimewatch.pipeline.detectors.itime.options import Options as ItimeOptions
 from regimewatch.pipeline.detectors.itime.pieces import LEAD, Tail
 from regimewatch.pipeline.detectors.itime.reasons import reasons
 from regimewatch.pipeline.detectors.itime.scorer import Scorer
 from regimewatch.pipeline.detectors.protocol import Context, Findings, State
-from regimewatch.pipeline.detectors.trained import Fitted, Progress, TrainingSet
+from regimewatch.pipeline.detectors.trained import Fitted, TrainingSet
 from regimewatch.pipeline.tensors import SensorWindows
 
 

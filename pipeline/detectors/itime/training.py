@@ -6,6 +6,7 @@ from importlib import import_module
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.progress import Progress
 from regimewatch.pipeline.detectors.itime.layout import Layout, columns_of, resolve_views, units_of
 from regimewatch.pipeline.detectors.itime.options import Options
 from regimewatch.pipeline.detectors.itime.pieces import LEAD, Tail
@@ -13,7 +14,7 @@ from regimewatch.pipeline.detectors.itime.samples import Series, split
 from regimewatch.pipeline.detectors.itime.scorer import Scorer, layers_of
 from regimewatch.pipeline.detectors.itime.threshold import calibrate
 from regimewatch.pipeline.detectors.protocol import State
-from regimewatch.pipeline.detectors.trained import ANOMALOUS, NORMAL, Example, Fitted, Progress, TrainingSet
+from regimewatch.pipeline.detectors.trained import ANOMALOUS, NORMAL, Example, Fitted, TrainingSet
 from regimewatch.schemas.errors import ModelError
 
 FEWEST_WINDOWS, FEWEST_SLOTS = 12, 200

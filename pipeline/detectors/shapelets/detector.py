@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from regimewatch.pipeline.core.progress import Progress
 from regimewatch.pipeline.detectors.protocol import Context, Findings, State
 from regimewatch.pipeline.detectors.shapelets import display, fitting
 from regimewatch.pipeline.detectors.shapelets import options as settings
 from regimewatch.pipeline.detectors.shapelets.model import Model
 from regimewatch.pipeline.detectors.shapelets.reasons import reasons
-from regimewatch.pipeline.detectors.trained import Fitted, Progress, TrainingSet
+from regimewatch.pipeline.detectors.trained import Fitted, TrainingSet
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Reason
 

@@ -5,13 +5,14 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
+from regimewatch.pipeline.core.progress import Progress
 from regimewatch.pipeline.detectors.shapelets.descent import Descent, Loss
 from regimewatch.pipeline.detectors.shapelets.display import exhibits
 from regimewatch.pipeline.detectors.shapelets.objective import partial_auc, ranking_loss, roc, training_loss
 from regimewatch.pipeline.detectors.shapelets.options import ErrorRange, Options
 from regimewatch.pipeline.detectors.shapelets.sample import Sample
 from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats
-from regimewatch.pipeline.detectors.trained import Fitted, Progress, TrainingSet
+from regimewatch.pipeline.detectors.trained import Fitted, TrainingSet
 
 FOLDS = 4
 ROUND, MOST_ROUNDS, PATIENCE = 20, 10, 2

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from regimewatch.console.learning import run_label, run_train
-from regimewatch.pipeline.backtest.backtest import Rejections
+from regimewatch.pipeline.core.rejections import Rejections
 from regimewatch.pipeline.training.sets import examples_of_file
 from regimewatch.schemas import config
 from regimewatch.schemas.errors import InputError, ModelError, UsageError

@@ -1,0 +1,1 @@
+"""Regime shifts and anomaly alerts for streams of events and sensor readings."""
