@@ -14,7 +14,7 @@ from regimewatch.agents.store.database import Database
 from regimewatch.console.web import answers, listings
 from regimewatch.console.web.evidence import evidence
 from regimewatch.console.web.export import as_csv
-from regimewatch.console.web.record import NotFoundError
+from regimewatch.console.web.history import NotFoundError
 from regimewatch.console.web.regime import regime_detail
 from regimewatch.console.web.shapelets import shapelet_model
 from regimewatch.console.web.stored import StoredRecord

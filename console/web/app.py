@@ -17,7 +17,7 @@ from regimewatch.console.web import assets
 from regimewatch.console.web.access import SIGN_IN, Access
 from regimewatch.console.web.answers import Problem
 from regimewatch.console.web.api import routes
-from regimewatch.console.web.record import NotFoundError
+from regimewatch.console.web.history import NotFoundError
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import InputError, RegimewatchError, UsageError
 

@@ -7,7 +7,7 @@ from math import inf
 import numpy as np
 
 from regimewatch.console.web.answers import Episode, Evidence, Similar
-from regimewatch.console.web.record import Record, Span
+from regimewatch.console.web.history import Record, Span
 from regimewatch.console.web.series import compare, in_first_turn, slots_of
 from regimewatch.console.web.timeline import channels_of, step_of
 from regimewatch.pipeline.core.time import from_datetime, to_datetime

@@ -9,7 +9,7 @@ from sqlalchemy import and_, case, exists, func, literal_column, or_, select, tu
 from regimewatch.agents.commands.status import read_stream
 from regimewatch.agents.store.database import Database
 from regimewatch.console.web.answers import Episode, Health, KeyState, Overview, Page
-from regimewatch.console.web.record import NotFoundError
+from regimewatch.console.web.history import NotFoundError
 from regimewatch.console.web.stored import episodes, read_episodes
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.tables import alerts, checkpoints, regime_history, regimes, window_scores

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from regimewatch.console.web.answers import Difference, Page, Part, Regime, RegimeDetail, Segment
-from regimewatch.console.web.record import NotFoundError, Record
+from regimewatch.console.web.history import NotFoundError, Record
 
 _DIFFERENCES = 10
 

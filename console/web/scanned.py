@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from regimewatch.console.web.answers import Episode, Part, Regime, Segment, Series
-from regimewatch.console.web.record import Run, Span
+from regimewatch.console.web.history import Run, Span
 from regimewatch.console.web.series import series
 from regimewatch.console.web.timeline import channels_of
 from regimewatch.pipeline.core.time import from_datetime, to_datetime

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.console.web.answers import Comparison, Series
-from regimewatch.console.web.record import Run
+from regimewatch.console.web.history import Run
 from regimewatch.pipeline.channels.angles import TURN
 
 Floats = NDArray[np.float64]

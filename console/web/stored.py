@@ -11,7 +11,7 @@ from sqlalchemy import Table, and_, func, or_, select
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.windows import decode_windows
 from regimewatch.console.web.answers import Episode, Part, Regime, Segment, Series
-from regimewatch.console.web.record import Run, Span
+from regimewatch.console.web.history import Run, Span
 from regimewatch.console.web.series import series
 from regimewatch.pipeline.core.time import from_datetime
 from regimewatch.schemas.durations import spell

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from regimewatch.console.web.answers import StreamSettings, Timeline
-from regimewatch.console.web.record import NotFoundError, Record, Span
+from regimewatch.console.web.history import NotFoundError, Record, Span
 from regimewatch.console.web.series import series, slots_of
 from regimewatch.pipeline.channels.angles import TURN
 from regimewatch.pipeline.core.time import from_datetime

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from sqlalchemy import select
 
 from regimewatch.console.web import listings, stored
-from regimewatch.console.web.record import Span
+from regimewatch.console.web.history import Span
 from regimewatch.console.web.scanned import Scan
 from regimewatch.console.web.server import serving
 from regimewatch.console.web.shapelets import shapelet_model
