@@ -59,7 +59,7 @@ def evidence(record: Record, alert: Episode, points: int = 800) -> Evidence:
     elif not windows:
         notes.append(f"There are no normal windows from just before it. {record.why_missing('windows')}")
 
-    stay = record.stays(Span(alert.started_at, alert.started_at + timedelta(microseconds=1)), 1)
+    stay = record.segments(Span(alert.started_at, alert.started_at + timedelta(microseconds=1)), 1)
     return Evidence(
         alert=alert,
         regime=next((each for each in record.regimes() if stay and each.regime == stay[0].regime), None),

@@ -18,7 +18,7 @@ def regime_detail(record: Record, number: int, offset: int = 0, limit: int = 25)
         windows[_survivor(each)] += each.windows
     usual = max(regimes, key=lambda each: windows[each.regime])
     group = [each for each in regimes if _survivor(each) == _survivor(regime)]
-    stays = record.stays_in([each.regime for each in group], offset, limit + 1)
+    stays = record.segments_in([each.regime for each in group], offset, limit + 1)
     parts = record.parts(number)
     usual_parts = [] if usual in group else record.parts(usual.regime)
     compare = _levels if record.stream.channels else _shares

@@ -93,10 +93,10 @@ class ScannedRecord:
     def parts(self, regime: int) -> list[Part]:
         return self.described.get(regime, [])
 
-    def stays(self, span: Span, limit: int) -> list[Segment]:
+    def segments(self, span: Span, limit: int) -> list[Segment]:
         return [each for each in reversed(self.history) if _touches(each, span)][:limit]
 
-    def stays_in(self, numbers: Collection[int], offset: int, limit: int) -> list[Segment]:
+    def segments_in(self, numbers: Collection[int], offset: int, limit: int) -> list[Segment]:
         return [each for each in reversed(self.history) if each.regime in numbers][offset:][:limit]
 
     def alerts(self, span: Span, limit: int) -> list[Episode]:

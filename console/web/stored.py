@@ -82,16 +82,16 @@ class StoredRecord:
         rows = self.database.read(query.order_by(own.component, own.field, own.weight.desc()))
         return [Part(**row._mapping) for row in rows]
 
-    def _stays(self, condition: Any, offset: int, limit: int) -> list[Segment]:
+    def _segments(self, condition: Any, offset: int, limit: int) -> list[Segment]:
         query = select(regime_history).where(self._own(regime_history), condition)
         rows = self.database.read(query.order_by(regime_history.c.started_at.desc()).offset(offset).limit(limit))
         return [Segment(**row._mapping) for row in rows]
 
-    def stays(self, span: Span, limit: int) -> list[Segment]:
-        return self._stays(_touches(regime_history, span), 0, limit)
+    def segments(self, span: Span, limit: int) -> list[Segment]:
+        return self._segments(_touches(regime_history, span), 0, limit)
 
-    def stays_in(self, numbers: Collection[int], offset: int, limit: int) -> list[Segment]:
-        return self._stays(regime_history.c.regime.in_(numbers), offset, limit)
+    def segments_in(self, numbers: Collection[int], offset: int, limit: int) -> list[Segment]:
+        return self._segments(regime_history.c.regime.in_(numbers), offset, limit)
 
     def _alerts(self, limit: int, *conditions: Any) -> list[Episode]:
         query = episodes.where(*conditions).order_by(alerts.c.started_at.desc(), alerts.c.id.desc()).limit(limit)

@@ -83,7 +83,7 @@ def timeline(
         notes.append("This span has too many scores to read at once, so the latest are drawn. Zoom in on the rest.")
     elif not scores:
         notes.append(f"There are no scores for this span. {record.why_missing('scores')}")
-    stays, alerts = record.stays(span, _MARKS + 1), record.alerts(span, _MARKS + 1)
+    stays, alerts = record.segments(span, _MARKS + 1), record.alerts(span, _MARKS + 1)
     for marks, name in ((stays, "stays in regimes"), (alerts, "alerts")):
         if len(marks) > _MARKS:
             notes.append(f"Only the latest {_MARKS} {name} of this span are drawn.")
