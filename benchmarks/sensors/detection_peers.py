@@ -5,7 +5,7 @@ from river import anomaly, preprocessing
 
 from regimewatch.pipeline.alerts.calibration import Calibration
 from regimewatch.pipeline.alerts.episodes import Episodes
-from regimewatch.pipeline.alerts.opinions import DetectorLevels
+from regimewatch.pipeline.alerts.levels import DetectorLevels
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS
 from regimewatch.pipeline.detectors.budget import false_alarms
 from regimewatch.pipeline.tensors import Windows

@@ -6,7 +6,7 @@ from itertools import chain, zip_longest
 import msgspec
 
 from regimewatch.pipeline.alerts.calibration import HIGHEST
-from regimewatch.pipeline.alerts.opinions import CRITICAL_LEVEL, DetectorLevels, Seen, is_volume
+from regimewatch.pipeline.alerts.levels import CRITICAL_LEVEL, DetectorLevels, Seen, is_volume
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.detectors.protocol import Sighting
 from regimewatch.schemas.messages import Alert, Reason, Resolution

@@ -10,7 +10,7 @@ import numpy as np
 
 from regimewatch.pipeline.alerts.calibration import HOLD
 from regimewatch.pipeline.alerts.episode import Cause, Episode
-from regimewatch.pipeline.alerts.opinions import DetectorLevels, Seen, is_volume
+from regimewatch.pipeline.alerts.levels import DetectorLevels, Seen, is_volume
 from regimewatch.pipeline.alerts.recurrence import Recurrence
 from regimewatch.pipeline.core.ids import message_id
 from regimewatch.pipeline.core.time import from_datetime

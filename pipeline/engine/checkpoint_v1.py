@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from regimewatch.pipeline.alerts.episode import Cause, Episode
-from regimewatch.pipeline.alerts.opinions import is_volume
+from regimewatch.pipeline.alerts.levels import is_volume
 from regimewatch.pipeline.core.ids import message_id
 
 PATIENCE_WINDOWS = 100

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from regimewatch.pipeline.alerts.calibration import HOLD, Calibration
 from regimewatch.pipeline.alerts.episodes import Episodes
-from regimewatch.pipeline.alerts.opinions import DetectorLevels, Seen
+from regimewatch.pipeline.alerts.levels import DetectorLevels, Seen
 from regimewatch.pipeline.alerts.silence import Silence
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS, Warmup
 from regimewatch.pipeline.channels.converter import Converter

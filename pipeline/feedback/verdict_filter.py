@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.alerts.calibration import HOLD
-from regimewatch.pipeline.alerts.opinions import DetectorLevels, Seen
+from regimewatch.pipeline.alerts.levels import DetectorLevels, Seen
 from regimewatch.pipeline.feedback.verdicts import Feedback, is_within
 from regimewatch.pipeline.training.models import LoadedModel
 from regimewatch.schemas.messages import Alert, Reason

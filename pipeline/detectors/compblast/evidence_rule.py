@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regimewatch.pipeline.detectors.compblast import review
+from regimewatch.pipeline.detectors.compblast import split_merge
 from regimewatch.pipeline.detectors.compblast.components import Components
 from regimewatch.pipeline.detectors.compblast.excess import CHANCE, SLIGHT, YOUNG, Match, Matches, Window
 from regimewatch.pipeline.detectors.compblast.library import Entry, Library
@@ -276,10 +276,10 @@ class EvidenceRule(Library):
     def _split(self, window: Window) -> bool:
         """Split the current regime if it is really two. The key enters the new half if this window is in it."""
         current = self.regimes[-1]
-        leaves = review.leaving_half(current, self._family(), self.context.slots * self.context.slot)
+        leaves = split_merge.leaving_half(current, self._family(), self.context.slots * self.context.slot)
         if leaves is None:
             return False
-        half = review.split(current, leaves)
+        half = split_merge.split(current, leaves)
         starts, ordinals = half.sketches.starts, half.sketches.ordinals
         self.store(half, founded_at=int(starts[0]))
         self.hold(half, half.windows * window.length)
@@ -293,10 +293,10 @@ class EvidenceRule(Library):
     def _merge(self, matches: Matches) -> bool:
         """Merge the current regime into an older twin, if it has one. Gives whether users must be told."""
         *others, current = self.regimes
-        twin = review.older_twin(current, others, matches)
+        twin = split_merge.older_twin(current, others, matches)
         if twin is None:
             return False
-        review.merge(current, twin)
+        split_merge.merge(current, twin)
         self.hold(twin, current.held)
         self.regimes.remove(current)
         is_told = current.number > 0

@@ -9,14 +9,14 @@ from regimewatch.pipeline.core.jit import inner, kernel
 from regimewatch.pipeline.detectors.counts import (
     acceptance,
     causes,
-    census,
+    counting,
+    explaining_away,
     forecasts,
     rhythm,
-    shadows,
-    succession,
+    rollouts,
     tails,
 )
-from regimewatch.pipeline.detectors.counts.census import Scratch
+from regimewatch.pipeline.detectors.counts.counting import Scratch
 from regimewatch.pipeline.detectors.counts.evidence import accumulate, forget, spread, weigh
 from regimewatch.pipeline.detectors.counts.tables import MAX_CAUSES, NONE, VOLUME, Record, Records, Tables, Window
 
@@ -105,9 +105,9 @@ def _count(
         tables.values[row].count = 0
     tables.values[VOLUME].count = events
     if events and fields:
-        if not census.count_values(tables, window, codes, offsets, names, scratch):
+        if not counting.count_values(tables, window, codes, offsets, names, scratch):
             return False
-        census.count_pairs(tables, window, scratch)
+        counting.count_pairs(tables, window, scratch)
     key.empties = 0 if events else key.empties + 1
     return True
 
@@ -152,7 +152,7 @@ def _judge(tables: Tables, window: Window, span: Record, news: Records, told: in
             told += causes.follow(tables, place, window, news[told])
     for place in range(MAX_CAUSES):
         if tables.causes[place].number and events:
-            shadows.cast(tables, place, window)
+            explaining_away.cast(tables, place, window)
     for table, end in ((tables.values, value_rows), (tables.pairs, pair_rows)):
         for row in range(end):
             accumulate(tables, table[row])
@@ -168,7 +168,7 @@ def _judge(tables: Tables, window: Window, span: Record, news: Records, told: in
             break
         tails.drop_run_up(tables, int(series.run_windows[series.side]) - 1)
         causes.begin(tables, place, series, row, window, news[told])
-        shadows.cast(tables, place, window)
+        explaining_away.cast(tables, place, window)
         told += 1
     return told
 
@@ -183,9 +183,9 @@ def _strangest(tables: Tables, value_rows: int, pair_rows: int) -> tuple[bool, i
             if are_pairs and series.first == NONE:
                 continue
             if are_pairs:
-                is_routine = succession.is_routine(tables, series.first) or succession.is_routine(tables, series.second)
+                is_routine = rollouts.is_routine(tables, series.first) or rollouts.is_routine(tables, series.second)
             else:
-                is_routine = succession.is_routine(tables, row)
+                is_routine = rollouts.is_routine(tables, row)
             squared = weigh(tables, series, is_routine)
             if series.field != NONE or not len(tables.attributes):  # beside slices, the volume has a score of its own
                 most = max(most, squared)
@@ -200,7 +200,7 @@ def _strangest(tables: Tables, value_rows: int, pair_rows: int) -> tuple[bool, i
 def _is_followed(tables: Tables, series: Record, row: int, is_pair: bool) -> bool:
     """Whether a cause already has this slice, and in this direction."""
     for cause in tables.causes:
-        if cause.number and shadows.follows(cause, row, is_pair) and cause.rising == series.side:
+        if cause.number and explaining_away.follows(cause, row, is_pair) and cause.rising == series.side:
             return True
     return False
 
@@ -251,4 +251,4 @@ def _learn(tables: Tables, window: Window, span: Record) -> None:
             if not has_forecasts:
                 forget(series)
     if events:
-        succession.note_heirs(tables)
+        rollouts.note_heirs(tables)

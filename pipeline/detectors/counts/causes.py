@@ -14,8 +14,8 @@ from regimewatch.pipeline.detectors.counts.evidence import (
     squared_score,
     strength_of,
 )
-from regimewatch.pipeline.detectors.counts.shadows import followed, follows
-from regimewatch.pipeline.detectors.counts.succession import is_routine
+from regimewatch.pipeline.detectors.counts.explaining_away import followed, follows
+from regimewatch.pipeline.detectors.counts.rollouts import is_routine
 from regimewatch.pipeline.detectors.counts.tables import (
     ACCEPTED,
     NONE,

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.time import to_local
-from regimewatch.pipeline.detectors.counts.habits import Habits
 from regimewatch.pipeline.detectors.counts.model import Model
+from regimewatch.pipeline.detectors.counts.recurring_jobs import Habits
 from regimewatch.pipeline.detectors.counts.tables import ACCEPTED, NONE, RECOVERED, Record
 from regimewatch.pipeline.detectors.protocol import Context, Findings, Sighting, State
 from regimewatch.pipeline.tensors import EventWindows

@@ -6,7 +6,7 @@ A channel learns nothing while its cause is open. It has room for a second one, 
 from math import sqrt
 
 from regimewatch.pipeline.core.jit import hot, inner
-from regimewatch.pipeline.detectors.signal import accounts, forecasts, groups, joint, limits
+from regimewatch.pipeline.detectors.signal import diagnosis, forecasts, groups, joint, limits
 from regimewatch.pipeline.detectors.signal.forecasts import nearer
 from regimewatch.pipeline.detectors.signal.limits import HOLD
 from regimewatch.pipeline.detectors.signal.tables import (
@@ -144,7 +144,7 @@ def _follow(tables: Tables, column: int, place: int) -> None:
         cause.steady_size = abs(cause.size)
         if 4 * (key.time - cause.steady_since) > tables.settings[0].accept_after:  # at first its size is still unknown
             cause.steady_since = key.time
-    groups.note(tables, cause.group - 1, accounts.give(tables, column, place))
+    groups.note(tables, cause.group - 1, diagnosis.give(tables, column, place))
     # A channel that has stopped is never the new normal.
     if key.time - cause.steady_since >= tables.settings[0].accept_after and cause.opener != MISSING and not place:
         _end(tables, column, place, True)

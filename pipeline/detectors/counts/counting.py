@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts import rhythm
 from regimewatch.pipeline.detectors.counts.evidence import forget
-from regimewatch.pipeline.detectors.counts.succession import is_rolling
+from regimewatch.pipeline.detectors.counts.rollouts import is_rolling
 from regimewatch.pipeline.detectors.counts.tables import HORIZONS, NONE, VOLUME, Record, Records, Tables, Window
 
 MAX_EVICTIONS = 16
