@@ -13,11 +13,11 @@ RUN = 100
 """Scores that are kept of a strange run, to judge by once it is the new normal."""
 MOST_FALSE_ALARMS = 0.05
 """However long the windows and high the sensitivity: the tail is only fitted to the top quarter."""
-HOLD = 0.5
+HOLD_LEVEL = 0.5
 """The level at which an open episode stays open."""
 MARGINAL = 1.5
 """The level up to which a window that raised an alert may still belong to the ordinary tail."""
-HIGHEST = 1000.0
+MAX_LEVEL = 1000.0
 
 # The usual score and the threshold are kept for the ordinary past, and again for a strange run that lasts.
 _LEARNT, _STRANGE, _USUAL, _THRESHOLD, _RUN_USUAL, _RUN_THRESHOLD = range(6)
@@ -94,7 +94,7 @@ def threshold(past: NDArray[np.float32], false_alarms: float) -> tuple[float, fl
 
 @kernel
 def _level(score: float, usual: float, limit: float) -> float:
-    return min((score - usual) / max(limit - usual, 1e-9 * abs(score)), HIGHEST) if score > usual else 0.0
+    return min((score - usual) / max(limit - usual, 1e-9 * abs(score)), MAX_LEVEL) if score > usual else 0.0
 
 
 @kernel
@@ -123,7 +123,7 @@ def _levels(
         incident = window < warm and notable[window]
         if incident and strange:
             continue  # during warm-up, only the first window of an incident is learnt
-        ordinary = level < (HOLD if strange else 1)
+        ordinary = level < (HOLD_LEVEL if strange else 1)
         # A score just past the threshold may be chance, and leaving it out would thin the tail. A fault stays out.
         if ordinary or (not strange and level < MARGINAL):
             past[learnt % HISTORY], learnt = score if ordinary else figures[_THRESHOLD], learnt + 1

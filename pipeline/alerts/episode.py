@@ -5,8 +5,8 @@ from itertools import chain, zip_longest
 
 import msgspec
 
-from regimewatch.pipeline.alerts.calibration import HIGHEST
-from regimewatch.pipeline.alerts.levels import CRITICAL_LEVEL, DetectorLevels, Seen, is_volume
+from regimewatch.pipeline.alerts.calibration import MAX_LEVEL
+from regimewatch.pipeline.alerts.levels import CRITICAL_LEVEL, DetectorLevels, NamedSighting, is_volume
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.detectors.protocol import Sighting
 from regimewatch.schemas.messages import Alert, Reason, Resolution
@@ -53,7 +53,7 @@ class Episode(msgspec.Struct, kw_only=True):
         change = sum(cause.change for cause in self.causes if not cause.is_volume)
         return change * volume_change > 0 and 2 * abs(change) >= abs(volume_change)
 
-    def absorb(self, window: int, opinions: Sequence[DetectorLevels], seen: Sequence[Seen]) -> None:
+    def absorb(self, window: int, opinions: Sequence[DetectorLevels], seen: Sequence[NamedSighting]) -> None:
         """Takes a strange window's detectors and, if it is the worst so far, its reasons."""
         agreeing = [each for each in opinions if each.levels[window] >= 1]
         agreeing.sort(key=lambda each: -each.levels[window])
@@ -61,7 +61,7 @@ class Episode(msgspec.Struct, kw_only=True):
         levels = [sighting.level for _, sighting in seen]
         if self.follows_levels:
             levels += [float(each.levels[window]) for each in agreeing]
-        level = min(max([*levels, float(not self.peak)]), HIGHEST)
+        level = min(max([*levels, float(not self.peak)]), MAX_LEVEL)
         if level <= self.peak:
             return
         rankings: dict[str, list[Reason]] = {}

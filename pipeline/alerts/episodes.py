@@ -8,9 +8,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from regimewatch.pipeline.alerts.calibration import HOLD
+from regimewatch.pipeline.alerts.calibration import HOLD_LEVEL
 from regimewatch.pipeline.alerts.episode import Cause, Episode
-from regimewatch.pipeline.alerts.levels import DetectorLevels, Seen, is_volume
+from regimewatch.pipeline.alerts.levels import DetectorLevels, NamedSighting, is_volume
 from regimewatch.pipeline.alerts.recurrence import Recurrence
 from regimewatch.pipeline.core.ids import message_id
 from regimewatch.pipeline.core.time import from_datetime
@@ -47,7 +47,9 @@ class Episodes:
         """Whether an open alert already says that data is missing."""
         return any(each.is_silence or any(c.is_volume and c.change < 0 for c in each.causes) for each in self.open)
 
-    def update(self, windows: Windows, opinions: Sequence[DetectorLevels], seen: Sequence[Seen]) -> list[Alert]:
+    def update(
+        self, windows: Windows, opinions: Sequence[DetectorLevels], seen: Sequence[NamedSighting]
+    ) -> list[Alert]:
         levels = np.zeros(len(windows))
         for opinion in opinions:
             np.maximum(levels, opinion.levels, out=levels)
@@ -55,7 +57,7 @@ class Episodes:
         is_waiting = any(each.follows_levels or each.is_silence or each.is_over for each in self.open)
         if not (seen or has_levels or is_waiting):
             return []
-        by_window = defaultdict[int, list[Seen]](list)
+        by_window = defaultdict[int, list[NamedSighting]](list)
         for each in seen:
             by_window[each[1].window].append(each)
         alerts: list[Alert] = []
@@ -64,7 +66,7 @@ class Episodes:
             numbers = np.unique(np.minimum(np.add.outer(list(by_window), [0, 1]), len(windows) - 1))
         columns = (column[numbers].tolist() for column in (windows.starts, windows.ends, levels, windows.filled()))
         for window, start, end, level, is_filled in zip(numbers.tolist(), *columns, strict=True):
-            self._awaits_calm &= level >= HOLD or not is_filled
+            self._awaits_calm &= level >= HOLD_LEVEL or not is_filled
             self._waited = self._waited + 1 if level >= 1 and not self.open else 0
             if self.open or level >= 1 or window in by_window:
                 alerts += self._step(_Window(window, start, end, level, is_filled), opinions, by_window.get(window, ()))
@@ -96,7 +98,9 @@ class Episodes:
             episode.was_reset |= len(kept) < len(episode.causes)
             episode.causes = kept
 
-    def _step(self, window: "_Window", opinions: Sequence[DetectorLevels], seen: Sequence[Seen]) -> Iterator[Alert]:
+    def _step(
+        self, window: "_Window", opinions: Sequence[DetectorLevels], seen: Sequence[NamedSighting]
+    ) -> Iterator[Alert]:
         before = {episode.id for episode in self.open}
         strange = self._assign(window, seen)
         self._follow_levels(window, opinions, strange)
@@ -115,9 +119,9 @@ class Episodes:
                 self._recurrence.remember(episode.id, episode.ended, [episode.first_reason, *episode.reasons[:1]])
                 yield episode.message(self._stream, self._key, resolved=True)
 
-    def _assign(self, window: "_Window", seen: Sequence[Seen]) -> dict[str, list[Seen]]:
+    def _assign(self, window: "_Window", seen: Sequence[NamedSighting]) -> dict[str, list[NamedSighting]]:
         """Gives each sighting to its episode, or to a new one. The result has the strange ones, by episode."""
-        strange: dict[str, list[Seen]] = {}
+        strange: dict[str, list[NamedSighting]] = {}
         # Slices come first, since one of them may account for the volume.
         for detector, sighting in sorted(seen, key=lambda each: is_volume(each[1].reason)):
             owners = ((each, cause) for each in self.open for cause in each.causes)
@@ -154,7 +158,7 @@ class Episodes:
         return broadest if is_broad else None
 
     def _follow_levels(
-        self, window: "_Window", opinions: Sequence[DetectorLevels], strange: dict[str, list[Seen]]
+        self, window: "_Window", opinions: Sequence[DetectorLevels], strange: dict[str, list[NamedSighting]]
     ) -> None:
         episode = next((each for each in self.open if each.follows_levels), None)
         if episode is None:
@@ -168,7 +172,7 @@ class Episodes:
             episode = episode or next((each for each in self.open if any(not c.is_volume for c in each.causes)), None)
             episode = episode or self._begin(window.start, window.end)
             episode.follows_levels = True
-        if window.level >= HOLD:
+        if window.level >= HOLD_LEVEL:
             episode.calm = 0
             strange.setdefault(episode.id, [])
             if window.end - episode.started >= self._accept_after and window.end > episode.raised:

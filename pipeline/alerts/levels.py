@@ -16,7 +16,7 @@ SLIGHT_SHARE = 0.05
 WAIT_WINDOWS = 5
 CRITICAL_LEVEL = 3.0
 
-Seen = tuple[str, Sighting]
+NamedSighting = tuple[str, Sighting]
 """With the name of its detector."""
 
 

@@ -9,9 +9,9 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.alerts.calibration import HOLD, Calibration
+from regimewatch.pipeline.alerts.calibration import HOLD_LEVEL, Calibration
 from regimewatch.pipeline.alerts.episodes import Episodes
-from regimewatch.pipeline.alerts.levels import DetectorLevels, Seen
+from regimewatch.pipeline.alerts.levels import DetectorLevels, NamedSighting
 from regimewatch.pipeline.alerts.silence import Silence
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS, Warmup
 from regimewatch.pipeline.channels.converter import Converter
@@ -54,7 +54,7 @@ class CalibratedDetector:
         for window in range(windows if elders else 0):
             if seen + window >= self.ready_at:
                 break
-            if any(elder.levels[window] >= HOLD for elder in elders):
+            if any(elder.levels[window] >= HOLD_LEVEL for elder in elders):
                 skipped[window] = True
                 self.ready_at += 1
         return skipped
@@ -94,7 +94,7 @@ class Monitor:
         filled, muted = windows.filled(), self._plan.mutes.cover(self._key, windows)
         self._silence.observe(windows, filled)
         opinions: dict[str, DetectorLevels] = {}
-        sightings: list[Seen] = []
+        sightings: list[NamedSighting] = []
         cleared = []
         for name, seat in self._detectors.items():
             elders = [opinions[each] for each in seat.spec.supersedes if each in opinions]

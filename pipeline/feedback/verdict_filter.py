@@ -8,8 +8,8 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.alerts.calibration import HOLD
-from regimewatch.pipeline.alerts.levels import DetectorLevels, Seen
+from regimewatch.pipeline.alerts.calibration import HOLD_LEVEL
+from regimewatch.pipeline.alerts.levels import DetectorLevels, NamedSighting
 from regimewatch.pipeline.feedback.verdicts import Feedback, is_within
 from regimewatch.pipeline.training.models import LoadedModel
 from regimewatch.schemas.messages import Alert, Reason
@@ -32,7 +32,7 @@ class VerdictFilter:
             self._echo_left = 0
             return
         levels = np.maximum.reduce([opinion.levels for opinion in opinions])
-        suspect = np.logical_and.reduce(cleared) & (levels >= HOLD)
+        suspect = np.logical_and.reduce(cleared) & (levels >= HOLD_LEVEL)
         for window in np.flatnonzero(suspect).tolist():
             if window and not suspect[window - 1]:
                 self._echo_left = 0
@@ -47,7 +47,7 @@ class VerdictFilter:
         if not suspect[-1]:
             self._echo_left = 0
 
-    def screen(self, seen: list[Seen], cleared: Sequence[NDArray[np.bool_]]) -> list[Seen]:
+    def screen(self, seen: list[NamedSighting], cleared: Sequence[NDArray[np.bool_]]) -> list[NamedSighting]:
         """The same, for the detectors that follow causes. They leave no echo."""
         if not (seen and cleared and self._feedback.judged_alerts):
             return seen

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.alerts.calibration import HIGHEST
+from regimewatch.pipeline.alerts.calibration import MAX_LEVEL
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.protocol import Findings
 from regimewatch.pipeline.detectors.registry import DetectorSpec
@@ -66,7 +66,7 @@ class LoadedModel:
         """As calibration gives them: 0 is the usual score, and 1 the threshold."""
         # An exponential tail: the threshold lies as many nats above the usual score as its odds have.
         height = (self.threshold - self.usual) * (1 - log(sensitivity) / _THRESHOLD_NATS)
-        levels = np.clip((found.scores - self.usual) / max(height, 1e-300), 0, HIGHEST)
+        levels = np.clip((found.scores - self.usual) / max(height, 1e-300), 0, MAX_LEVEL)
         quiet = muted | np.isnan(levels)
         levels[quiet if found.notable is None else quiet | ~found.notable] = 0
         return levels

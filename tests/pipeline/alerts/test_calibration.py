@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from regimewatch.pipeline.alerts.calibration import HOLD, Calibration, threshold
+from regimewatch.pipeline.alerts.calibration import HOLD_LEVEL, Calibration, threshold
 
 PATIENCE = 100
 
@@ -41,7 +41,7 @@ def test_a_lasting_change_becomes_normal_and_can_itself_be_exceeded():
     scores[[400, 1900]] = 200
     found = levels(scores)
     assert (found[100 : 100 + PATIENCE] >= 1).all()
-    assert np.median(found[100 + PATIENCE :]) < HOLD
+    assert np.median(found[100 + PATIENCE :]) < HOLD_LEVEL
     assert (np.flatnonzero(found[100 + PATIENCE :] >= 2) + 100 + PATIENCE).tolist() == [400, 1900]
 
 
