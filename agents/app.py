@@ -1,23 +1,23 @@
-"""The Faust app: one agent for each stage, fed whole batches through a channel.
+"""The stages as Faust agents, in an app of our own or in the user's.
 
-Faust's own Kafka transport stays off. It hands over one record at a time, and acknowledges a record even when the agent
-fails on it, so the stages use confluent-kafka and keep their own offsets.
+Each agent is fed whole batches through a channel. Faust's Kafka transport hands over one record at a time, and
+acknowledges a record even when the agent fails on it, so the stages use confluent-kafka and keep their own offsets.
 """
 
 import asyncio
 import logging
-import signal
-import threading
 import time
-from collections.abc import AsyncIterable, Callable, Sequence
+from collections.abc import AsyncIterable, Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import faust
 import faust.app
 from confluent_kafka import KafkaException
+from mode.utils.queues import FlowControlEvent, ThrowableQueue
 
-from regimewatch.agents.kafka import clients as kafka
+from regimewatch.agents.kafka.clients import describe, is_lasting, refusal
 from regimewatch.agents.observability import metrics
 from regimewatch.agents.observability.health import Heartbeat
 from regimewatch.agents.stages.stage import Stage, WorkerContext
@@ -26,16 +26,21 @@ from regimewatch.schemas.errors import StateError
 
 log = logging.getLogger("regimewatch")
 
-logging.getLogger(__name__).setLevel(logging.WARNING)  # Faust logs the app's every step under this module's name
+_MAX_BACKOFF_SECONDS = 2.0
+_WARNING_INTERVAL_SECONDS = 10.0
 
-_LONGEST_PAUSE = 2.0
 
+class StandaloneApp(faust.App):
+    """The app of `regimewatch run`. It has no agents but the stages, so Faust's own transport and server are off."""
 
-class _App(faust.App):
     class BootStrategy(faust.app.BootStrategy):
         enable_kafka = False
         enable_web = False
         enable_sensors = False
+
+    def __init__(self, name: str) -> None:
+        logging.getLogger(__name__).setLevel(logging.WARNING)  # Faust logs the app's every step under this name
+        super().__init__(name, web_enabled=False, topic_disable_leader=True, store="memory://")
 
     async def on_first_start(self) -> None:
         """Makes no data folder: all state is in Postgres."""
@@ -47,98 +52,117 @@ class _App(faust.App):
         """There are no tables to recover."""
 
 
-class _Runner:
-    """Runs one stage on its own thread, a batch at a time, and waits out outages."""
+class _BatchChannel(faust.Channel[Any]):
+    """A channel outside the app's flow control, which empties every queue when the app's own consumer rebalances."""
 
-    def __init__(self, app: faust.App, shared: WorkerContext, stage: Stage) -> None:
-        self._shared, self._stage = shared, stage
-        self._thread = ThreadPoolExecutor(1, stage.name)
-        self._channel: Any = app.channel(maxsize=1)
-        self._heartbeat = shared.heartbeats[stage.name] = Heartbeat(time.monotonic())
-        self._pause = 0.0
-        self._warned_at = -60.0
-        app.agent(self._channel, name=stage.name)(self._agent)
+    @property
+    def queue(self) -> "ThrowableQueue[Any]":
+        if self._queue is None:
+            self._queue = ThrowableQueue(maxsize=1, flow_control=FlowControlEvent(initially_suspended=False))
+        return self._queue
 
-    async def run(self) -> None:
-        shared = self._shared
+
+@dataclass
+class _Handover:
+    batch: Sequence[Any]
+    handle: Callable[[Sequence[Any]], "asyncio.Future[Any]"]
+    handled: "asyncio.Future[None]"
+
+
+class StageAgent:
+    """The Faust agent of one stage. It exists before the stage does, since an app's agents are declared up front."""
+
+    def __init__(self, app: faust.App, name: str) -> None:
+        self._channel = _BatchChannel(app)
+        app.agent(self._channel, name=name)(self._process)
+
+    async def feed(self, runner: "_Runner", context: WorkerContext) -> None:
+        """Fetches a batch, waits until the agent has handled it, and so on until the worker stops."""
         try:
-            while not shared.stopping.is_set() and len(shared.stopped) < len(shared.layouts):
-                batch = await self._call(self._stage.fetch)
-                if batch is not None:
-                    handled = asyncio.get_running_loop().create_future()
-                    await self._channel.put(_Delivery(batch, handled))
-                    await handled  # the next fetch may rebalance, which must not overlap a batch
+            while not context.stopping.is_set() and len(context.stopped) < len(context.layouts):
+                if (batch := await runner.fetch()) is None:
+                    continue
+                handover: Any = _Handover(batch, runner.handle, asyncio.get_running_loop().create_future())
+                await self._channel.put(handover)
+                # The next fetch may rebalance, which must not overlap a batch.
+                while not (await asyncio.wait([handover.handled], timeout=1))[0]:
+                    if context.stopping.is_set() and self._channel.app.crashed:  # the agent has ended
+                        return
+                handover.handled.result()
         finally:
-            shared.stopping.set()
-            await self._call(self._stage.close)
-            self._thread.shutdown()
+            context.stopping.set()
+            await runner.close()
 
-    async def _agent(self, deliveries: AsyncIterable["_Delivery"]) -> None:
-        async for delivery in deliveries:
+    async def _process(self, handovers: AsyncIterable[_Handover]) -> None:
+        async for handover in handovers:
             try:
-                await self._call(self._handle, delivery.batch)
-                delivery.handled.set_result(None)
+                await handover.handle(handover.batch)
+                handover.handled.set_result(None)
             except Exception as error:  # Faust would restart the agent and go on without the batch
-                delivery.handled.set_exception(error)
-            delivery.batch = ()
+                handover.handled.set_exception(error)
+            handover.batch = ()
 
-    def _handle(self, batch: Sequence[Any]) -> None:
-        self._stage.handle(batch)
-        self._pause /= 2
-        self._heartbeat.at, self._heartbeat.trouble = time.monotonic(), ""
 
-    async def _call(self, step: Callable[..., Any], *arguments: Any) -> Any:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, self._attempt, step, *arguments)
+class _Runner:
+    """Takes a stage's blocking steps on a thread of its own, and waits out outages."""
 
-    def _attempt(self, step: Callable[..., Any], *arguments: Any) -> Any:
+    def __init__(self, context: WorkerContext, name: str, stage: Stage) -> None:
+        self._context = context
+        self._name = name
+        self._stage = stage
+        self._thread = ThreadPoolExecutor(1, name)
+        self._heartbeat = context.heartbeats[name] = Heartbeat(time.monotonic())
+        self._backoff = 0.0
+        self._next_warning = 0.0
+
+    def fetch(self) -> "asyncio.Future[Sequence[Any] | None]":
+        return self._submit(self._stage.fetch)
+
+    def handle(self, batch: Sequence[Any]) -> "asyncio.Future[None]":
+        def step() -> None:
+            self._stage.handle(batch)
+            self._backoff /= 2
+            self._heartbeat.beat()
+
+        return self._submit(step)
+
+    async def close(self) -> None:
+        await self._submit(self._stage.close)
+        self._thread.shutdown()
+
+    def _submit(self, step: Callable[[], Any]) -> "asyncio.Future[Any]":
+        return asyncio.get_running_loop().run_in_executor(self._thread, self._attempt, step)
+
+    def _attempt(self, step: Callable[[], Any]) -> Any:
         """The step's result, or None after an outage."""
         try:
-            return step(*arguments)
+            return step()
         except KafkaException as error:
-            if kafka.is_lasting(error):
-                raise kafka.refusal(error) from None
-            cause = f"Kafka: {kafka.describe(error)}"
-            self._shared.cluster.renew()
+            if is_lasting(error):
+                raise refusal(error) from None
+            cause = f"Kafka: {describe(error)}"
+            self._context.cluster.renew()
         except Exception as error:
             if not is_outage(error):
                 raise
             cause = f"Postgres: {first_line(error)}"
-            self._shared.database.close()
-        self._heartbeat.at, self._heartbeat.trouble = time.monotonic(), cause
-        metrics.OUTAGES.labels(self._stage.name).inc()
-        if time.monotonic() - self._warned_at > 10:
-            self._warned_at = time.monotonic()
-            log.warning("The %s stage will try again. %s", self._stage.name, cause)
+            self._context.database.close()
+        self._heartbeat.beat(cause)
+        metrics.OUTAGES.labels(self._name).inc()
+        if time.monotonic() > self._next_warning:
+            self._next_warning = time.monotonic() + _WARNING_INTERVAL_SECONDS
+            log.warning("The %s stage will try again. %s", self._name, cause)
         self._stage.recover()
-        self._pause = min(2 * self._pause + 0.1, _LONGEST_PAUSE)
-        self._shared.stopping.wait(self._pause)
+        self._backoff = min(2 * self._backoff + 0.1, _MAX_BACKOFF_SECONDS)
+        self._context.stopping.wait(self._backoff)
         return None
 
 
-class _Delivery:
-    def __init__(self, batch: Sequence[Any], handled: "asyncio.Future[None]") -> None:
-        self.batch, self.handled = batch, handled
-
-
-def serve(shared: WorkerContext, stages: Sequence[Stage]) -> None:
-    """Runs until `shared.stopping` is set, a signal comes, or a stage fails."""
-    asyncio.run(_serve(shared, stages))
-    if shared.stopped:
-        raise StateError(" ".join(f"Stream {stream!r} has stopped. {why}" for stream, why in shared.stopped.items()))
-
-
-async def _serve(shared: WorkerContext, stages: Sequence[Stage]) -> None:
-    if threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, shared.stopping.set)
-    app = _App(shared.config.name, web_enabled=False, topic_disable_leader=True, store="memory://")
-    runners = [_Runner(app, shared, stage) for stage in stages]
-    await app.start()
-    app.flow_control.resume()  # Faust's transport would do this on its first assignment
-    try:
-        outcomes = await asyncio.gather(*(runner.run() for runner in runners), return_exceptions=True)
-    finally:
-        await app.stop()
-    for outcome in outcomes:
+async def run_stages(context: WorkerContext, stages: Mapping[str, Stage], agents: Mapping[str, StageAgent]) -> None:
+    """Runs until `context.stopping` is set or a stage fails. The agents must have started."""
+    feeds = [agents[name].feed(_Runner(context, name, stage), context) for name, stage in stages.items()]
+    for outcome in await asyncio.gather(*feeds, return_exceptions=True):
         if outcome is not None:
             raise outcome
+    if context.stopped:
+        raise StateError(" ".join(f"Stream {stream!r} has stopped. {why}" for stream, why in context.stopped.items()))

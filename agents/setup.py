@@ -7,25 +7,23 @@ from confluent_kafka import KafkaException
 from confluent_kafka.admin import NewPartitions  # type: ignore[attr-defined]
 from sqlalchemy import Connection, insert, select, update
 
-from regimewatch.agents.kafka.clients import MAX_MESSAGE_BYTES, Cluster, refusal
+from regimewatch.agents.kafka.clients import Cluster, refusal
 from regimewatch.agents.kafka.layout import Layout, next_token, shard_count
+from regimewatch.agents.kafka.topics import (
+    ALERTS,
+    DEAD_LETTERS,
+    SHIFTS,
+    blocks_topic,
+    ensure_blocks_topic,
+    ensure_output_topic,
+)
 from regimewatch.agents.store.database import Database
-from regimewatch.agents.store.outbox import ALERTS, DEAD_LETTERS, SHIFTS
-from regimewatch.pipeline.engine.plan import CHANNEL_KINDS, Plan
+from regimewatch.pipeline.engine.plan import Plan, shape_change
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.tables import shards, streams
 
 log = logging.getLogger("regimewatch")
-
-_LARGE = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
-# A block is deleted once it is stored, and never because of its age.
-_BLOCKS = _LARGE | {
-    "retention.ms": "-1",
-    "retention.bytes": "-1",
-    "cleanup.policy": "delete",
-    "segment.bytes": str(2**27),
-}
 
 
 def prepare(config: Config, cluster: Cluster, database: Database) -> list[Layout]:
@@ -35,7 +33,7 @@ def prepare(config: Config, cluster: Cluster, database: Database) -> list[Layout
     cluster.connect()
     try:
         for suffix in (SHIFTS, ALERTS, DEAD_LETTERS):
-            cluster.ensure_topic(config.topic(suffix), 1, _LARGE)
+            ensure_output_topic(cluster, config.topic(suffix))
         with database.exclusively() as connection:
             return [_register(config, cluster, connection, plan) for plan in plans]
     except KafkaException as error:
@@ -48,8 +46,8 @@ def _register(config: Config, cluster: Cluster, connection: Connection, plan: Pl
     if stored is not None:
         _check_shape(name, stored.shape, shape)
     count = stored.shards if stored else shard_count(config, name)
-    source, blocks = config.source(name), config.topic(f"blocks.{name}")
-    ids = {"source_id": cluster.ensure_topic(source), "blocks_id": cluster.ensure_topic(blocks, count, _BLOCKS)}
+    source, blocks = config.source(name), blocks_topic(config, name)
+    ids = {"source_id": cluster.ensure_topic(source), "blocks_id": ensure_blocks_topic(cluster, blocks, count)}
     if stored is not None and (stored.source_id, stored.blocks_id) == tuple(ids.values()):
         connection.execute(update(streams).where(streams.c.stream == name).values(shape=shape))
         return Layout(plan, source, blocks, count, stored.token)
@@ -80,11 +78,8 @@ def _register(config: Config, cluster: Cluster, connection: Connection, plan: Pl
 
 
 def _check_shape(stream: str, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-    stored = {setting: [] for setting in CHANNEL_KINDS} | stored
-    for setting in sorted(stored.keys() & wanted.keys()):
-        if stored[setting] != wanted[setting]:
-            raise ConfigError(
-                f"streams.{stream}.{setting} is {wanted[setting]!r}, but the stored models were built with "
-                f"{stored[setting]!r}. Change it back, or run `regimewatch reset --stream {stream}`, which starts "
-                "the models afresh from here, or with --replay from the topic's start. Both keep the history."
-            )
+    if change := shape_change(stream, stored, wanted):
+        raise ConfigError(
+            f"{change} Change it back, or run `regimewatch reset --stream {stream}`, which starts "
+            "the models afresh from here, or with --replay from the topic's start. Both keep the history."
+        )

@@ -16,8 +16,8 @@ from sqlalchemy import text
 
 from regimewatch.agents.commands.send import send_file
 from regimewatch.agents.commands.tail import read_topics
+from regimewatch.agents.kafka.topics import ALERTS, SHIFTS
 from regimewatch.agents.store.database import Database
-from regimewatch.agents.store.outbox import ALERTS, SHIFTS
 from regimewatch.agents.worker import run_worker
 from regimewatch.console import demo_data
 from regimewatch.console.demo_context import Context

@@ -5,7 +5,7 @@ from contextlib import suppress
 import msgspec
 
 from regimewatch.agents.commands.tail import read_topics
-from regimewatch.agents.store.outbox import ALERTS, SHIFTS
+from regimewatch.agents.kafka.topics import ALERTS, SHIFTS
 from regimewatch.console.terminal import note, printable
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.messages import Alert, RegimeShift

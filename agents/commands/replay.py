@@ -12,16 +12,17 @@ from typing import Any
 
 import msgspec
 import numpy as np
-from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka import KafkaException
 from sqlalchemy import select
 from sqlalchemy.dialects.postgresql import insert
 
 from regimewatch.agents.commands.tail import read_topics
+from regimewatch.agents.kafka.block_producer import BlockProducer
 from regimewatch.agents.kafka.blocks import OFFSET_BITS, split
 from regimewatch.agents.kafka.clients import TIMEOUT, Cluster, describe
 from regimewatch.agents.kafka.registry import open_registry
+from regimewatch.agents.kafka.topics import DEAD_LETTERS, blocks_topic
 from regimewatch.agents.store.database import Database
-from regimewatch.agents.store.outbox import DEAD_LETTERS
 from regimewatch.pipeline.formats.records.columns import Decoded
 from regimewatch.pipeline.formats.records.decoder import Records
 from regimewatch.pipeline.windows.clocks import NEVER
@@ -35,6 +36,8 @@ _AT_ONCE = 200
 
 @dataclass(frozen=True, slots=True)
 class _Carrier:
+    """A dead letter, with the methods of the Kafka record that it came from."""
+
     letter: DeadLetter
 
     def key(self) -> bytes | None:
@@ -59,15 +62,16 @@ def replay_letters(config: Config, stream: str, cause: str | None) -> Counter[st
     """How many met each outcome."""
     decoder, outcomes = Records(config.streams[stream], open_registry(config.kafka)), Counter[str]()
     letters = (each for each in read_letters(config, stream, cause) if each.origin.topic == config.source(stream))
-    producer = Cluster(config.kafka).connect().producer()
+    cluster = Cluster(config.kafka).connect()
     with closing(Database(config)) as database, database.reporting():
-        layout = database.read(select(streams).where(streams.c.stream == stream))
-        if not layout:
+        stored = next(iter(database.read(select(streams).where(streams.c.stream == stream))), None)
+        if stored is None:
             raise RegimewatchError(f"Stream {stream!r} has never run, so it has no dead letters. Start a worker.")
+        producer = BlockProducer(cluster, blocks_topic(config, stream), stored.token)
         try:
             while some := list(islice(letters, _AT_ONCE)):
                 decoded = _usable(some, decoder, database, stream, outcomes)
-                _send(decoded, database, producer, config.topic(f"blocks.{stream}"), layout[0], outcomes)
+                _send(decoded, database, producer, stored, outcomes)
         except KafkaException as error:
             raise ServiceError(f"The replay stopped: {describe(error)}. Run it again to go on.") from None
     return +outcomes
@@ -102,22 +106,15 @@ def _usable(
     return Decoded(rows.take(~np.isin(rows.origin, [*done, *late])), [], set())
 
 
-def _send(decoded: Decoded, database: Database, producer: Any, topic: str, layout: Any, outcomes: Counter[str]) -> None:
+def _send(decoded: Decoded, database: Database, producer: BlockProducer, stored: Any, outcomes: Counter[str]) -> None:
     """Each is noted in a transaction that ends once Kafka has it, so that no second replay repeats it."""
     if not len(decoded.batch):
         return
-    failures: list[KafkaError | None] = []
-    notes = [{"stream": layout.stream, "origin": origin} for origin in np.unique(decoded.batch.origin).tolist()]
+    notes = [{"stream": stored.stream, "origin": origin} for origin in np.unique(decoded.batch.origin).tolist()]
     with database.transaction() as connection:
         fresh = connection.scalars(
             insert(replayed).values(notes).on_conflict_do_nothing().returning(replayed.c.origin)
         ).all()
         rows = Decoded(decoded.batch.take(np.isin(decoded.batch.origin, fresh)), [], set())
-        for shard, block in enumerate(split(rows, None, (), layout.shards)):
-            producer.produce(
-                topic, block.encode(), layout.token.encode(), shard, on_delivery=lambda error, _: failures.append(error)
-            )
-        if producer.flush(TIMEOUT) or any(failures):
-            producer.purge()
-            raise KafkaException(next(filter(None, failures), KafkaError(KafkaError._TIMED_OUT)))
+        producer.send([block.encode() for block in split(rows, None, (), stored.shards)], TIMEOUT)
     outcomes["replayed"] += len(fresh)

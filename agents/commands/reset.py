@@ -26,13 +26,15 @@ from regimewatch.schemas.tables import alerts, checkpoints, open_rows, outbox, r
 
 
 @dataclass(frozen=True, slots=True)
-class Outcome:
+class ResetOutcome:
+    """What a reset did."""
+
     keys: int
     archive: str | None
     """The stream name under which a replay has set the history aside."""
 
 
-def reset_stream(config: Config, stream: str, *, replay: bool) -> Outcome:
+def reset_stream(config: Config, stream: str, *, replay: bool) -> ResetOutcome:
     plan, database = Plan.of(stream, config.streams[stream]), Database(config)
     try:
         with database.exclusively() as connection:
@@ -42,7 +44,7 @@ def reset_stream(config: Config, stream: str, *, replay: bool) -> Outcome:
         database.close()
 
 
-def _reset(connection: Connection, plan: Plan, count: int, replay: bool) -> Outcome:
+def _reset(connection: Connection, plan: Plan, count: int, replay: bool) -> ResetOutcome:
     stream = plan.name
     stored = connection.execute(select(streams).where(streams.c.stream == stream)).one_or_none()
     if stored is None:
@@ -73,7 +75,7 @@ def _reset(connection: Connection, plan: Plan, count: int, replay: bool) -> Outc
     # Without the id of its blocks topic, the next worker to start sets the shards to that topic's end.
     changes = {"token": next_token(stored.token), "shards": count, "shape": plan.shape(), "blocks_id": ""}
     connection.execute(update(streams).where(streams.c.stream == stream).values(changes))
-    return Outcome(len(marks), archive)
+    return ResetOutcome(len(marks), archive)
 
 
 def _rewind(offsets: dict[int, int], journal: Sequence[bytes]) -> dict[int, int]:

@@ -22,6 +22,8 @@ from regimewatch.schemas.tables import alerts, checkpoints
 
 
 class StreamStatus(Struct, kw_only=True):
+    """One stream in `status --json`."""
+
     topic: str
     lag: int | None
     """Source offsets that are not yet stored; None if the topic does not exist."""
@@ -40,6 +42,8 @@ class StreamStatus(Struct, kw_only=True):
 
 
 class Status(Struct):
+    """What `status --json` prints."""
+
     workers: int
     streams: dict[str, StreamStatus]
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaException, TopicPartition
 
-from regimewatch.agents.kafka.clients import MAX_MESSAGE_BYTES, Cluster, is_lasting, refusal
+from regimewatch.agents.kafka.clients import Cluster, is_lasting, refusal
+from regimewatch.agents.kafka.topics import ensure_output_topic
 from regimewatch.schemas.config import Config
 
 
@@ -15,7 +16,7 @@ def read_topics(config: Config, suffixes: Sequence[str], *, last: int | None, fo
     try:
         ends: dict[tuple[str, int], int] = {}
         for topic in map(config.topic, suffixes):
-            cluster.ensure_topic(topic, 1, {"max.message.bytes": str(MAX_MESSAGE_BYTES)})
+            ensure_output_topic(cluster, topic)
             ends |= {(topic, partition): end for partition, end in cluster.ends(topic).items()}
         starts = {place: OFFSET_BEGINNING if last is None else max(end - last, 0) for place, end in ends.items()}
         consumer.assign([TopicPartition(topic, number, start) for (topic, number), start in starts.items()])

@@ -8,9 +8,12 @@ from collections import deque
 from collections.abc import Iterable
 
 AHEAD_ROWS = 300_000
+"""How many rows all partitions together may read ahead of the slowest."""
 
 
 class Backpressure:
+    """Is told of each fetch, and says which partitions to pause and to resume."""
+
     def __init__(self) -> None:
         self._behind: dict[int, int | None] = {}  # partitions with a backlog, and the event time that they are at
         self._ahead: dict[int, deque[tuple[int, int]]] = {}  # the earliest time and the rows of each recent fetch

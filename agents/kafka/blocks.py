@@ -42,6 +42,8 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Block:
+    """One message of the blocks topic."""
+
     spans: Sequence[Span] = ()
     """Rows without spans are replayed dead letters."""
     rows: Batch | None = None

@@ -23,7 +23,9 @@ from regimewatch.schemas.errors import ConfigError, ServiceError
 log = logging.getLogger("regimewatch")
 
 TIMEOUT = 5.0
+"""Seconds that one request to Kafka may take."""
 MAX_MESSAGE_BYTES = 8 * 2**20
+"""The largest block or message that the pipeline produces."""
 
 # Waiting cures none of these.
 _LASTING = {
@@ -51,11 +53,18 @@ def describe(error: KafkaException) -> str:
     return str(error.args[0].str() if isinstance(error.args[0], KafkaError) else error)
 
 
+def timed_out(what: str) -> KafkaException:
+    """An outage that we noticed ourselves."""
+    return KafkaException(KafkaError(KafkaError._TIMED_OUT, what))
+
+
 def refusal(error: KafkaException) -> ServiceError:
     return ServiceError(f"Kafka refused a request: {describe(error)}. Check the broker's ACLs and limits.")
 
 
 class Cluster:
+    """Makes every Kafka client, so that all have the same settings, and holds the one admin client."""
+
     def __init__(self, settings: Kafka) -> None:
         self._brokers = settings.brokers
         self._trouble, self._remedy = "", _REMEDY

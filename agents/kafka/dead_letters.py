@@ -14,7 +14,9 @@ from regimewatch.pipeline.core.batch import Reject
 from regimewatch.schemas.messages import DeadLetter, Origin
 
 MAX_VALUE_BYTES = 2**20
+"""A dead letter holds this much of its record."""
 _SEEK_GAP = 20_000
+"""Offsets. A record that is further ahead is sought, and a nearer one is read up to."""
 
 
 def attach(reject: Reject, message: Any) -> None:
@@ -27,6 +29,8 @@ def attach(reject: Reject, message: Any) -> None:
 
 
 class DeadLetterWriter:
+    """Makes dead letters of rejects, with each record's original bytes."""
+
     def __init__(self, cluster: Cluster, group: str) -> None:
         self._cluster, self._group = cluster, group
         self._consumer: Consumer | None = None

@@ -9,6 +9,8 @@ from regimewatch.schemas.config import Config
 
 @dataclass(frozen=True, slots=True)
 class Layout:
+    """A stream as a worker runs it: its plan, its source and blocks topics, and its number of shards."""
+
     plan: Plan
     source: str
     blocks: str

@@ -9,9 +9,9 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaException, Message, TopicPartition
 
-from regimewatch.agents.kafka.clients import TIMEOUT, Cluster
+from regimewatch.agents.kafka.clients import TIMEOUT, Cluster, timed_out
 
 _STALL_SECONDS = 4.0
 
@@ -23,6 +23,8 @@ OnRevoke = Callable[[Sequence[Place], bool], None]
 
 
 class Reader:
+    """A consumer whose caller keeps the offsets: the group says which partitions, and `start` says from where."""
+
     def __init__(
         self,
         cluster: Cluster,
@@ -89,7 +91,7 @@ class Reader:
                 behind |= position < ends.get(each.partition, 0)
         self.stalled, self._suspect = behind and self._suspect, behind
         if self.stalled:
-            raise KafkaException(KafkaError(KafkaError._TIMED_OUT, "Records are waiting, but none is fetched"))
+            raise timed_out("Records are waiting, but none is fetched")
 
     def _take(self, partitions: list[TopicPartition]) -> None:
         self._member.incremental_assign([])

@@ -43,6 +43,8 @@ def open_registry(settings: Kafka) -> Registry | None:
 
 
 class Frames:
+    """Decodes records that have a Schema Registry frame, with a cached deserializer for each schema."""
+
     def __init__(self, client: Any) -> None:
         self._client = client
         self._readers: dict[bytes, _Reader] = {}

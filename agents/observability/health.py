@@ -24,6 +24,10 @@ class Heartbeat:
     at: float
     trouble: str = "starting"
 
+    def beat(self, trouble: str = "") -> None:
+        self.at = time.monotonic()
+        self.trouble = trouble
+
 
 @dataclass(frozen=True, kw_only=True)
 class WorkerState:

@@ -22,8 +22,10 @@ from regimewatch.schemas.errors import StateError
 
 log = logging.getLogger("regimewatch")
 
-_IDLE = 150 * MILLISECOND
-_MOST_UNSAVED = 5000  # keys; a model can only be evicted once it is stored
+_IDLE_AFTER = 150 * MILLISECOND
+"""With no block for so long, the stage is idle. While it is busy, it commits no more often than this."""
+_MAX_UNSAVED_KEYS = 5000
+"""A model can only be evicted once it is stored, so this bounds the memory."""
 
 
 def wall_clock() -> int:
@@ -31,21 +33,26 @@ def wall_clock() -> int:
 
 
 class DetectStage:
-    name = "detect"
+    """Runs the engine of each shard that Kafka assigns to this worker.
 
-    def __init__(self, shared: WorkerContext, clock: Callable[[], int] = wall_clock) -> None:
-        self._shared, self._clock = shared, clock
-        self._layouts = {layout.blocks: layout for layout in shared.layouts}
-        self._letters = DeadLetterWriter(shared.cluster, shared.config.topic("letters"))
+    A shard is one partition of a stream's blocks topic. Its position is kept in Postgres with its models, so after any
+    failure the shard is dropped from memory and loaded again.
+    """
+
+    def __init__(self, context: WorkerContext, clock: Callable[[], int] = wall_clock) -> None:
+        self._context = context
+        self._clock = clock
+        self._layouts = {layout.blocks: layout for layout in context.layouts}
+        self._dead_letters = DeadLetterWriter(context.cluster, context.config.topic("letters"))
         self._reader: Reader | None = None
         self._shards: dict[Place, Shard] = {}
         self._committed_at = self._commit_took = self._all_committed_at = self._heard_at = 0
         self._broken = False
 
     def fetch(self) -> Sequence[Any]:
-        shared = self._shared
+        context = self._context
         if self._reader is None:
-            self._reader = Reader(shared.cluster, shared.config.topic("detect"), list(self._layouts), self._on_revoke)
+            self._reader = Reader(context.cluster, context.config.topic("detect"), list(self._layouts), self._on_revoke)
         for place in sorted(self._reader.owned - self._shards.keys()):
             with self._guard(place):
                 self._load(self._reader, place)
@@ -58,17 +65,17 @@ class DetectStage:
             place = message.topic(), message.partition()
             with self._guard(place):
                 self._accept(place, message, now)
-            self._relieve(place)
-        ends = cache(self._shared.cluster.written)
+            self._limit_memory(place)
+        ends = cache(self._context.cluster.written)
         for place, shard in list(self._shards.items()):
             with self._guard(place):
                 shard.advance(lambda: ends(shard.layout.source), now)  # noqa: B023
-            self._relieve(place)
+            self._limit_memory(place)
 
         # Commits take at most half of the time when someone is waiting for them, and a tenth otherwise.
         now = self._clock()
         if now - self._all_committed_at >= max(
-            SECOND if now - self._heard_at < _IDLE else _IDLE, 9 * self._commit_took
+            SECOND if now - self._heard_at < _IDLE_AFTER else _IDLE_AFTER, 9 * self._commit_took
         ):
             self._commit([place for place, shard in self._shards.items() if shard.changed])
             self._all_committed_at = self._clock()
@@ -81,7 +88,7 @@ class DetectStage:
 
     def recover(self) -> None:
         self._shards.clear()
-        self._letters.close()
+        self._dead_letters.close()
         if self._broken or (self._reader is not None and self._reader.stalled):
             self.close()
 
@@ -89,15 +96,15 @@ class DetectStage:
         if self._reader is not None:
             self._reader.close()  # revokes, and so commits
         self._reader, self._broken = None, False
-        self._letters.close()
+        self._dead_letters.close()
 
     def _load(self, reader: Reader, place: Place) -> None:
         layout = self._layouts[place[0]]
         reader.stop(place)
         if place[1] == 0:
-            self._shared.led.add(layout.stream)
-        if layout.stream not in self._shared.stopped and place[1] < layout.shards:
-            shard = Shard(layout, ShardStore(self._shared.database, layout, place[1]), self._clock())
+            self._context.led.add(layout.stream)
+        if layout.stream not in self._context.stopped and place[1] < layout.shards:
+            shard = Shard(layout, ShardStore(self._context.database, layout, place[1]), self._clock())
             self._shards[place] = shard
             reader.start(place, shard.progress.next_block)
 
@@ -122,11 +129,14 @@ class DetectStage:
             what = f"Block {message.offset()} of {place[0]}[{place[1]}]"
             shard.accept(Block.decode(message.value(), what) if ours else Block(), now)
 
-    def _relieve(self, place: Place) -> None:
-        if place in self._shards and self._shards[place].engine.unsaved > _MOST_UNSAVED:
+    def _limit_memory(self, place: Place) -> None:
+        if place in self._shards and self._shards[place].engine.unsaved > _MAX_UNSAVED_KEYS:
             self._commit([place])
-        if place in self._shards:  # judging a silence loads models without changing them
-            self._shards[place].engine.evict(self._shared.config.model_memory_mb * 2**20 // len(self._shards))
+        self._evict(place)  # judging a silence loads models without changing them
+
+    def _evict(self, place: Place) -> None:
+        if place in self._shards:
+            self._shards[place].engine.evict(self._context.config.model_memory_mb * 2**20 // len(self._shards))
 
     def _commit(self, places: Sequence[Place]) -> None:
         if not places:
@@ -135,9 +145,9 @@ class DetectStage:
         for place in sorted(places, key=lambda place: not self._shards[place].urgent):
             with self._guard(place):
                 if shard := self._shards.get(place):
-                    if shard.commit(self._letters):
-                        self._shared.news.set()
-                    shard.engine.evict(self._shared.config.model_memory_mb * 2**20 // len(self._shards))
+                    if shard.commit(self._dead_letters):
+                        self._context.news.set()
+                    self._evict(place)
         self._committed_at = self._clock()
         self._commit_took = self._committed_at - started
 
@@ -152,8 +162,8 @@ class DetectStage:
         except StateError as error:
             layout = self._layouts[place[0]]
             self._shards = {other: shard for other, shard in self._shards.items() if shard.layout is not layout}
-            self._shared.stop_stream(layout.stream, error)
-            ShardStore(self._shared.database, layout, place[1]).record_error(str(error))
+            self._context.stop_stream(layout.stream, error)
+            ShardStore(self._context.database, layout, place[1]).record_error(str(error))
         except BaseException:
             self._shards.pop(place, None)
             raise
@@ -165,4 +175,4 @@ class DetectStage:
                     self._commit([place])
             self._shards.pop(place, None)
             if place[1] == 0:
-                self._shared.led.discard(self._layouts[place[0]].stream)
+                self._context.led.discard(self._layouts[place[0]].stream)

@@ -1,4 +1,4 @@
-"""The teaching stage: stores the verdicts from the labels topic, and takes up new verdicts and models."""
+"""The feedback stage: stores the verdicts from the labels topic, and takes up new verdicts and models."""
 
 import logging
 import time
@@ -12,9 +12,10 @@ from sqlalchemy import insert, select
 from sqlalchemy.dialects.postgresql import insert as upsert
 
 from regimewatch.agents.kafka.dead_letters import MAX_VALUE_BYTES
+from regimewatch.agents.kafka.topics import LABELS
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import labels, models
-from regimewatch.agents.store.outbox import LABELS, Outgoing
+from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.pipeline.detectors.registry import DetectorSpec
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.training.models import LoadedModel, read_model_file
@@ -28,13 +29,13 @@ _EVERY_SECONDS = 1.0
 
 
 class FeedbackStage:
-    name = "teaching"
+    """Keeps each stream's `Feedback` up to date with Postgres and the model files, while windows are scored."""
 
-    def __init__(self, shared: WorkerContext) -> None:
+    def __init__(self, context: WorkerContext) -> None:
         """Takes up what is there now, so that no window is scored without it. A model that is unfit is an error."""
-        self._shared = shared
-        self._topic = shared.config.topic(LABELS)
-        self._topic_id = shared.cluster.ensure_topic(self._topic, 1)
+        self._context = context
+        self._topic = context.config.topic(LABELS)
+        self._topic_id = context.cluster.ensure_topic(self._topic, 1)
         self._consumer: Consumer | None = None
         self._offered: dict[tuple[str, str], object] = {}
         self._due = 0.0
@@ -43,15 +44,15 @@ class FeedbackStage:
     def fetch(self) -> Sequence[Any]:
         if self._consumer is None:
             # Every worker reads the topic. Postgres decides which of them stores each verdict.
-            self._consumer = self._shared.cluster.consumer(
+            self._consumer = self._context.cluster.consumer(
                 self._topic, {"auto.offset.reset": "earliest", "fetch.wait.max.ms": 500}
             )
             stored = dict(
-                self._shared.database.read(
+                self._context.database.read(
                     select(*topic_offsets.c["partition", "next"]).where(topic_offsets.c.topic_id == self._topic_id)
                 )
             )
-            partitions = self._shared.cluster.partitions(self._topic)
+            partitions = self._context.cluster.partitions(self._topic)
             self._consumer.assign([TopicPartition(self._topic, n, stored.get(n, OFFSET_BEGINNING)) for n in partitions])
         return [message for message in self._consumer.consume(100, 0.2) if message.error() is None]
 
@@ -75,7 +76,7 @@ class FeedbackStage:
         advance = advance.on_conflict_do_update(
             topic_offsets.primary_key, set_=place, where=topic_offsets.c.next < place["next"]
         )
-        with self._shared.database.transaction() as connection:
+        with self._context.database.transaction() as connection:
             if connection.execute(advance.returning(topic_offsets.c.next)).first() is None:
                 return
             known = connection.scalars(select(streams.c.stream).order_by(streams.c.stream)).all()
@@ -83,7 +84,7 @@ class FeedbackStage:
             try:
                 labels.record(connection, msgspec.json.decode(value, type=Label), known)
             except (msgspec.DecodeError, UnicodeError, RecursionError, InputError) as error:
-                stream = self._shared.layouts[0].stream
+                stream = self._context.layouts[0].stream
                 letter = DeadLetter(
                     stream=stream,
                     key="",
@@ -101,8 +102,8 @@ class FeedbackStage:
 
     def _refresh(self, *, strict: bool) -> None:
         self._due = time.monotonic() + _EVERY_SECONDS
-        for plan in (layout.plan for layout in self._shared.layouts):
-            judged_alerts = labels.read_judged_alerts(self._shared.database, plan.name)
+        for plan in (layout.plan for layout in self._context.layouts):
+            judged_alerts = labels.read_judged_alerts(self._context.database, plan.name)
             known, plan.feedback.judged_alerts = plan.feedback.judged_alerts, judged_alerts
             if len(judged_alerts) != len(known):
                 log.info("Stream %r now has %d judged alerts", plan.name, len(judged_alerts))
@@ -116,7 +117,7 @@ class FeedbackStage:
 
     def _take_up(self, plan: Plan, spec: DetectorSpec) -> None:
         """Tries each new file or version once."""
-        database, path, own = self._shared.database, spec.options.model, (plan.name, spec.name)
+        database, path, own = self._context.database, spec.options.model, (plan.name, spec.name)
         version = None if path else models.version_in_service(database, *own)
         offer = _stamp(path) if path else version
         if own in self._offered and self._offered[own] == offer:

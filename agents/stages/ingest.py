@@ -7,14 +7,14 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, Producer, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
 from numpy.typing import NDArray
 
 from regimewatch.agents.kafka.backpressure import Backpressure
+from regimewatch.agents.kafka.block_producer import BlockProducer
 from regimewatch.agents.kafka.blocks import OFFSET_BITS, Block, Span, split
 from regimewatch.agents.kafka.clients import MAX_MESSAGE_BYTES, is_lasting
 from regimewatch.agents.kafka.dead_letters import attach
-from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.kafka.reader import Place, Reader
 from regimewatch.agents.kafka.registry import open_registry
 from regimewatch.agents.stages.stage import WorkerContext
@@ -25,19 +25,25 @@ from regimewatch.schemas.errors import StateError
 
 log = logging.getLogger("regimewatch")
 
-_FETCH_RECORDS = 20_000
+_MAX_FETCH_RECORDS = 20_000
 _FETCH_BYTES = 2**23
+"""What a fetch should hold, so that its blocks fit in Kafka messages."""
 _FETCH_SECONDS = 0.02
-_COMMIT_SECONDS = 0.5
-_SEND_SECONDS = 15
+_COMMIT_INTERVAL_SECONDS = 0.5
 
 
 class IngestStage:
-    def __init__(self, shared: WorkerContext, layout: Layout) -> None:
-        self.name = f"ingest-{layout.stream}"
-        self._shared, self._layout = shared, layout
-        self._decoder = Records(layout.plan.stream, open_registry(shared.config.kafka))
-        self._clients: tuple[Reader, Producer] | None = None
+    """Decodes one stream's source records, and sends each shard its keys' rows.
+
+    Producers may use any partitions and keys, so this is what brings all the rows of a key to one shard. An offset is
+    committed only once its blocks are acknowledged.
+    """
+
+    def __init__(self, context: WorkerContext, stream: str) -> None:
+        self._context = context
+        self._layout = layout = next(each for each in context.layouts if each.stream == stream)
+        self._decoder = Records(layout.plan.stream, open_registry(context.config.kafka))
+        self._clients: tuple[Reader, BlockProducer] | None = None
         self._positions: dict[int, int] = {}  # for each own partition: all before this is in acknowledged blocks
         self._uncommitted: set[int] = set()
         self._committed_at = 0.0
@@ -45,9 +51,9 @@ class IngestStage:
         self._backpressure = Backpressure()
 
     def fetch(self) -> Sequence[Message]:
-        if self._layout.stream in self._shared.stopped:
+        if self._layout.stream in self._context.stopped:
             self.close()
-            self._shared.stopping.wait(1)
+            self._context.stopping.wait(1)
             return []
         reader, _ = self._connect()
         if new := sorted(place for place in reader.owned if place[1] not in self._positions):
@@ -60,8 +66,8 @@ class IngestStage:
             try:
                 self._forward(batch)
             except StateError as error:
-                self._shared.stop_stream(self._layout.stream, error)
-        if self._uncommitted and time.monotonic() - self._committed_at > _COMMIT_SECONDS:
+                self._context.stop_stream(self._layout.stream, error)
+        if self._uncommitted and time.monotonic() - self._committed_at > _COMMIT_INTERVAL_SECONDS:
             self._commit(wait=False)
 
     def recover(self) -> None:
@@ -69,24 +75,26 @@ class IngestStage:
 
     def close(self) -> None:
         if self._clients is not None:
-            reader, producer = self._clients
-            producer.purge()
+            reader, _ = self._clients
             reader.close()  # revokes, and so commits
         self._clients = None
         self._backpressure = Backpressure()
         self._positions.clear()
         self._uncommitted.clear()
 
-    def _connect(self) -> tuple[Reader, Producer]:
+    def _connect(self) -> tuple[Reader, BlockProducer]:
         if self._clients is None:
-            cluster, group = self._shared.cluster, self._shared.config.topic(f"ingest.{self._layout.stream}")
+            cluster, group = self._context.cluster, self._context.config.topic(f"ingest.{self._layout.stream}")
             reader = Reader(cluster, group, [self._layout.source], self._on_revoke, {"enable.partition.eof": True})
-            self._clients = reader, cluster.producer({"message.timeout.ms": 0})
+            self._clients = (
+                reader,
+                BlockProducer(cluster, self._layout.blocks, self._layout.token, self._context.stopping),
+            )
         return self._clients
 
     def _take_up(self, reader: Reader, places: Sequence[Place]) -> None:
         committed = reader.committed(places)
-        stored = stored_offsets(read_shards(self._shared.database, self._layout.stream))
+        stored = stored_offsets(read_shards(self._context.database, self._layout.stream))
         for each in committed:
             # The group's offset only saves work: the shards drop whatever they have already seen.
             ours = each.offset if each.metadata == self._layout.token else OFFSET_BEGINNING
@@ -122,13 +130,14 @@ class IngestStage:
         offsets = np.fromiter(map(Message.offset, records), np.int64, len(records))
         if records:
             size = sum(map(len, filter(None, values[:: len(values) // 50 + 1]))) / min(len(values), 50)
-            self._fetch_size = int(np.clip(_FETCH_BYTES // (size + 1), 8, _FETCH_RECORDS))
+            self._fetch_size = int(np.clip(_FETCH_BYTES // (size + 1), 8, _MAX_FETCH_RECORDS))
 
         reached = dict(self._positions)
-        blocks = list(self._encode(values, partitions << OFFSET_BITS | offsets, records, reached)) if records else []
+        rounds = list(self._encode(values, partitions << OFFSET_BITS | offsets, records, reached)) if records else []
         if spans := [span for message in ends if (span := self._on_notice(message, reached))]:
-            blocks += [(shard, Block(spans).encode()) for shard in range(self._layout.shards)]
-        if self._send(blocks):
+            rounds.append([Block(spans).encode()] * self._layout.shards)
+        _, producer = self._connect()
+        if all(map(producer.send, rounds)):
             moved = {n: reached[n] for n, position in self._positions.items() if reached[n] > position}
             self._positions |= moved
             self._uncommitted |= moved.keys()
@@ -146,8 +155,8 @@ class IngestStage:
         origin: NDArray[np.int64],
         messages: Sequence[Any],
         reached: dict[int, int],
-    ) -> Iterator[tuple[int, bytes]]:
-        """Each shard's blocks, in order. A fetch is halved until its blocks fit in a Kafka message."""
+    ) -> Iterator[list[bytes]]:
+        """Rounds of one block for each shard. A fetch is halved until its blocks fit in a Kafka message."""
         decoded = self._decoder.decode(values, origin, messages)
         if decoded.rejects:
             rejected = np.isin(origin, [reject.origin for reject in decoded.rejects])
@@ -170,7 +179,7 @@ class IngestStage:
             reached[span.partition] = span.next
             if span.earliest is not None:
                 self._backpressure.fetched(span.partition, span.earliest, span.rows)
-        yield from enumerate(blocks)
+        yield blocks
 
     def _on_notice(self, message: Any, reached: dict[int, int]) -> Span | None:
         """Handles what the consumer gives in place of a record."""
@@ -188,8 +197,8 @@ class IngestStage:
         if error.code() != KafkaError._AUTO_OFFSET_RESET:
             return None
         source, position = self._layout.source, reached[partition]
-        first = self._shared.cluster.beginnings(source)[partition]
-        if position > self._shared.cluster.ends(source)[partition]:
+        first = self._context.cluster.beginnings(source)[partition]
+        if position > self._context.cluster.ends(source)[partition]:
             raise StateError(
                 f"Partition {partition} of {source} ends before offset {position}, which had been read. "
                 "If the topic was made again, restart the worker; if it lost records, give the stream a new topic."
@@ -202,24 +211,6 @@ class IngestStage:
         )
         reached[partition] = first
         return Span(partition, first, expired_from=position)
-
-    def _send(self, blocks: Sequence[tuple[int, bytes]]) -> bool:
-        """Returns once all are acknowledged, so that no later block can overtake a lost one; False if stopped first."""
-        _, producer = self._connect()
-        errors: list[KafkaError | None] = []
-        token = self._layout.token.encode()
-        for shard, data in blocks:
-            producer.produce(self._layout.blocks, data, token, shard, on_delivery=lambda error, _: errors.append(error))
-            if shard == self._layout.shards - 1:
-                deadline = time.monotonic() + _SEND_SECONDS
-                while producer.flush(0.5):
-                    if time.monotonic() > deadline:  # a new producer starts from the last acknowledged block
-                        raise KafkaException(KafkaError(KafkaError._MSG_TIMED_OUT))
-                    if self._shared.stopping.is_set():
-                        return False
-                if failed := [error for error in errors if error is not None]:
-                    raise KafkaException(failed[0])
-        return True
 
 
 def _spans(records: NDArray[np.int64], rows: NDArray[np.int64], times: NDArray[np.int64]) -> list[Span]:

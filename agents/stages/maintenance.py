@@ -1,4 +1,4 @@
-"""The upkeep stage: a stream's publisher also measures its lag, and deletes what is no longer needed."""
+"""The maintenance stage: a stream's publisher also measures its lag, and deletes what is no longer needed."""
 
 import time
 from collections.abc import Sequence
@@ -17,33 +17,33 @@ _EVERY_SECONDS = 5.0
 
 
 class MaintenanceStage:
-    name = "upkeep"
+    """Runs every few seconds. It deletes stored blocks, and scores and windows that are past their retention."""
 
-    def __init__(self, shared: WorkerContext) -> None:
-        self._shared = shared
+    def __init__(self, context: WorkerContext) -> None:
+        self._context = context
         self._due = 0.0
         self._trimmed: dict[tuple[str, int], int] = {}
 
     def fetch(self) -> Sequence[Layout]:
-        self._shared.stopping.wait(self._due - time.monotonic())
+        self._context.stopping.wait(self._due - time.monotonic())
         self._due = time.monotonic() + _EVERY_SECONDS
-        return [] if self._shared.stopping.is_set() else self._shared.layouts
+        return [] if self._context.stopping.is_set() else self._context.layouts
 
     def handle(self, batch: Sequence[Layout]) -> None:
-        shared = self._shared
+        context = self._context
         for layout in batch:
             # Every worker asks both services, so that its readiness shows an outage even while it is idle.
             stream, lag, waiting = layout.stream, 0, 0
-            shards, ends = read_shards(shared.database, stream), shared.cluster.ends(layout.source)
-            if stream in shared.led:
-                lag = count_lag(stored_offsets(shards), shared.cluster.beginnings(layout.source), ends)
-                waiting = outbox.count_waiting(shared.database, stream)
+            shards, ends = read_shards(context.database, stream), context.cluster.ends(layout.source)
+            if stream in context.led:
+                lag = count_lag(stored_offsets(shards), context.cluster.beginnings(layout.source), ends)
+                waiting = outbox.count_waiting(context.database, stream)
                 self._trim(layout, {row.shard: row.next_block for row in shards})
-                if expire(shared.database, stream, shared.config.postgres):
+                if expire(context.database, stream, context.config.postgres):
                     self._due = 0.0
             metrics.LAG.labels(stream).set(lag)
             metrics.OUTBOX.labels(stream).set(waiting)
-            metrics.STOPPED.labels(stream).set(stream in shared.stopped)
+            metrics.STOPPED.labels(stream).set(stream in context.stopped)
 
     def recover(self) -> None:
         self._due = 0.0
@@ -55,7 +55,7 @@ class MaintenanceStage:
         moved = {shard: end for shard, end in stored.items() if end > self._trimmed.get((layout.blocks, shard), 0)}
         if moved:
             places = [TopicPartition(layout.blocks, shard, end) for shard, end in moved.items()]
-            for answer in self._shared.cluster.admin.delete_records(places, request_timeout=2 * TIMEOUT).values():
+            for answer in self._context.cluster.admin.delete_records(places, request_timeout=2 * TIMEOUT).values():
                 answer.result()
             self._trimmed |= {(layout.blocks, shard): end for shard, end in moved.items()}
 

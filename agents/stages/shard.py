@@ -19,6 +19,8 @@ from regimewatch.pipeline.windows.watermark import Ends, Watermark
 
 
 class Shard:
+    """Takes blocks, closes the windows that the watermark allows, and commits all that changed in one transaction."""
+
     def __init__(self, layout: Layout, store: ShardStore, now: int) -> None:
         self.layout, self._store = layout, store
         self.progress = store.claim()

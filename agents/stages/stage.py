@@ -14,9 +14,7 @@ from regimewatch.schemas.config import Config
 
 
 class Stage(Protocol):
-    """Its methods block, and are called on one thread of its own."""
-
-    name: str
+    """One step of the pipeline: `fetch` and `handle` are called in turn. They block, on a thread of the stage's own."""
 
     def fetch(self) -> Sequence[Any]:
         """The next batch, which may be empty. Returns within a moment."""
@@ -39,6 +37,8 @@ class WorkerContext(WorkerState):
     layouts: list[Layout]
     news: threading.Event = field(default_factory=threading.Event)
     """Set when messages have been put in the outbox."""
+    drained: threading.Event = field(default_factory=threading.Event)
+    """Set when `run --drain` has finished its input."""
     led: set[str] = field(default_factory=set)
     """The streams whose shard 0 this worker has, which makes it their publisher."""
 

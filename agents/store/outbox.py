@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import msgspec
 from sqlalchemy import bindparam, delete, func, select
 
+from regimewatch.agents.kafka.topics import ALERTS, DEAD_LETTERS, SHIFTS
 from regimewatch.agents.store.database import Database
 from regimewatch.schemas.messages import Alert, DeadLetter, RegimeShift
 from regimewatch.schemas.tables import outbox
-
-SHIFTS, ALERTS, DEAD_LETTERS = "regime-shifts", "alerts", "dead-letters"
-LABELS = "labels"
 
 _TOPICS = {RegimeShift: SHIFTS, Alert: ALERTS, DeadLetter: DEAD_LETTERS}
 _BATCH_ROWS = 5000

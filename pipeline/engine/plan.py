@@ -77,3 +77,13 @@ class Plan:
                 if option not in getattr(spec.detector, "adjustable", ()):
                     shape[f"detectors.{spec.name}.{option}"] = value
         return msgspec.json.decode(msgspec.json.encode(shape, enc_hook=spell), type=dict[str, Any])
+
+
+def shape_change(stream: str, stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
+    """A sentence about a setting that no longer fits the stored models, if there is one."""
+    stored = {setting: [] for setting in CHANNEL_KINDS} | stored
+    for setting in sorted(stored.keys() & wanted.keys()):
+        if stored[setting] != wanted[setting]:
+            now, then = wanted[setting], stored[setting]
+            return f"streams.{stream}.{setting} is {now!r}, but the stored models were built with {then!r}."
+    return None

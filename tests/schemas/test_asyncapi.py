@@ -3,7 +3,7 @@ import json
 import jsonschema
 import pytest
 
-from regimewatch.agents.store.outbox import ALERTS, DEAD_LETTERS, SHIFTS
+from regimewatch.agents.kafka.topics import ALERTS, DEAD_LETTERS, SHIFTS
 from regimewatch.schemas.asyncapi import FILE, document
 from tests.support import SHOP, of_type, scan, shop_events
 

@@ -14,13 +14,15 @@ from regimewatch.schemas.receivers import Receiver
 log = logging.getLogger("regimewatch")
 
 MOST_IN_GROUP = 1000
-_LONGEST_BACKOFF = 20.0
+_MAX_BACKOFF_SECONDS = 20.0
 _MOST_REMEMBERED = 200_000
 # After one request, what follows is gathered for so many seconds. People read Slack, so it gathers for longer.
-_SPACING = {"webhook": 1.0, "alertmanager": 1.0, "slack": 5.0}
+_SPACING_SECONDS = {"webhook": 1.0, "alertmanager": 1.0, "slack": 5.0}
 
 
 class Notifier:
+    """Gathers one receiver's alerts into groups, and tries each group again until it is taken."""
+
     def __init__(self, name: str, receiver: Receiver, page: str | None) -> None:
         self._name, self._receiver, self._page = name, receiver, page
         self._transport = Transport(name, receiver)
@@ -64,12 +66,12 @@ class Notifier:
         failure = self._transport.post(payload, payloads.group_id(group))
         metrics.DELIVERIES.labels(self._name, "failed" if failure else "delivered").inc()
         if failure and not failure.about_content:
-            self._backoff = min(2 * self._backoff or 1, _LONGEST_BACKOFF)
+            self._backoff = min(2 * self._backoff or 1, _MAX_BACKOFF_SECONDS)
             wait = max(self._backoff * random.uniform(0.7, 1), failure.retry_after)
             log.warning("Delivery to %s failed (%s), and is tried again in %.0f s", self._name, failure.cause, wait)
             self.next_try = now + wait
             return
-        self._backoff, self.next_try = 0.0, now + _SPACING[kind]
+        self._backoff, self.next_try = 0.0, now + _SPACING_SECONDS[kind]
         if failure and group[1:]:  # too large, or one of them is at fault
             self._group, self.waiting = group[: len(group) // 2], group[len(group) // 2 :] + self.waiting
             return

@@ -1,7 +1,7 @@
 """The delivery stage: a subscriber to the alerts topic for one receiver. Its offset moves only past what was taken."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,10 +10,10 @@ from confluent_kafka import Consumer, KafkaException, TopicPartition
 from sqlalchemy import select
 
 from regimewatch.agents.kafka.clients import TIMEOUT
+from regimewatch.agents.kafka.topics import ALERTS
 from regimewatch.agents.stages.delivery.notifier import MOST_IN_GROUP, Notifier
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store.history import alert_of_row
-from regimewatch.agents.store.outbox import ALERTS
 from regimewatch.schemas.messages import Alert
 from regimewatch.schemas.tables import alerts
 
@@ -24,11 +24,13 @@ _SETTINGS = {"auto.offset.reset": "earliest", "max.poll.interval.ms": 86_400_000
 
 
 class DeliveryStage:
-    def __init__(self, shared: WorkerContext, name: str, drained: Callable[[], bool]) -> None:
-        self.name = f"delivery-{name}"
-        self._shared, self._drained, receiver = shared, drained, shared.config.delivery[name]
-        self._notifier = Notifier(name, receiver, shared.config.page_url)
-        self._topic, self._group = shared.config.topic(ALERTS), shared.config.topic(f"delivery.{name}")
+    """Reads alerts in a consumer group of the receiver's own, and hands them to its `Notifier`."""
+
+    def __init__(self, context: WorkerContext, name: str) -> None:
+        self._context = context
+        receiver = context.config.delivery[name]
+        self._notifier = Notifier(name, receiver, context.config.page_url)
+        self._topic, self._group = context.config.topic(ALERTS), context.config.topic(f"delivery.{name}")
         self._decoder = msgspec.json.Decoder(Alert)
         self._consumer: Consumer | None = None
         self._read: dict[int, int] = {}
@@ -38,7 +40,7 @@ class DeliveryStage:
 
     def fetch(self) -> Sequence[Any]:
         if self._consumer is None:
-            self._consumer = self._shared.cluster.consumer(self._group, _SETTINGS)
+            self._consumer = self._context.cluster.consumer(self._group, _SETTINGS)
             self._consumer.subscribe([self._topic], on_revoke=self._on_revoke, on_lost=self._on_revoke)
         # Nothing more is read while a group is undelivered, so the backlog waits in Kafka.
         if not self._notifier.idle or time.monotonic() < self._notifier.next_try:
@@ -70,7 +72,7 @@ class DeliveryStage:
         """After a drain it stays a while to finish. What is left then is delivered by the next worker."""
         try:
             deadline = time.monotonic() + _PARTING_SECONDS
-            while self._drained() and not self._is_done() and time.monotonic() < deadline:
+            while self._context.drained.is_set() and not self._is_done() and time.monotonic() < deadline:
                 self.handle(self.fetch())
         finally:
             self.recover()
@@ -78,28 +80,28 @@ class DeliveryStage:
     def _is_done(self) -> bool:
         committed = self._offsets()
         return all(
-            committed.get(partition, 0) >= end for partition, end in self._shared.cluster.ends(self._topic).items()
+            committed.get(partition, 0) >= end for partition, end in self._context.cluster.ends(self._topic).items()
         )
 
     def _remind(self) -> None:
         self._remind_at = time.monotonic() + _REMIND_SECONDS
-        rows = self._shared.database.read(select(alerts).where(alerts.c.status == "open"))
+        rows = self._context.database.read(select(alerts).where(alerts.c.status == "open"))
         self._notifier.add([alert_of_row(row._asdict()) for row in rows])
 
     def _start_from_now(self) -> None:
         """A new receiver is not sent the past. This runs before the worker can raise an alert."""
-        ends = self._shared.cluster.ends(self._topic)
+        ends = self._context.cluster.ends(self._topic)
         if new := {partition: ends[partition] for partition in ends.keys() - self._offsets().keys()}:
-            consumer = self._shared.cluster.consumer(self._group)
+            consumer = self._context.cluster.consumer(self._group)
             with suppress(KafkaException):  # another worker is in the group, and so has done this
                 consumer.commit(offsets=self._places(new), asynchronous=False)
             consumer.close()
 
     def _offsets(self) -> dict[int, int]:
-        consumer = self._consumer or self._shared.cluster.consumer(self._group)
+        consumer = self._consumer or self._context.cluster.consumer(self._group)
         try:
             asked = [
-                TopicPartition(self._topic, partition) for partition in self._shared.cluster.partitions(self._topic)
+                TopicPartition(self._topic, partition) for partition in self._context.cluster.partitions(self._topic)
             ]
             return {
                 place.partition: place.offset for place in consumer.committed(asked, 2 * TIMEOUT) if place.offset >= 0

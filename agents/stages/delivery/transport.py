@@ -16,13 +16,15 @@ from regimewatch.schemas.connections import reveal
 from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.receivers import Receiver
 
-_TIMEOUT = 10
-_LONGEST_WAIT = 3600.0
+_TIMEOUT_SECONDS = 10
+_MAX_RETRY_AFTER_SECONDS = 3600.0
 _ALERTMANAGER_PATH = "/api/v2/alerts"
 
 
 @dataclass(frozen=True, slots=True)
 class Failure:
+    """Why a request was not taken."""
+
     cause: str
     retry_after: float = 0.0
     about_content: bool = False
@@ -37,6 +39,8 @@ class _NoRedirects(urllib.request.HTTPRedirectHandler):
 
 
 class Transport:
+    """Posts to one receiver over HTTP."""
+
     def __init__(self, name: str, receiver: Receiver) -> None:
         where = f"delivery.{name}"
         self._headers = {
@@ -64,7 +68,7 @@ class Transport:
         headers = {"Content-Type": "application/json", "User-Agent": "regimewatch", "Idempotency-Key": identity}
         request = urllib.request.Request(self._url, msgspec.json.encode(payload), headers | self._headers)
         try:
-            self._opener.open(request, timeout=_TIMEOUT).close()
+            self._opener.open(request, timeout=_TIMEOUT_SECONDS).close()
         except urllib.error.HTTPError as error:
             with error:
                 wait = _seconds(error.headers.get("Retry-After", ""))
@@ -79,8 +83,10 @@ def _seconds(retry_after: str) -> float:
     """The header holds seconds or a date."""
     try:
         if retry_after.strip().isdigit():
-            return min(float(retry_after), _LONGEST_WAIT)
+            return min(float(retry_after), _MAX_RETRY_AFTER_SECONDS)
         moment = parsedate_to_datetime(retry_after)
-        return min((moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.now(UTC)).total_seconds(), _LONGEST_WAIT)
+        return min(
+            (moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.now(UTC)).total_seconds(), _MAX_RETRY_AFTER_SECONDS
+        )
     except ValueError:
         return 0.0
