@@ -18,7 +18,7 @@ from sklearn.preprocessing import StandardScaler
 from benchmarks.shapelets.data import tasks
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.shapelets import Shapelets, fitting
-from regimewatch.pipeline.detectors.shapelets.candidates import FRACTIONS
+from regimewatch.pipeline.detectors.shapelets.candidates import LENGTH_SHARES
 from regimewatch.pipeline.detectors.shapelets.objective import partial_auc
 from regimewatch.pipeline.detectors.trained import Example, TrainingSet
 from regimewatch.pipeline.tensors import SensorWindows
@@ -55,7 +55,7 @@ def random_shapelets(task, count, seed):
     random, size, columns = np.random.default_rng(seed), task.train.shape[1], []
     series = np.concatenate((task.train, task.test))
     for number in range(count):
-        length = max(3, round(size * FRACTIONS[number % len(FRACTIONS)]))
+        length = max(3, round(size * LENGTH_SHARES[number % len(LENGTH_SHARES)]))
         shape = task.train[random.integers(len(task.train)), random.integers(size - length + 1) :][:length]
         pieces = sliding_window_view(series, length, axis=1)
         squares = np.einsum("ijk,ijk->ij", pieces, pieces) - 2 * np.einsum("ijk,k->ij", pieces, shape)

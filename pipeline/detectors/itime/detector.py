@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.core.progress import Progress
 from regimewatch.pipeline.detectors.itime import training
 from regimewatch.pipeline.detectors.itime.options import Options as ItimeOptions
-from regimewatch.pipeline.detectors.itime.pieces import LEAD, Tail
+from regimewatch.pipeline.detectors.itime.pieces import LEAD_SLOTS, Tail
 from regimewatch.pipeline.detectors.itime.reasons import reasons
 from regimewatch.pipeline.detectors.itime.scorer import Scorer
 from regimewatch.pipeline.detectors.protocol import Context, Findings, State
@@ -19,6 +19,16 @@ from regimewatch.pipeline.tensors import SensorWindows
 
 
 class Itime:
+    """Finds slots in which one view, a group of channels, disagrees with the others. It must be trained first.
+
+    Each view has a latent state in a deep Markov model (eq. 6 to 13). An inference network estimates the states from
+    all views (eq. 16 to 20), and both are trained on the variational bound (eq. 14 and 15, Algorithm 1). With `score =
+    "paper"` a slot scores by eq. 22. The default score adds to the paper: a classifier on the inference network,
+    trained on injected faults, gives the log odds that a view is out of place. The code calls those `doubt`.
+
+    Nguyen, Tran and Le, "Multi-view Deep Markov Models for Time Series Anomaly Detection".
+    """
+
     kinds: ClassVar[tuple[str, ...]] = ("sensors",)
     state_version: ClassVar[int] = 1
     Options = ItimeOptions
@@ -46,13 +56,13 @@ class Itime:
         joined = [detector._advance(run) for detector, run in zip(detectors, runs, strict=True)]
         if not detectors or (scorer := detectors[0]._scorer) is None:
             return [Findings(np.full(len(run), np.nan), lambda _: []) for run in runs]
-        judged = iter(scorer.judge([window for windows in joined for window in windows]))
+        scored = iter(scorer.score_windows([window for windows in joined for window in windows]))
 
         def findings(windows: list[NDArray[np.float64]]) -> Findings:
-            own = list(islice(judged, len(windows)))
+            own = list(islice(scored, len(windows)))
             return Findings(
                 np.array([np.fmax.reduce(each.slot_scores) for each in own]),
-                lambda at: reasons(scorer.layout, windows[at][LEAD:], own[at]),
+                lambda at: reasons(scorer.layout, windows[at][LEAD_SLOTS:], own[at]),
                 slot_scores=[each.slot_scores for each in own],
             )
 

@@ -13,12 +13,16 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.itime.features import describe
 from regimewatch.pipeline.detectors.itime.layout import Floats
-from regimewatch.pipeline.detectors.itime.pieces import LEAD
+from regimewatch.pipeline.detectors.itime.pieces import LEAD_SLOTS
 
-LEAST_VARIANCE = 0.02**2
+MIN_VARIANCE = 0.02**2
 """Of an emission, in a channel's own variance. Without it a constant would have an unbounded likelihood."""
 
-_HALF, _THREE, _SATURATED = np.float32(0.5), np.float32(3), np.float32(9)
+_HALF = np.float32(0.5)
+_THREE = np.float32(3)
+"""These are float32, so that the arithmetic does not widen."""
+_TANH_SATURATION = np.float32(9)
+"""Beyond this, tanh is 1 to the precision of a float32."""
 
 
 class Layer(NamedTuple):
@@ -30,6 +34,8 @@ class Layer(NamedTuple):
 
 
 class Layers(NamedTuple):
+    """The network's parameters, as the kernels read them."""
+
     own_in: Layer
     own_out: Layer
     others_in: Layer
@@ -59,7 +65,8 @@ def accumulate(row: Floats, weight: Floats, out: Floats) -> None:
 
 @kernel
 def dense(rows: Floats, layer: Layer, which: int) -> Floats:
-    weight, bias = layer.weight[which], layer.bias[which]
+    weight = layer.weight[which]
+    bias = layer.bias[which]
     out = np.empty((len(rows), len(bias)), np.float32)
     for row in range(len(rows)):
         for to in range(len(bias)):
@@ -76,7 +83,7 @@ def _perceptron(rows: Floats, first: Layer, second: Layer, view: int) -> Floats:
 @kernel
 def tanh(x: np.float32) -> np.float32:
     """Lambert's continued fraction at x / 2, and the double-angle formula. Unlike libm's, it vectorises."""
-    half = _HALF * min(max(x, -_SATURATED), _SATURATED)
+    half = _HALF * min(max(x, -_TANH_SATURATION), _TANH_SATURATION)
     square = half * half
     above = ((square + np.float32(378)) * square + np.float32(17325)) * square + np.float32(135135)
     below = ((np.float32(28) * square + np.float32(3150)) * square + np.float32(62370)) * square + np.float32(135135)
@@ -92,7 +99,8 @@ def _sigmoid(x: np.float32) -> np.float32:
 @kernel
 def _both_ways(embedded: Floats, layers: Layers) -> Floats:
     """The sum of the two LSTMs' outputs."""
-    slots, width = len(embedded), layers.recurrent.weight.shape[1]
+    slots = len(embedded)
+    width = layers.recurrent.weight.shape[1]
     both = np.zeros((slots, width), np.float32)
     for direction in range(2):
         gates = dense(embedded, layers.inward, direction)
@@ -101,11 +109,11 @@ def _both_ways(embedded: Floats, layers: Layers) -> Floats:
             slot = slots - 1 - step if direction else step
             accumulate(output, layers.recurrent.weight[direction], gates[slot])
             own, total = gates[slot].reshape(4, width), both[slot]
-            admit, keep, news, show = own[0], own[1], own[2], own[3]
+            input_gate, forget_gate, candidate, output_gate = own[0], own[1], own[2], own[3]
             for at in range(width):
-                cell[at] = _sigmoid(keep[at]) * cell[at] + _sigmoid(admit[at]) * tanh(news[at])
+                cell[at] = _sigmoid(forget_gate[at]) * cell[at] + _sigmoid(input_gate[at]) * tanh(candidate[at])
             for at in range(width):
-                output[at] = _sigmoid(show[at]) * tanh(cell[at])
+                output[at] = _sigmoid(output_gate[at]) * tanh(cell[at])
                 total[at] += output[at]
     return both
 
@@ -128,11 +136,13 @@ def infer(
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """By row: each channel's expected value, its squared residual in variances and its term of eq. 22, and each view's
     doubt. Rows outside the bodies of the pieces are NaN."""
-    expected, misfit, surprise = values * np.float32(np.nan), values * np.float32(np.nan), values * np.float32(np.nan)
+    expected = values * np.float32(np.nan)
+    misfit = values * np.float32(np.nan)
+    surprise = values * np.float32(np.nan)
     doubt = np.full((len(values), len(edges) - 1), np.nan, np.float32)
     for piece in range(len(pieces)):
         first, scored, end = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
-        if np.isnan(values[first + LEAD : scored]).all():
+        if np.isnan(values[first + LEAD_SLOTS : scored]).all():
             continue
         slots, body = end - first, scored - first
         features = describe(values[first:end].reshape(1, slots, values.shape[1]), changes)[0]
@@ -147,18 +157,18 @@ def infer(
                 _perceptron(rest, layers.others_in, layers.others_out, view),
             )
             both = _both_ways(np.maximum(np.concatenate(parts, 1), np.float32(0)), layers)  # eq. 19
-            doubts = dense(both[LEAD:body], layers.doubt, 0)
-            states = _states(both[:body], layers)[LEAD - delay + 1 :]
+            doubts = dense(both[LEAD_SLOTS:body], layers.doubt, 0)
+            states = _states(both[:body], layers)[LEAD_SLOTS - delay + 1 :]
             emitted = _perceptron(states, layers.emitter_in, layers.emitter_out, view)  # eq. 12, 13
             widest = emitted.shape[1] // 2
-            for slot in range(body - LEAD):
-                row = first + LEAD + slot
+            for slot in range(body - LEAD_SLOTS):
+                row = first + LEAD_SLOTS + slot
                 doubt[row, view] = doubts[slot, 0]
                 for channel in range(low, high):
                     total = 0.0
                     for state in range(slot, slot + delay):  # the slot's own comes last
                         mean, spread = emitted[state, channel - low], emitted[state, widest + channel - low]
-                        variance = np.logaddexp(0.0, spread) + LEAST_VARIANCE
+                        variance = np.logaddexp(0.0, spread) + MIN_VARIANCE
                         square = (values[row, channel] - mean) ** 2 / variance
                         total += (np.log(2 * np.pi * variance) + square) / 2
                     expected[row, channel], misfit[row, channel], surprise[row, channel] = mean, square, total

@@ -13,9 +13,12 @@ Views = list[list[str]]
 
 MAX_VIEWS = 128
 """Each view reads all the others, so the network grows with the square of their number."""
-_FARTHEST = 1e6  # standard deviations; the square still fits a float32
-_WILD = 20.0  # ranges of the middle 98%
-_ROUNDING = 1e-7
+_MAX_DEVIATIONS = 1e6
+"""A standardised reading is clipped to this, so that its square fits a float32."""
+_OUTLIER_RANGES = 20.0
+"""A reading this many ranges outside the middle 98% does not count towards a channel's units."""
+_MIN_RELATIVE_DEVIATION = 1e-7
+"""A standard deviation below this share of the mean is rounding error."""
 
 
 def resolve_views(views: Views | None, channels: tuple[str, ...]) -> Views:
@@ -39,9 +42,11 @@ def units_of(values: NDArray[np.float64]) -> tuple[float, float]:
     """A channel's mean and standard deviation, without the wild readings that a broken sensor gives."""
     values = values[~np.isnan(values)]
     low, high = np.quantile(values, [0.01, 0.99], method="nearest")
-    values = values[(values >= low - _WILD * (high - low)) & (values <= high + _WILD * (high - low))]
+    values = values[
+        (values >= low - _OUTLIER_RANGES * (high - low)) & (values <= high + _OUTLIER_RANGES * (high - low))
+    ]
     centre, scale = float(values.mean()), float(values.std())
-    return centre, scale if scale > _ROUNDING * abs(centre) else 0.1 * abs(centre) or 1.0
+    return centre, scale if scale > _MIN_RELATIVE_DEVIATION * abs(centre) else 0.1 * abs(centre) or 1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,4 +69,4 @@ class Layout:
     def standardise(self, values: NDArray[np.float64]) -> Floats:
         with np.errstate(over="ignore"):
             standard = (values[:, self.columns] - self.centre) / self.scale
-        return np.ascontiguousarray(np.clip(standard, -_FARTHEST, _FARTHEST), np.float32)
+        return np.ascontiguousarray(np.clip(standard, -_MAX_DEVIATIONS, _MAX_DEVIATIONS), np.float32)

@@ -8,18 +8,22 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from regimewatch.pipeline.detectors.itime.features import FEATURES
-from regimewatch.pipeline.detectors.itime.kernels import LEAST_VARIANCE
+from regimewatch.pipeline.detectors.itime.kernels import MIN_VARIANCE
 
-_TINY = 1e-6
+_MIN_STATE_VARIANCE = 1e-6
+"""Keeps a latent state's variance above zero."""
 _TRANSITION_WIDTH = 32
+"""Hidden units in the gate and the proposal of eq. 8 and 9."""
 
 
 class Gaussian(NamedTuple):
+    """With a diagonal covariance."""
+
     mean: Tensor
     variance: Tensor
 
 
-class Pass(NamedTuple):
+class ForwardPass(NamedTuple):
     """Piece by slot by view by dimension, but the emission is piece by slot by channel."""
 
     states: Tensor
@@ -51,14 +55,15 @@ class Transition(nn.Module):
             nn.Sequential(nn.Linear(latent, _TRANSITION_WIDTH), nn.ReLU(), nn.Linear(_TRANSITION_WIDTH, latent))
             for _ in range(2)
         )
-        self.linear, self.spread = nn.Linear(latent, latent), nn.Linear(latent, latent)
+        self.linear = nn.Linear(latent, latent)
+        self.spread = nn.Linear(latent, latent)
         nn.init.eye_(self.linear.weight)
 
     def forward(self, previous: Tensor) -> Gaussian:
         gate = torch.sigmoid(self.gate(previous))  # eq. 8
         proposed = self.proposal(previous)  # eq. 9
         mean = (1 - gate) * self.linear(previous) + gate * proposed  # eq. 10
-        return Gaussian(mean, softplus(self.spread(proposed.relu())) + _TINY)  # eq. 11
+        return Gaussian(mean, softplus(self.spread(proposed.relu())) + _MIN_STATE_VARIANCE)  # eq. 11
 
 
 def _perceptron(views: int, inputs: int, hidden: int, outputs: int) -> nn.Sequential:
@@ -74,7 +79,10 @@ class Network(nn.Module):
 
     def __init__(self, sizes: Sequence[int], latent: int, hidden: int) -> None:
         super().__init__()
-        views, channels, widest, half = len(sizes), sum(sizes), max(sizes), hidden // 2
+        views = len(sizes)
+        channels = sum(sizes)
+        widest = max(sizes)
+        half = hidden // 2
         view_of = torch.repeat_interleave(torch.tensor(sizes)).tolist()
         own = [[channel for channel in range(channels) if view_of[channel] == view] for view in range(views)]
         others = [[channel for channel in range(channels) if view_of[channel] != view] for view in range(views)]
@@ -87,7 +95,8 @@ class Network(nn.Module):
         self.own = _perceptron(views, FEATURES * widest, hidden, half)  # F1
         self.others = _perceptron(views, FEATURES * most, hidden, half)  # F2
         self.recurrent = nn.LSTM(2 * half, hidden, bidirectional=True)
-        self.combiner, self.posterior = nn.Linear(latent, hidden), nn.Linear(hidden, 2 * latent)
+        self.combiner = nn.Linear(latent, hidden)
+        self.posterior = nn.Linear(hidden, 2 * latent)
         self.transition = Transition(latent)
         self.emitter = _perceptron(views, latent, hidden, 2 * widest)
         self.doubt = nn.Linear(hidden, 1)
@@ -95,9 +104,11 @@ class Network(nn.Module):
             self.posterior.weight[:latent] *= 6
             self.posterior.bias[latent:] = -3
 
-    def forward(self, features: Tensor, noise: torch.Generator | None = None) -> Pass:
+    def forward(self, features: Tensor, noise: torch.Generator | None = None) -> ForwardPass:
         """On piece by slot by channel by feature. Without `noise`, each state is the mean of its distribution."""
-        pieces, slots, views = len(features), features.shape[1], len(self.own_channels)
+        pieces = len(features)
+        slots = features.shape[1]
+        views = len(self.own_channels)
         left, right = self.recurrent(self._embed(features))[0].chunk(2, -1)
         both = left + right
 
@@ -107,12 +118,14 @@ class Network(nn.Module):
             return mean + variance.sqrt() * torch.randn(mean.shape, generator=noise, device=mean.device)
 
         origin = both.new_zeros(views * pieces, self.combiner.in_features)
-        states, means, variances = [draw(origin, origin + 1)], [], []
+        states = [draw(origin, origin + 1)]
+        means = []
+        variances = []
         for step in both.unbind():
             combined = (torch.tanh(self.combiner(states[-1])) + step) / 3  # eq. 16
             mean, spread = self.posterior(combined).chunk(2, -1)  # eq. 17
             means.append(mean)
-            variances.append(softplus(spread) + _TINY)  # eq. 18
+            variances.append(softplus(spread) + _MIN_STATE_VARIANCE)  # eq. 18
             states.append(draw(mean, variances[-1]))
 
         def arrange(rows: Tensor) -> Tensor:
@@ -120,7 +133,7 @@ class Network(nn.Module):
 
         chain = torch.stack(states)
         current = arrange(chain[1:])
-        return Pass(
+        return ForwardPass(
             current,
             Gaussian(arrange(torch.stack(means)), arrange(torch.stack(variances))),
             Gaussian(*map(arrange, self.transition(chain[:-1]))),  # eq. 6
@@ -133,11 +146,13 @@ class Network(nn.Module):
         pieces, slots, views, latent = states.shape
         halves = self.emitter(states.permute(2, 0, 1, 3).reshape(views, -1, latent)).chunk(2, -1)
         mean, spread = (half.transpose(0, 1).reshape(pieces, slots, -1).index_select(2, self.real) for half in halves)
-        return Gaussian(mean, softplus(spread) + LEAST_VARIANCE)
+        return Gaussian(mean, softplus(spread) + MIN_VARIANCE)
 
     def _embed(self, features: Tensor) -> Tensor:
         """Eq. 19, as slot by view and piece by dimension."""
-        pieces, slots, views = len(features), features.shape[1], len(self.own_channels)
+        pieces = len(features)
+        slots = features.shape[1]
+        views = len(self.own_channels)
         rows = nn.functional.pad(features, (0, 0, 0, 1)).permute(2, 3, 1, 0).reshape(-1, FEATURES, slots * pieces)
         parts = [
             layers(rows[channels].reshape(views, -1, slots * pieces).transpose(1, 2))
@@ -146,9 +161,11 @@ class Network(nn.Module):
         return torch.cat(parts, -1).relu().view(views, slots, pieces, -1).transpose(0, 1).flatten(1, 2)
 
 
-def negative_bound(found: Pass, values: Tensor, kl_weight: float = 1.0) -> Tensor:
+def negative_bound(found: ForwardPass, values: Tensor, kl_weight: float = 1.0) -> Tensor:
     """Minus eq. 14 and 15, up to a constant, for each slot and view. Missing readings are marginalised out."""
-    (mean, variance), posterior, prior = found.emission, found.posterior, found.prior
+    mean, variance = found.emission
+    posterior = found.posterior
+    prior = found.prior
     misfit = (variance.log() + (values.nan_to_num() - mean) ** 2 / variance) * ~values.isnan()
     ratio = posterior.variance / prior.variance
     divergence = ratio - ratio.log() - 1 + (posterior.mean - prior.mean) ** 2 / prior.variance

@@ -4,17 +4,21 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from regimewatch.pipeline.detectors.itime.pieces import LEAD
+from regimewatch.pipeline.detectors.itime.pieces import LEAD_SLOTS
 
 Score = Literal["disagreement", "paper"]
 _View = Annotated[list[str], Meta(min_length=1)]
 
 
 class Options(Struct, frozen=True):
+    """The table [streams.NAME.detectors.itime]."""
+
     views: Annotated[list[_View] | None, Meta(description="Groups of channels; by default, one for each.")] = None
     model: Annotated[str | None, Meta(description="A file to use instead of the version in Postgres.")] = None
     score: Annotated[Score, Meta(description="`paper` trains on eq. 15 alone, and scores by eq. 22.")] = "disagreement"
-    delay: Annotated[int, Meta(ge=1, le=LEAD + 1, description="The latent state delay K of the paper's score.")] = 3
+    delay: Annotated[
+        int, Meta(ge=1, le=LEAD_SLOTS + 1, description="The latent state delay K of the paper's score.")
+    ] = 3
     latent: Annotated[int, Meta(ge=1, le=256, description="Dimensions of a view's latent state.")] = 20
     hidden: Annotated[int, Meta(ge=8, le=512, description="The width of the hidden layers.")] = 64
     steps: Annotated[int, Meta(ge=1, description="The most steps of the optimiser.")] = 1200

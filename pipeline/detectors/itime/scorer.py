@@ -11,15 +11,16 @@ from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.itime.kernels import Layer, Layers, infer
 from regimewatch.pipeline.detectors.itime.layout import Floats, Layout
 from regimewatch.pipeline.detectors.itime.options import Score
-from regimewatch.pipeline.detectors.itime.pieces import LEAD, cut
+from regimewatch.pipeline.detectors.itime.pieces import LEAD_SLOTS, cut
 
 _ROWS_AT_ONCE = 2**14
-TOLERATED = 3.0
+"""Slots that go through the network in one call, to bound memory."""
+TOLERATED_DEVIATIONS = 3.0
 """Standard deviations of its emission within which a reading adds little to the score."""
 
 
 @dataclass(frozen=True, slots=True)
-class Judged:
+class ScoredWindow:
     """A window. Each array is by slot, with NaN where there is no reading."""
 
     slot_scores: NDArray[np.float64]
@@ -30,23 +31,30 @@ class Judged:
 
 @dataclass(frozen=True, slots=True)
 class Scorer:
+    """Scores windows with a trained network. All keys of a stream share one."""
+
     layout: Layout
     layers: Layers
     score: Score
     delay: int
 
-    def judge(self, windows: Sequence[NDArray[np.float64]]) -> list[Judged]:
+    def score_windows(self, windows: Sequence[NDArray[np.float64]]) -> list[ScoredWindow]:
         """Each window comes behind its lead. Its result does not depend on the others."""
-        judged, first, rows = [], 0, 0
+        scored = []
+        first = 0
+        rows = 0
         for end, window in enumerate(windows, 1):
             if (rows := rows + len(window)) >= _ROWS_AT_ONCE or end == len(windows):
-                judged += self._judge(windows[first:end])
-                first, rows = end, 0
-        return judged
+                scored += self._score_batch(windows[first:end])
+                first = end
+                rows = 0
+        return scored
 
-    def _judge(self, windows: Sequence[NDArray[np.float64]]) -> list[Judged]:
-        lengths, paper = [len(window) for window in windows], self.score == "paper"
-        values, edges = self.layout.standardise(np.concatenate(windows)), self.layout.edges
+    def _score_batch(self, windows: Sequence[NDArray[np.float64]]) -> list[ScoredWindow]:
+        lengths = [len(window) for window in windows]
+        paper = self.score == "paper"
+        values = self.layout.standardise(np.concatenate(windows))
+        edges = self.layout.edges
         delay = self.delay if paper else 1
         expected, misfit, surprise, doubt = infer(values, cut(lengths), edges, self.layers, not paper, delay)
         if paper:
@@ -55,8 +63,8 @@ class Scorer:
         else:
             views = _disagreement(doubt, np.fmax.reduceat(misfit, edges[:-1], axis=1))
             slots = np.fmax.reduce(views, axis=1)
-        spans = (slice(low + LEAD, high) for low, high in pairwise(np.cumsum([0, *lengths]).tolist()))
-        return [Judged(slots[span], views[span], expected[span], misfit[span]) for span in spans]
+        spans = (slice(low + LEAD_SLOTS, high) for low, high in pairwise(np.cumsum([0, *lengths]).tolist()))
+        return [ScoredWindow(slots[span], views[span], expected[span], misfit[span]) for span in spans]
 
 
 @kernel
@@ -77,7 +85,9 @@ def _disagreement(doubt: Floats, misfit: Floats) -> NDArray[np.float64]:
     scores = np.empty(doubt.shape)
     for row in range(len(doubt)):
         for view in range(doubt.shape[1]):
-            scores[row, view] = np.logaddexp(0.0, doubt[row, view] + np.log1p(misfit[row, view] / TOLERATED**2))
+            scores[row, view] = np.logaddexp(
+                0.0, doubt[row, view] + np.log1p(misfit[row, view] / TOLERATED_DEVIATIONS**2)
+            )
     return scores
 
 
@@ -96,7 +106,8 @@ def layers_of(parameters: Mapping[str, Floats]) -> Layers:
     def both(name: str) -> Floats:
         return np.stack([parameters[f"recurrent.{name}_l0{suffix}"].T for suffix in ("", "_reverse")])
 
-    bias, latent = both("bias_ih") + both("bias_hh"), parameters["combiner.weight"].shape[1]
+    bias = both("bias_ih") + both("bias_hh")
+    latent = parameters["combiner.weight"].shape[1]
     recurrent = layer(both("weight_ih"), bias), layer(both("weight_hh"), 0 * bias)
     inference = *per_view("own"), *per_view("others"), *recurrent, shared("combiner"), shared("posterior", latent)
     return Layers._make((*inference, *per_view("emitter"), shared("doubt")))

@@ -6,12 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.detectors.itime.pieces import BODY
+from regimewatch.pipeline.detectors.itime.pieces import BODY_SLOTS
 
-FALSE_ALARMS = 1 / 2500
-DRIFT = 4 / 3
+FALSE_ALARM_RATE = 1 / 2500
+"""The share of normal windows that the threshold is set to let through."""
+DRIFT_MARGIN = 4 / 3
 """A margin: held-out windows directly follow those trained on, so they look more familiar than later ones will."""
-_TAIL, _FEWEST = 0.1, 8
+_TAIL_SHARE = 0.1
+"""The share of the peaks, the highest, to which the tail is fitted."""
+_MIN_TAIL_PEAKS = 8
+"""Peaks in that fit, if there are so many."""
 
 
 def calibrate(windows: Sequence[NDArray[np.float64]], least: float) -> tuple[float, float]:
@@ -21,9 +25,9 @@ def calibrate(windows: Sequence[NDArray[np.float64]], least: float) -> tuple[flo
     blocks.
     """
     usual = float(np.median([np.nanmax(slots) for slots in windows]))
-    peaks = np.concatenate([np.fmax.reduceat(slots, np.arange(0, len(slots), BODY)) for slots in windows])
+    peaks = np.concatenate([np.fmax.reduceat(slots, np.arange(0, len(slots), BODY_SLOTS)) for slots in windows])
     peaks = np.sort(peaks[~np.isnan(peaks)])[::-1]
-    count = min(max(round(_TAIL * len(peaks)), _FEWEST), len(peaks) - 1)
+    count = min(max(round(_TAIL_SHARE * len(peaks)), _MIN_TAIL_PEAKS), len(peaks) - 1)
     base, excess = float(peaks[count]), float(np.mean(peaks[:count] - peaks[count]))
-    threshold = base + excess * math.log(count / (FALSE_ALARMS * len(windows)))
-    return usual, usual + max(DRIFT * (threshold - usual), least)
+    threshold = base + excess * math.log(count / (FALSE_ALARM_RATE * len(windows)))
+    return usual, usual + max(DRIFT_MARGIN * (threshold - usual), least)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.core.progress import Progress
 from regimewatch.pipeline.detectors.itime.layout import Layout, columns_of, resolve_views, units_of
 from regimewatch.pipeline.detectors.itime.options import Options
-from regimewatch.pipeline.detectors.itime.pieces import LEAD, Tail
+from regimewatch.pipeline.detectors.itime.pieces import LEAD_SLOTS, Tail
 from regimewatch.pipeline.detectors.itime.samples import Series, split
 from regimewatch.pipeline.detectors.itime.scorer import Scorer, layers_of
 from regimewatch.pipeline.detectors.itime.threshold import calibrate
@@ -17,9 +17,14 @@ from regimewatch.pipeline.detectors.protocol import State
 from regimewatch.pipeline.detectors.trained import ANOMALOUS, NORMAL, Example, Fitted, TrainingSet
 from regimewatch.schemas.errors import ModelError
 
-FEWEST_WINDOWS, FEWEST_SLOTS = 12, 200
-_LEAST_MARGIN = 3.0  # nats
-_SCORED_AT_ONCE = 256
+MIN_WINDOWS = 12
+"""Normal windows that training needs."""
+MIN_SLOTS = 200
+"""Slots with readings that those must have in all."""
+_MIN_MARGIN_NATS = 3.0
+"""The threshold is at least this far above the usual score."""
+_WINDOWS_AT_ONCE = 256
+"""Windows that are scored between two reports of progress."""
 
 
 def _need_torch() -> None:
@@ -40,9 +45,9 @@ def fit(data: TrainingSet, options: Options, seed: int, progress: Progress) -> F
     filled = [(each, int((~np.isnan(each.values[:, columns])).any(axis=1).sum())) for each in data.examples]
     normal = [each for each, slots in filled if slots and each.label == NORMAL]
     total = sum(slots for each, slots in filled if each.label == NORMAL)
-    if len(normal) < FEWEST_WINDOWS or total < FEWEST_SLOTS:
+    if len(normal) < MIN_WINDOWS or total < MIN_SLOTS:
         raise ModelError(
-            f"Too few windows: itime needs {FEWEST_WINDOWS} normal ones with {FEWEST_SLOTS} slots of readings in all, "
+            f"Too few windows: itime needs {MIN_WINDOWS} normal ones with {MIN_SLOTS} slots of readings in all, "
             f"and has {len(normal)} with {total}. Train on more data, or shorten `window` or `slot`."
         )
     learn, held = split(normal, max(options.holdout, 2 / len(normal)))
@@ -53,7 +58,7 @@ def fit(data: TrainingSet, options: Options, seed: int, progress: Progress) -> F
 
     anomalous = [each for each, slots in filled if slots and each.label == ANOMALOUS]
     slot_scores = _slot_scores(scorer, data.examples, [*held, *anomalous], progress)
-    usual, threshold = calibrate(slot_scores[: len(held)], _LEAST_MARGIN)
+    usual, threshold = calibrate(slot_scores[: len(held)], _MIN_MARGIN_NATS)
     alerts = [bool(np.nanmax(slots) >= threshold) for slots in slot_scores]
     report = {
         "normal windows that raise an alert": f"{sum(alerts[: len(held)])} of {len(held)}",
@@ -89,16 +94,19 @@ def _slot_scores(
     scorer: Scorer, examples: Sequence[Example], wanted: Sequence[Example], progress: Progress
 ) -> list[NDArray[np.float64]]:
     """As they would be live, with the slots that came before."""
-    joined, key = dict.fromkeys(map(id, wanted), np.empty(0)), None
+    joined = dict.fromkeys(map(id, wanted), np.empty(0))
+    key = None
     for each in examples:
         if each.key != key:
-            key, tail = each.key, Tail.empty(each.values.shape[1])
+            key = each.key
+            tail = Tail.empty(each.values.shape[1])
         values, tail = tail.join(each.start, each.end, each.values)
         if id(each) in joined:
             joined[id(each)] = values
-    windows, scores = list(joined.values()), []
-    for first in range(0, len(windows), _SCORED_AT_ONCE):
-        scores += [judged.slot_scores for judged in scorer.judge(windows[first : first + _SCORED_AT_ONCE])]
+    windows = list(joined.values())
+    scores = []
+    for first in range(0, len(windows), _WINDOWS_AT_ONCE):
+        scores += [scored.slot_scores for scored in scorer.score_windows(windows[first : first + _WINDOWS_AT_ONCE])]
         progress("Setting the threshold", len(scores), len(windows))
     return scores
 
@@ -108,7 +116,8 @@ def prepare(weights: State, channels: tuple[str, ...], options: Options) -> Scor
     _need_torch()
     from regimewatch.pipeline.detectors.itime.network import shapes
 
-    views, wanted = weights["views"], resolve_views(options.views, channels)
+    views = weights["views"]
+    wanted = resolve_views(options.views, channels)
     if absent := [name for view in views for name in view if name not in channels]:
         raise ModelError(f"The itime model needs the channels {absent}. Add them to `channels`, or train it again.")
     if sorted(map(sorted, views)) != sorted(map(sorted, wanted)):
@@ -127,7 +136,7 @@ def prepare(weights: State, channels: tuple[str, ...], options: Options) -> Scor
         and np.isfinite(layout.centre + layout.scale).all()
         and (layout.scale > 0).all()
         and weights["score"] in ("disagreement", "paper")
-        and weights["delay"] in range(1, LEAD + 2)
+        and weights["delay"] in range(1, LEAD_SLOTS + 2)
     )
     if not sound:
         raise ValueError("not the weights of an itime network")

@@ -3,23 +3,36 @@
 import numpy as np
 
 from regimewatch.pipeline.core.jit import kernel
-from regimewatch.pipeline.detectors.mfad.features import COUNT, LEVEL, QUIET, TREND, VARIATION, Floats
+from regimewatch.pipeline.detectors.mfad.features import DEVIATION_FLOOR, FEATURE_COUNT, LEVEL, TREND, VARIATION, Floats
 from regimewatch.pipeline.detectors.protocol import State
 
-SLIGHT = np.array([0.1, 0.05, 0.05, 0.05, 0.05, 0.05, 0.2])
+MIN_SPREADS = np.array([0.1, 0.05, 0.05, 0.05, 0.05, 0.05, 0.2])
 """For each feature, a change too small to matter however steady the past; for the level, in the series' units."""
-_FEWEST = 2
-_WARY = 5
-_FARTHEST = 1e4
-_GRID = 2.0**16
+_MIN_ROWS_TO_FIT = 2
+"""Past rows that a series needs before it gets an SVM."""
+_SHORT_PAST_ROWS = 5
+"""With this many rows in an SVM, its distances are halved. The discount fades as the past grows."""
+_MAX_SPREADS = 1e4
+"""A feature's distance is clipped to this many spreads."""
+_GRID_STEPS_PER_SPREAD = 2.0**16
+"""Standardised features are rounded to this grid before a fit."""
+_NEGLIGIBLE_EXPONENT = 20
+"""A support vector is skipped if its kernel is below exp(-this) times the nearest one's."""
 
 
 class Boundary:
+    """A one-class SVM for each series, which tells how far a window's features lie outside the past ones.
+
+    scikit-learn fits the SVMs. Only their support vectors and weights are kept, so the state is plain arrays and
+    scoring is a kernel.
+    """
+
     def __init__(self, series: int, gamma: float, nu: float) -> None:
-        self._gamma, self._nu = gamma, nu
-        self._past = np.zeros((0, series, COUNT))  # the rows fitted, and then those that await the next fit
+        self._gamma = gamma
+        self._nu = nu
+        self._past = np.zeros((0, series, FEATURE_COUNT))  # the rows fitted, and then those that await the next fit
         self._weights = np.zeros((series, 0))  # dual coefficients over rho, so that the boundary is at 1
-        self.spreads = np.ones((series, COUNT))
+        self.spreads = np.ones((series, FEATURE_COUNT))
         self.sizes = np.zeros(series)
         """How many rows each SVM was fitted to."""
 
@@ -30,7 +43,7 @@ class Boundary:
     def usual(self, features: Floats, series: int) -> Floats:
         """The features of the most similar support vector."""
         support = self._past[np.flatnonzero(self._weights[series]), series]
-        gaps = np.clip((support - features[series]) / self.spreads[series], -_FARTHEST, _FARTHEST)
+        gaps = np.clip((support - features[series]) / self.spreads[series], -_MAX_SPREADS, _MAX_SPREADS)
         usual: Floats = support[(gaps**2).sum(axis=1).argmin()]
         return usual
 
@@ -45,8 +58,8 @@ class Boundary:
         """Two features hold a share of the unit. Without this, a flat stretch would look new after each change."""
         self._past = self._past.copy()
         for feature in (VARIATION, TREND):
-            deviations = np.maximum(np.exp(self._past[:, :, feature]) - QUIET * old, 0)
-            self._past[:, :, feature] = np.log(np.maximum(deviations + QUIET * new, 1e-300))
+            deviations = np.maximum(np.exp(self._past[:, :, feature]) - DEVIATION_FLOOR * old, 0)
+            self._past[:, :, feature] = np.log(np.maximum(deviations + DEVIATION_FLOOR * new, 1e-300))
 
     def keep(self, rows: slice | np.typing.NDArray[np.intp]) -> None:
         """To be followed by `fit`."""
@@ -56,18 +69,26 @@ class Boundary:
         from sklearn import config_context
         from sklearn.svm import OneClassSVM
 
-        self._weights, self.spreads = np.zeros((len(units), len(self._past))), np.ones_like(self.spreads)
+        self._weights = np.zeros((len(units), len(self._past)))
+        self.spreads = np.ones_like(self.spreads)
         known = ~np.isnan(self._past[:, :, 0])
         self.sizes = known.sum(axis=0, dtype=np.float64)
-        for series in np.flatnonzero(self.sizes >= _FEWEST):
+        for series in np.flatnonzero(self.sizes >= _MIN_ROWS_TO_FIT):
             rows = self._past[known[:, series], series]
-            ordered, cut = np.sort(rows, axis=0), len(rows) // 20
-            tame = np.clip(rows, ordered[cut], ordered[-1 - cut])
-            slight = SLIGHT.copy()
-            slight[LEVEL] *= units[series] if level else np.inf
-            self.spreads[series] = spreads = np.hypot(tame.std(axis=0), slight)
+            ordered = np.sort(rows, axis=0)
+            cut = len(rows) // 20
+            winsorised = np.clip(rows, ordered[cut], ordered[-1 - cut])
+            floors = MIN_SPREADS.copy()
+            floors[LEVEL] *= units[series] if level else np.inf
+            self.spreads[series] = spreads = np.hypot(winsorised.std(axis=0), floors)
             # On a grid, so that the rounding errors of another unit do not send the solver another way.
-            standard = np.rint(np.clip((rows - tame.mean(axis=0)) / spreads, -_FARTHEST, _FARTHEST) * _GRID) / _GRID
+            standard = (
+                np.rint(
+                    np.clip((rows - winsorised.mean(axis=0)) / spreads, -_MAX_SPREADS, _MAX_SPREADS)
+                    * _GRID_STEPS_PER_SPREAD
+                )
+                / _GRID_STEPS_PER_SPREAD
+            )
             with config_context(assume_finite=True, skip_parameter_validation=True):
                 svm = OneClassSVM(gamma=self._gamma, nu=self._nu).fit(standard)
             self._weights[series, np.flatnonzero(known[:, series])[svm.support_]] = svm.dual_coef_[0] / svm.offset_[0]
@@ -76,8 +97,10 @@ class Boundary:
         return {"past": self._past, "weights": self._weights, "spreads": self.spreads, "sizes": self.sizes}
 
     def load(self, state: State) -> None:
-        self._past, self._weights = state["past"], state["weights"]
-        self.spreads, self.sizes = state["spreads"], state["sizes"]
+        self._past = state["past"]
+        self._weights = state["weights"]
+        self.spreads = state["spreads"]
+        self.sizes = state["sizes"]
 
 
 @kernel
@@ -89,14 +112,14 @@ def _outside(features: Floats, past: Floats, weights: Floats, spreads: Floats, s
         for row in range(0 if np.isnan(features[series, 0]) else weights.shape[1]):
             if weights[series, row] > 0:
                 square = 0.0
-                for at in range(COUNT):
-                    square += min(abs(features[series, at] - past[row, series, at]) * scales[at], _FARTHEST) ** 2
+                for at in range(FEATURE_COUNT):
+                    square += min(abs(features[series, at] - past[row, series, at]) * scales[at], _MAX_SPREADS) ** 2
                 if square < least:
                     least, total = square, total * np.exp(gamma * (square - least))
-                if gamma * (square - least) < 20:
+                if gamma * (square - least) < _NEGLIGIBLE_EXPONENT:
                     total += weights[series, row] * np.exp(gamma * (least - square))
         if total:
             square = least - np.log(total) / gamma
             # A short past makes anything look strange.
-            outside[series] = np.sign(square) * np.sqrt(abs(square)) / (1 + _WARY / sizes[series])
+            outside[series] = np.sign(square) * np.sqrt(abs(square)) / (1 + _SHORT_PAST_ROWS / sizes[series])
     return outside

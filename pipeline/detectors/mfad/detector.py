@@ -14,20 +14,45 @@ from regimewatch.pipeline.detectors.protocol import Context, Findings, State
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Reason
 
-SHORTEST = 16
+MIN_STRETCH_READINGS = 16
 """A window with fewer readings is described together with those before it."""
-_LONGEST_TAIL = 4096
-_YOUNG, _PHASES = 24, 16
-_REFIT = 48
-_SPARSE, _GAPPY, _WHOLE = 0.5, 0.8, 0.9  # shares of the usual readings
-_CHANCE = 5.0  # spreads
+_MAX_SLIDING_SLOTS = 4096
+"""A longer window is not kept for cutting overlapping ones."""
+_EARLY_WINDOWS = 24
+"""While a key has learnt fewer windows than this, it also learns overlapping ones."""
+_PHASES = 16
+"""The overlapping windows are a window's length over this apart."""
+_MAX_WINDOWS_BETWEEN_FITS = 48
+"""The SVMs are refitted when the past has grown by a quarter, or by this many windows."""
+_MIN_COVERAGE_TO_SCORE = 0.5
+"""The share of its usual readings that a series needs to have features."""
+_MIN_COVERAGE_TO_ALERT = 0.8
+"""The share of its usual readings that a series needs to be notable."""
+_WHOLE_WINDOW_SHARE = 0.9
+"""The input's last window is partial if it has less than this share of the usual readings."""
+_NOTABLE_SPREADS = 5.0
+"""How far outside its boundary a series must be for the window to be notable."""
+_AVERAGED_WINDOWS = 8
+"""The memory of the moving means of a window's length and coverage."""
 
 
 class Mfad:
+    """Finds windows or cycles whose shape is unlike that of earlier ones.
+
+    The channels are reduced to their first component (section II-B-1). That series and each channel are described by
+    six meta-features (section II-A, eq. 1 to 5) and their mean. A one-class SVM for each series (section II-B-3)
+    bounds the features of past windows, and the score is the largest distance outside a boundary.
+
+    Hu and others, "Detecting Anomalies in Time Series Data via a Meta-Feature Based Approach", IEEE Access, 2018. The
+    paper scores the samples that it fits. Here a window is scored first and learnt afterwards.
+    """
+
     kinds: ClassVar[tuple[str, ...]] = ("sensors",)
     state_version: ClassVar[int] = 1
 
     class Options(Struct, frozen=True):
+        """The table [streams.NAME.detectors.mfad]."""
+
         reduction: Annotated[Method, Meta(description="How channels become one series.")] = "pca"
         each_channel: Annotated[bool, Meta(description="Judge each channel too, beside that series.")] = True
         level: Annotated[bool, Meta(description="Add the mean to the paper's six features.")] = True
@@ -37,31 +62,38 @@ class Mfad:
 
     def __init__(self, context: Context, options: Options) -> None:
         channels = len(context.fields)
-        self._context, self._options = context, options
+        self._context = context
+        self._options = options
         self._reduction = Reduction(channels, options.reduction)
         self._boundary = Boundary(channels + 1, options.gamma, options.nu)
-        self._slides = not context.cycles and SHORTEST <= context.slots <= _LONGEST_TAIL
+        self._slides = not context.cycles and MIN_STRETCH_READINGS <= context.slots <= _MAX_SLIDING_SLOTS
         self._tail = np.zeros((0, channels))  # the latest slots that had readings
         self._coverage = np.zeros(channels + 1)  # each series' usual readings in a window, or in a slot of a cycle
         self._length = 0.0  # a window's usual number of slots with readings
-        self._places: list[int] = []  # while young: which of the boundary's rows are real windows, 1 or 0
-        self._learnt = self._fitted = self._fresh = self._end = 0
-        self._withheld = 0.0
+        self._is_real_row: list[int] = []  # for each of the boundary's early rows: 0 if it is an overlap, else 1
+        self._learnt = 0  # windows
+        self._fitted = 0  # windows that had been learnt at the last fit
+        self._fresh = 0  # readings since the last window that was learnt
+        self._end = 0  # of the last window
+        self._withheld = 0.0  # notable windows kept out of the past; it falls with each normal one
 
     def update(self, windows: SensorWindows) -> Findings:
-        scores, notable = np.full(len(windows), np.nan), np.zeros(len(windows), np.bool_)
+        scores = np.full(len(windows), np.nan)
+        notable = np.zeros(len(windows), np.bool_)
         found = {}
         spans = zip(windows.starts.tolist(), windows.ends.tolist(), windows, strict=True)
         for window, (start, end, slots) in enumerate(spans):
             values = slots[~np.isnan(slots).all(axis=1)]
-            partial = windows.cut_short and window == len(windows) - 1 and len(values) < _WHOLE * self._length
-            if not len(values) or (partial and not self._slides and self._length > SHORTEST):
+            partial = (
+                windows.cut_short and window == len(windows) - 1 and len(values) < _WHOLE_WINDOW_SHARE * self._length
+            )
+            if not len(values) or (partial and not self._slides and self._length > MIN_STRETCH_READINGS):
                 continue
             if not self._learnt:
                 self._reduction.observe(values, 0)
                 self._reduction.fit()
             joined = np.concatenate((self._tail, values))
-            stretch = joined[-max(len(values), SHORTEST, round(self._length) if partial else 0) :]
+            stretch = joined[-max(len(values), MIN_STRETCH_READINGS, round(self._length) if partial else 0) :]
             features, whole = self._describe(stretch, len(slots), judge=True)
 
             outside = self._outside(features)
@@ -70,12 +102,16 @@ class Mfad:
                 scores[window] = worst * len(values) / len(stretch) if partial else worst
             elif self._learnt > 1 and not self._boundary.sizes.max() > 1:
                 scores[window] = 0  # nothing has been seen to vary
-            if worst > _CHANCE and not partial and (strange := whole & (outside > _CHANCE)).any():
-                notable[window], found[window] = True, self._reasons(features, np.where(strange, outside, 0))
+            if worst > _NOTABLE_SPREADS and not partial and (strange := whole & (outside > _NOTABLE_SPREADS)).any():
+                notable[window] = True
+                found[window] = self._reasons(features, np.where(strange, outside, 0))
 
             if not partial:
                 self._learn(values, features, bool(notable[window]), joined if start == self._end else None)
-            self._tail, self._end = joined[-(len(values) + SHORTEST if self._slides else SHORTEST) :].copy(), end
+            self._tail = joined[
+                -(len(values) + MIN_STRETCH_READINGS if self._slides else MIN_STRETCH_READINGS) :
+            ].copy()
+            self._end = end
         return Findings(scores, lambda window: found.get(window, []), notable)
 
     def dump(self) -> State:
@@ -84,24 +120,26 @@ class Mfad:
             "boundary": self._boundary.dump(),
             "tail": self._tail,
             "coverage": self._coverage,
-            "places": list(self._places),
+            "places": list(self._is_real_row),
             "figures": [self._length, self._learnt, self._fitted, self._fresh, self._end, self._withheld],
         }
 
     def load(self, state: State, version: int) -> None:
         self._reduction.load(state["reduction"])
         self._boundary.load(state["boundary"])
-        self._tail, self._coverage, self._places = state["tail"], state["coverage"], list(state["places"])
+        self._tail = state["tail"]
+        self._coverage = state["coverage"]
+        self._is_real_row = list(state["places"])
         self._length, self._learnt, self._fitted, self._fresh, self._end, self._withheld = state["figures"]
 
     def _describe(self, stretch: Floats, slots: int, *, judge: bool) -> tuple[Floats, NDArray[np.bool_]]:
         """Features, and which series have about all their usual readings. A gap changes a shape, and is no fault."""
         features, counts = describe(self._reduction.series(stretch), self._reduction.units)
         coverage = counts / max(slots, len(stretch)) if self._context.cycles else counts
-        features[coverage < _SPARSE * self._coverage] = np.nan
-        whole = coverage >= _GAPPY * self._coverage
+        features[coverage < _MIN_COVERAGE_TO_SCORE * self._coverage] = np.nan
+        whole = coverage >= _MIN_COVERAGE_TO_ALERT * self._coverage
         if judge:
-            self._coverage = self._coverage + (coverage - self._coverage) / min(self._learnt + 1, 8)
+            self._coverage = self._coverage + (coverage - self._coverage) / min(self._learnt + 1, _AVERAGED_WINDOWS)
         return features, whole
 
     def _outside(self, features: Floats) -> Floats:
@@ -111,40 +149,47 @@ class Mfad:
         return outside
 
     def _learn(self, values: Floats, features: Floats, strange: bool, joined: Floats | None) -> None:
-        self._length += (len(values) - self._length) / min(self._learnt + 1, 8)
+        self._length += (len(values) - self._length) / min(self._learnt + 1, _AVERAGED_WINDOWS)
         self._fresh += len(values)
-        if self._fresh < SHORTEST // 2:
+        if self._fresh < MIN_STRETCH_READINGS // 2:
             return  # this stretch is mostly the last one again
         self._fresh = 0
         # A brief fault stays out of the past, to be found again. One that lasts or keeps coming back is learnt.
-        if strange and self._fitted >= _YOUNG // 2 and 4 * self._withheld < self._options.history:
+        if strange and self._fitted >= _EARLY_WINDOWS // 2 and 4 * self._withheld < self._options.history:
             self._withheld += 1
             return
         if not strange:
             self._withheld = max(self._withheld - 1 / 8, 0.0)
 
-        if self._learnt < _YOUNG:
-            self._places += [0] * self._rehearse(joined, len(values)) + [1]
+        if self._learnt < _EARLY_WINDOWS:
+            self._is_real_row += [0] * self._learn_overlaps(joined, len(values)) + [1]
         self._boundary.add(features)
         if self._learnt:
             self._reduction.observe(values, self._learnt % 2**20)
         self._learnt += 1
-        if self._learnt == _YOUNG or self._learnt - self._fitted >= min(self._fitted // 4, _REFIT):
+        if self._learnt == _EARLY_WINDOWS or self._learnt - self._fitted >= min(
+            self._fitted // 4, _MAX_WINDOWS_BETWEEN_FITS
+        ):
             self._fit()
 
-    def _rehearse(self, joined: Floats | None, size: int) -> int:
+    def _learn_overlaps(self, joined: Floats | None, size: int) -> int:
         """A few windows show a rhythm in few of its phases. So learn those between this window and the last too."""
-        if not self._slides or joined is None or size < SHORTEST or len(joined) < 2 * size - size // _PHASES:
+        if (
+            not self._slides
+            or joined is None
+            or size < MIN_STRETCH_READINGS
+            or len(joined) < 2 * size - size // _PHASES
+        ):
             return 0
         for phase in range(1, _PHASES):
             self._boundary.add(self._describe(joined[: -(size * phase // _PHASES)][-size:], size, judge=False)[0])
         return _PHASES - 1
 
     def _fit(self) -> None:
-        if self._learnt == _YOUNG:
-            self._boundary.keep(np.flatnonzero(self._places))
-            self._places = []
-        elif self._learnt > _YOUNG:
+        if self._learnt == _EARLY_WINDOWS:
+            self._boundary.keep(np.flatnonzero(self._is_real_row))
+            self._is_real_row = []
+        elif self._learnt > _EARLY_WINDOWS:
             self._boundary.keep(slice(-self._options.history, None))
         units = self._reduction.units.copy()
         # The first few windows give too little to choose a new component by, and too little past to lose.
@@ -155,12 +200,14 @@ class Mfad:
         self._fitted = self._learnt
 
     def _reasons(self, features: Floats, outside: Floats) -> list[Reason]:
-        fields, found = self._context.fields, []
+        fields = self._context.fields
+        found = []
         if outside[:-1].any():
             outside[-1] = 0  # a channel is the plainer reason
         for series in np.argsort(-outside, kind="stable")[:3].tolist():
             if outside[series] > outside.max() / 2:
                 names = [fields[at] for at in (self._reduction.leaders() if series == len(fields) else [series])]
-                usual, spreads = self._boundary.usual(features, series), self._boundary.spreads[series]
+                usual = self._boundary.usual(features, series)
+                spreads = self._boundary.spreads[series]
                 found += reasons.reasons(names, self._reduction.units[series], features[series], usual, spreads)
         return found

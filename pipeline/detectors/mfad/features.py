@@ -8,14 +8,19 @@ from regimewatch.pipeline.core.jit import kernel
 Floats = NDArray[np.float64]
 
 KURTOSIS, VARIATION, OSCILLATION, ENTROPY, SQUARE_WAVE, TREND, LEVEL = range(7)
-COUNT = 7
-FEWEST = 4
+"""The columns of a feature vector. The SVM treats them alike, so they are an axis and not fields."""
+FEATURE_COUNT = 7
+"""The paper's six, and the level."""
+MIN_READINGS = 4
 """Readings that a series needs to have features."""
-MOST_POINTS = 512
+MAX_POINTS = 512
 """Oscillation and entropy take quadratic time, so a longer stretch is averaged down to this for them."""
-QUIET = 0.02
+DEVIATION_FLOOR = 0.02
 """Added to a standard deviation before its logarithm, in the series' usual ones."""
-_FLAT = 1e-3
+_DIVISOR_FLOOR = 1e-3
+"""Added to a standard deviation before dividing by it, in the series' usual ones."""
+_ENTROPY_TOLERANCE = 0.2
+"""Sample entropy's r: how close two readings must be to match, in standard deviations."""
 
 
 @kernel
@@ -61,7 +66,8 @@ def oscillation(standard: Floats) -> float:
 @kernel
 def sample_entropy(values: Floats, tolerance: float) -> float:
     """With templates of two. The added counts keep it finite where none match."""
-    pairs, triples = 2, 1
+    pairs = 2
+    triples = 1
     for lag in range(1, len(values) - 2):
         later = values[lag:]
         for at in range(len(later) - 2):
@@ -87,7 +93,8 @@ def square_wave(standard: Floats) -> float:
 def trend(values: Floats) -> float:
     """Eq. 5, with a moving mean over a tenth of the stretch."""
     span = max(len(values) // 10, 2)
-    smooth, total = np.zeros(len(values) - span + 1), 0.0
+    smooth = np.zeros(len(values) - span + 1)
+    total = 0.0
     for at in range(len(values)):
         total += values[at] - (values[at - span] if at >= span else 0.0)
         smooth[max(at - span + 1, 0)] = total / span
@@ -96,7 +103,7 @@ def trend(values: Floats) -> float:
 
 @kernel
 def shorten(values: Floats) -> Floats:
-    size = min(len(values), MOST_POINTS)
+    size = min(len(values), MAX_POINTS)
     means = np.zeros(size)
     for point in range(size):
         low, high = point * len(values) // size, (point + 1) * len(values) // size
@@ -111,26 +118,27 @@ def describe(values: Floats, units: Floats) -> tuple[Floats, Floats]:
 
     Ratios go in as logarithms. So the mean in eq. 2, which an offset would change, is a constant that drops out.
     """
-    features, counts = np.full((len(units), COUNT), np.nan), np.zeros(len(units))
+    features = np.full((len(units), FEATURE_COUNT), np.nan)
+    counts = np.zeros(len(units))
     for series, unit in enumerate(units):
         readings, count = np.zeros(len(values)), 0
         for slot in range(len(values)):
             if not np.isnan(values[slot, series]):
                 readings[count], count = values[slot, series], count + 1
         counts[series] = count
-        if count < FEWEST or not unit > 0:
+        if count < MIN_READINGS or not unit > 0:
             continue
         standard, row = readings[:count], features[series]
         mean, spread = deviation(standard)
-        divisor = spread + _FLAT * unit
+        divisor = spread + _DIVISOR_FLOOR * unit
         for at in range(count):
             standard[at] = (standard[at] - mean) / divisor
         short = shorten(standard)
         row[KURTOSIS] = np.log(max(kurtosis(standard) + 3, 1.0))
-        row[VARIATION] = np.log(spread + QUIET * unit)
+        row[VARIATION] = np.log(spread + DEVIATION_FLOOR * unit)
         row[OSCILLATION] = oscillation(short)
-        row[ENTROPY] = sample_entropy(short, 0.2)
+        row[ENTROPY] = sample_entropy(short, _ENTROPY_TOLERANCE)
         row[SQUARE_WAVE] = square_wave(standard)
-        row[TREND] = np.log(trend(standard) * divisor + QUIET * unit)
+        row[TREND] = np.log(trend(standard) * divisor + DEVIATION_FLOOR * unit)
         row[LEVEL] = mean
     return features, counts

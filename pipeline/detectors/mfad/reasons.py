@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regimewatch.pipeline.detectors.mfad.features import KURTOSIS, QUIET, TREND, VARIATION, Floats
+from regimewatch.pipeline.detectors.mfad.features import DEVIATION_FLOOR, KURTOSIS, TREND, VARIATION, Floats
 from regimewatch.schemas.messages import Reason
 
 # For each feature: the words for a rise and for a fall, and its name.
@@ -19,7 +19,8 @@ _WORDS = (
 
 def reasons(names: list[str], unit: float, observed: Floats, usual: Floats, spreads: Floats) -> list[Reason]:
     """The features of one series that moved most. Several names make it the component of those channels."""
-    field, moves = " & ".join(names), np.abs(observed - usual) / spreads
+    field = " & ".join(names)
+    moves = np.abs(observed - usual) / spreads
     subject = field if len(names) == 1 else f"the common movement of {field}"
     found = []
     for feature in np.argsort(-moves, kind="stable")[:2].tolist():
@@ -37,5 +38,5 @@ def _plain(feature: int, value: float, unit: float) -> float:
     if feature == KURTOSIS:
         return float(np.exp(value) - 3)
     if feature in (VARIATION, TREND):
-        return max(float(np.exp(value) - QUIET * unit), 0.0)
+        return max(float(np.exp(value) - DEVIATION_FLOOR * unit), 0.0)
     return value

@@ -9,10 +9,14 @@ from regimewatch.pipeline.detectors.protocol import State
 
 Method = Literal["pca", "svd"]
 
-_SAMPLE = 128
-_GOLDEN = (5**0.5 - 1) / 2
-_STILL_GOOD = 0.7
-_FARTHEST = 1e100
+_SAMPLE_SLOTS = 128
+"""Recent slots from which the units and the component are learnt."""
+_GOLDEN_RATIO_FRACTION = (5**0.5 - 1) / 2
+"""Its multiples, modulo 1, spread evenly and never repeat."""
+_MIN_ENERGY_SHARE = 0.7
+"""The old component stays while it has this share of the best one's energy."""
+_MAX_COMPONENT = 1e100
+"""The component is clipped to this size, so that its square is finite."""
 
 
 def first_axis(table: Floats) -> tuple[Floats, float]:
@@ -34,11 +38,12 @@ class Reduction:
         """Each series' usual standard deviation; 0 where it has not been seen to vary."""
 
     def series(self, values: Floats) -> Floats:
-        series, used = np.full((len(values), len(self.units)), np.nan), self._weights != 0
+        series = np.full((len(values), len(self.units)), np.nan)
+        used = self._weights != 0
         series[:, :-1] = values
         if self.units[-1]:
             component = ((values[:, used] - self._origins[used]) * self._weights[used]).sum(axis=1)
-            series[:, -1] = np.maximum(np.minimum(component, _FARTHEST), -_FARTHEST)
+            series[:, -1] = np.maximum(np.minimum(component, _MAX_COMPONENT), -_MAX_COMPONENT)
         return series
 
     def leaders(self) -> list[int]:
@@ -48,13 +53,14 @@ class Reduction:
 
     def observe(self, values: Floats, phase: int) -> None:
         # By the golden ratio, so that the rows taken lock on to no period.
-        quota = max(_SAMPLE - len(self._sample), min(len(values) // 4 + 1, _SAMPLE // 16))
-        rows = np.argsort((phase + np.arange(len(values))) * _GOLDEN % 1, kind="stable")[:quota]
-        self._sample = np.concatenate((self._sample, values[rows]))[-_SAMPLE:]
+        quota = max(_SAMPLE_SLOTS - len(self._sample), min(len(values) // 4 + 1, _SAMPLE_SLOTS // 16))
+        rows = np.argsort((phase + np.arange(len(values))) * _GOLDEN_RATIO_FRACTION % 1, kind="stable")[:quota]
+        self._sample = np.concatenate((self._sample, values[rows]))[-_SAMPLE_SLOTS:]
 
     def fit(self) -> bool:
         """Whether the component is a new one. It is kept while it is nearly the best, so its past stays comparable."""
-        ordered, every = np.sort(self._sample, axis=0), np.arange(len(self._weights))
+        ordered = np.sort(self._sample, axis=0)
+        every = np.arange(len(self._weights))
         counts = np.count_nonzero(~np.isnan(ordered), axis=0)
         # Winsorised, so that a wild reading does not become the unit.
         low, high = ordered[counts // 32, every], ordered[counts - 1 - counts // 32, every]
@@ -70,22 +76,25 @@ class Reduction:
         used = varied[common]
         table = (table - origins)[:, common] / self.units[used]
         if len(used) < 2:
-            self.units[-1], self._weights = 0, 0 * self._weights
+            self.units[-1] = 0
+            self._weights = 0 * self._weights
             return True
         axis, energy = first_axis(table)
         if np.array_equal(used, np.flatnonzero(self._weights)):
             old = self._weights[used] * self.units[used]
             old /= np.abs(old).max()
-            if ((table @ old) ** 2).sum() >= _STILL_GOOD * energy * (old @ old):
+            if ((table @ old) ** 2).sum() >= _MIN_ENERGY_SHARE * energy * (old @ old):
                 return False
         self._weights = 0 * self._weights
         self._weights[used] = np.where(np.abs(axis) > 1e-9, axis, 1e-9) / self.units[used]
-        self._origins[used], self.units[-1] = (low[varied] + origins)[common], (table @ axis).std()
+        self._origins[used] = (low[varied] + origins)[common]
+        self.units[-1] = (table @ axis).std()
         return True
 
     def dump(self) -> State:
         return {"sample": self._sample, "axis": np.stack((self._origins, self._weights)), "units": self.units.copy()}
 
     def load(self, state: State) -> None:
-        self._sample, self.units = state["sample"], state["units"].copy()
+        self._sample = state["sample"]
+        self.units = state["units"].copy()
         self._origins, self._weights = state["axis"].copy()

@@ -3,29 +3,37 @@
 import numpy as np
 from numpy.random import Generator
 
-from regimewatch.pipeline.detectors.shapelets.classifiers import Standard
+from regimewatch.pipeline.detectors.shapelets.classifiers import Standardiser
 from regimewatch.pipeline.detectors.shapelets.distances import Bank
 from regimewatch.pipeline.detectors.shapelets.options import MAX_LENGTH, Options
 from regimewatch.pipeline.detectors.shapelets.sample import Sample
 from regimewatch.pipeline.detectors.shapelets.series import Ints
 
-FRACTIONS = (0.1, 0.2, 0.35, 0.6)
+LENGTH_SHARES = (0.1, 0.2, 0.35, 0.6)
 """Default lengths, as shares of a typical window."""
-_POOL, _POOL_A_CHANNEL, _LARGEST_POOL = 320, 64, 4096
-_WINDOWS = 128
+_BASE_CANDIDATES = 320
+"""Candidates to choose the first shapelets from, before those for each channel."""
+_CANDIDATES_PER_CHANNEL = 64
+"""Those added for each channel."""
+_MAX_CANDIDATES = 4096
+"""The most in all."""
+_WINDOWS_PER_CLASS = 128
+"""Windows from which candidates are cut, and on which they are compared."""
 _SHRINKAGE = 0.2
+"""The share of a chosen candidate's fit that is taken off the labels, as in boosting."""
 
 
 def lengths_for(sample: Sample, options: Options) -> Ints:
     typical = np.median(sample.series.sizes[sample.rows].max(1))
-    wanted = np.array(options.lengths) / sample.scaling.stride if options.lengths else typical * np.array(FRACTIONS)
+    wanted = np.array(options.lengths) / sample.scaling.stride if options.lengths else typical * np.array(LENGTH_SHARES)
     lengths: Ints = np.clip(wanted.round(), 1 if options.lengths else 3, MAX_LENGTH).astype(np.int64)
     return lengths
 
 
 def pieces(sample: Sample, lengths: Ints, count: int, random: Generator) -> Bank:
     """Cut at random, from both classes alike. Half of them float."""
-    series, (rows, weights) = sample.series, sample.draw(_WINDOWS, random)
+    series = sample.series
+    rows, weights = sample.draw(_WINDOWS_PER_CLASS, random)
     anomalous = sample.anomalous[rows]
     weights = weights / np.where(anomalous, weights[anomalous].sum(), weights[~anomalous].sum())
     chances = (series.sizes[rows] > 0) * weights[:, None]
@@ -34,7 +42,8 @@ def pieces(sample: Sample, lengths: Ints, count: int, random: Generator) -> Bank
     )
     sizes = series.sizes[rows[places], channels]
     own = np.minimum(lengths[np.arange(count) % len(lengths)], sizes)
-    shapes, offsets = np.zeros((count, own.max()), np.float32), random.integers(sizes - own + 1)
+    shapes = np.zeros((count, own.max()), np.float32)
+    offsets = random.integers(sizes - own + 1)
     for k in range(count):
         shapes[k, : own[k]] = series.of(rows[places[k]], channels[k])[offsets[k] :][: own[k]]
     bank = Bank(shapes, own, channels.astype(np.int64), (random.random(count) < 0.5) & (own >= 3))
@@ -43,12 +52,16 @@ def pieces(sample: Sample, lengths: Ints, count: int, random: Generator) -> Bank
 
 def first_shapelets(sample: Sample, options: Options, random: Generator) -> Bank:
     """Each is the piece that best explains what those before it left of the labels."""
-    size = min(max(_POOL, 4 * options.count) + _POOL_A_CHANNEL * sample.series.sizes.shape[1], _LARGEST_POOL)
+    size = min(
+        max(_BASE_CANDIDATES, 4 * options.count) + _CANDIDATES_PER_CHANNEL * sample.series.sizes.shape[1],
+        _MAX_CANDIDATES,
+    )
     pool = pieces(sample, lengths_for(sample, options), size, random)
-    rows, weights = sample.draw(_WINDOWS, random)
-    anomalous, distances = sample.anomalous[rows], pool.match(sample.series, rows)[0]
+    rows, weights = sample.draw(_WINDOWS_PER_CLASS, random)
+    anomalous = sample.anomalous[rows]
+    distances, _ = pool.match(sample.series, rows)
     shares = weights / np.where(anomalous, weights[anomalous].sum(), weights[~anomalous].sum()) / 2
-    features = Standard.of(distances, anomalous).features(distances)
+    features = Standardiser.of(distances, anomalous).features(distances)
     features = (features - shares @ features) * np.sqrt(shares)[:, None]
     features /= np.maximum(np.linalg.norm(features, axis=0), 1e-3)
     left = np.where(anomalous, 1, -1) * np.sqrt(shares)

@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 
 from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats
 
-_FLOOR = 1e-3  # keeps the root's slope finite at a perfect match
+_DISTANCE_FLOOR = 1e-3
+"""Added to a distance, so that its root has a finite slope at a perfect match."""
 
 
 def roots(distances: Floats) -> Floats:
-    return np.sqrt(distances + _FLOOR)
+    return np.sqrt(distances + _DISTANCE_FLOOR)
 
 
 def _moments(values: Floats) -> tuple[Floats, Floats, Flags]:
@@ -23,7 +24,7 @@ def _moments(values: Floats) -> tuple[Floats, Floats, Flags]:
 
 
 @dataclass(frozen=True, slots=True)
-class Standard:
+class Standardiser:
     """Makes the features of eq. 11 comparable, so that one bound on the weights suits any data."""
 
     usual: Floats
@@ -32,22 +33,22 @@ class Standard:
     """Over both classes, given equal weight."""
 
     @classmethod
-    def of(cls, distances: Floats, anomalous: Flags) -> "Standard":
+    def of(cls, distances: Floats, anomalous: Flags) -> "Standardiser":
         usual, variance, seen = _moments(roots(distances[~anomalous]))
         odd, odd_variance, odd_seen = _moments(roots(distances[anomalous]))
         spreads = np.sqrt((variance + odd_variance) / 2 + np.square(odd - usual) * odd_seen / 4)
         return cls(usual, np.where(seen, spreads + 1e-3, 1e6))
 
-    def towards(self, other: "Standard", share: float) -> "Standard":
+    def towards(self, other: "Standardiser", share: float) -> "Standardiser":
         usual = self.usual + share * (other.usual - self.usual)
-        return Standard(usual, self.spreads ** (1 - share) * other.spreads**share)
+        return Standardiser(usual, self.spreads ** (1 - share) * other.spreads**share)
 
-    def take(self, which: NDArray[np.bool_ | np.int64]) -> "Standard":
-        return Standard(self.usual[which], self.spreads[which])
+    def take(self, which: NDArray[np.bool_ | np.int64]) -> "Standardiser":
+        return Standardiser(self.usual[which], self.spreads[which])
 
     def usual_distances(self) -> Floats:
         """As root mean squares."""
-        return np.sqrt(np.maximum(self.usual**2 - _FLOOR, 0))
+        return np.sqrt(np.maximum(self.usual**2 - _DISTANCE_FLOOR, 0))
 
     def features(self, distances: Floats) -> Floats:
         """Zero for the usual distance, and for an empty channel."""
@@ -67,6 +68,8 @@ def similarities(features: Floats, supports: Floats) -> Floats:
 
 @dataclass(frozen=True, slots=True)
 class Classifier:
+    """Linear in the features, or in their RBF kernels to support vectors."""
+
     weights: Floats
     """One for each shapelet, or with a kernel one for each support vector."""
     supports: Floats | None = None

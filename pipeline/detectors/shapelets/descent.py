@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from regimewatch.pipeline.detectors.shapelets.candidates import first_shapelets
-from regimewatch.pipeline.detectors.shapelets.classifiers import Classifier, Standard, similarities
+from regimewatch.pipeline.detectors.shapelets.classifiers import Classifier, Standardiser, similarities
 from regimewatch.pipeline.detectors.shapelets.model import Model
 from regimewatch.pipeline.detectors.shapelets.objective import onto_l1_ball, onto_l2_ball
 from regimewatch.pipeline.detectors.shapelets.options import Options
@@ -16,52 +16,86 @@ from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats
 Loss = Callable[[Floats, Flags, Floats], tuple[float, Floats]]
 """From scores, labels and weights to a value and its gradient in the scores."""
 
-BATCH, SUPPORTS = 64, 48  # windows of each class
-L2_RADIUS, L1_RADIUS, KERNEL_RADIUS = 0.3, 1.2, 4.0  # eq. 4's lambda
-WEIGHT_RATE, SHAPE_RATE = 0.1, 0.02
-NOISE = 1.0
+BATCH_PER_CLASS = 64
+"""Windows of each class in a step."""
+SUPPORTS_PER_CLASS = 48
+"""Windows of each class that are the kernel's support vectors."""
+L2_RADIUS = 0.3
+"""The bound on the weights' norm, eq. 4's lambda, for the linear classifier."""
+L1_RADIUS = 1.2
+"""The same with `prune`."""
+KERNEL_RADIUS = 4.0
+"""The same with `kernel`."""
+WEIGHT_LEARNING_RATE = 0.1
+"""The length of a step of the weights. Without `prune`, it is a share of the radius."""
+SHAPE_LEARNING_RATE = 0.02
+"""Adam's for the shapelets, in their channel's scale."""
+NOISE_FACTOR = 1.0
 """Added to each batch against memorising, as a multiple of the distance of a close match."""
-GRACE = 10
+STEPS_BEFORE_PRUNING = 10
 """Steps before any shapelet is dropped, since the weights start at zero."""
+_POWER_DECAY, _POWER_GAIN = 0.9, 0.1
+"""The weights of the old and the new value in the moving mean of the squared length of the weights' gradient."""
+_ADAM_BETA1, _ADAM_GAIN1 = 0.8, 0.2
+"""The same for the shapelets' gradient."""
+_ADAM_BETA2, _ADAM_GAIN2 = 0.95, 0.05
+"""The same for its square."""
 
 
-class Descent:
+class Trainer:
+    """One run of gradient descent. Each step moves the classifier's weights and the shapelets on a random batch."""
+
     def __init__(self, sample: Sample, options: Options, loss: Loss, random: Generator) -> None:
-        self._sample, self._options, self._loss, self._random = sample, options, loss, random
+        self._sample = sample
+        self._options = options
+        self._loss = loss
+        self._random = random
         self._bank = first_shapelets(sample, options, random)
-        self._gauge = sample.draw(BATCH, random)[0]
-        distances, anomalous = self._bank.match(sample.series, self._gauge)[0], sample.anomalous[self._gauge]
-        self._standard = Standard.of(distances, anomalous)
+        self._reference_rows, _ = sample.draw(BATCH_PER_CLASS, random)
+        distances, _ = self._bank.match(sample.series, self._reference_rows)
+        anomalous = sample.anomalous[self._reference_rows]
+        self._standard = Standardiser.of(distances, anomalous)
         # In the nearer class, since a fault's distance from normal windows is the signal itself.
-        close = np.minimum(self._standard.usual_distances(), Standard.of(distances, ~anomalous).usual_distances())
+        close = np.minimum(self._standard.usual_distances(), Standardiser.of(distances, ~anomalous).usual_distances())
         self._noise = np.full(sample.series.sizes.shape[1], np.nan)
         for channel in np.unique(self._bank.channels):
-            self._noise[channel] = NOISE * np.quantile(close[self._bank.channels == channel], 0.25)
-        self._supports = sample.draw(SUPPORTS, random)[0] if options.kernel else None
+            self._noise[channel] = NOISE_FACTOR * np.quantile(close[self._bank.channels == channel], 0.25)
+        self._supports = sample.draw(SUPPORTS_PER_CLASS, random)[0] if options.kernel else None
         self._weights = np.zeros(len(self._bank if self._supports is None else self._supports))
-        self._average, self._power, self._steps = self._weights, 0.0, 0
-        self._momentum, self._squares = np.zeros(self._bank.shapes.shape), np.zeros(self._bank.shapes.shape)
+        self._average = self._weights
+        self._power = 0.0
+        self._steps = 0
+        self._momentum = np.zeros(self._bank.shapes.shape)
+        self._squares = np.zeros(self._bank.shapes.shape)
 
     def step(self) -> None:
         self._steps += 1
-        sample, (rows, weights) = self._sample, self._sample.draw(BATCH, self._random)
-        batch, every = sample.series.jittered(rows, self._noise, self._random), np.arange(len(rows))
-        anomalous, (distances, offsets) = sample.anomalous[rows], self._bank.match(batch, every)
-        self._standard = self._standard.towards(Standard.of(distances, anomalous), 0.3)
-        features, (supports, basis) = self._standard.features(distances), self._basis(self._standard, self._noise)
+        sample = self._sample
+        rows, weights = self._sample.draw(BATCH_PER_CLASS, self._random)
+        batch = sample.series.jittered(rows, self._noise, self._random)
+        every = np.arange(len(rows))
+        anomalous = sample.anomalous[rows]
+        distances, offsets = self._bank.match(batch, every)
+        self._standard = self._standard.towards(Standardiser.of(distances, anomalous), 0.3)
+        features = self._standard.features(distances)
+        supports, basis = self._basis(self._standard, self._noise)
         classifier = Classifier(basis @ self._weights, supports)
-        pulls = self._loss(classifier.scores(features), anomalous, weights)[1]
-        slopes = pulls[:, None] * classifier.slopes(features) * self._standard.slopes(distances)
-        self._move_weights(pulls @ (features if supports is None else similarities(features, supports)) @ basis)
+        _, score_gradient = self._loss(classifier.scores(features), anomalous, weights)
+        slopes = score_gradient[:, None] * classifier.slopes(features) * self._standard.slopes(distances)
+        self._move_weights(
+            score_gradient @ (features if supports is None else similarities(features, supports)) @ basis
+        )
         self._move_shapes(self._bank.gradient(batch, every, offsets, slopes))
-        if self._options.prune and self._steps >= GRACE and self._weights.any():
+        if self._options.prune and self._steps >= STEPS_BEFORE_PRUNING and self._weights.any():
             self._keep(self._weights != 0)
 
     def model(self) -> Model:
         """As it stands. Its scores are about 0 for a normal window and 1 for an anomaly, so that models compare."""
-        distances = self._bank.match(self._sample.series, self._gauge)[0]
-        anomalous = self._sample.anomalous[self._gauge]
-        standard = Standard(Standard.of(distances, anomalous).usual, self._standard.spreads)  # without the noise
+        distances, _ = self._bank.match(self._sample.series, self._reference_rows)
+        anomalous = self._sample.anomalous[self._reference_rows]
+        standard = Standardiser(
+            Standardiser.of(distances, anomalous).usual, self._standard.spreads
+        )  # without the noise
         supports, basis = self._basis(standard, 0 * self._noise)
         weights = basis @ self._average
         scores = Classifier(weights, supports).scores(standard.features(distances))
@@ -69,7 +103,7 @@ class Descent:
         unit = max(float(scores[anomalous].mean()) - base, float(scores[~anomalous].std()), 1e-9)
         return Model(self._sample.scaling, self._bank, standard, Classifier(weights / unit, supports), base / unit)
 
-    def _basis(self, standard: Standard, noise: Floats) -> tuple[Floats | None, Floats]:
+    def _basis(self, standard: Standardiser, noise: Floats) -> tuple[Floats | None, Floats]:
         """The support vectors, and the map from weights to their contributions, under which eq. 4 stays a ball."""
         if self._supports is None:
             return None, np.eye(len(self._bank))
@@ -80,8 +114,8 @@ class Descent:
 
     def _move_weights(self, gradient: Floats) -> None:
         """Projected gradient descent (paragraph 82), with steps of a set size."""
-        self._power = 0.9 * self._power + 0.1 * float(gradient @ gradient)
-        step = WEIGHT_RATE * gradient / np.sqrt(self._power / (1 - 0.9**self._steps) + 1e-12)
+        self._power = _POWER_DECAY * self._power + _POWER_GAIN * float(gradient @ gradient)
+        step = WEIGHT_LEARNING_RATE * gradient / np.sqrt(self._power / (1 - _POWER_DECAY**self._steps) + 1e-12)
         if self._options.prune:
             # The ball also closes in, since easy data meets the margin well inside it and nothing would be pruned.
             moved = self._weights - step
@@ -93,13 +127,16 @@ class Descent:
 
     def _move_shapes(self, gradient: Floats) -> None:
         """Paragraph 99, by Adam."""
-        self._momentum = 0.8 * self._momentum + 0.2 * gradient
-        self._squares = 0.95 * self._squares + 0.05 * gradient**2
-        size = np.sqrt(self._squares / (1 - 0.95**self._steps)) + 1e-9
-        self._bank = self._bank.moved(-SHAPE_RATE * self._momentum / (1 - 0.8**self._steps) / size)
+        self._momentum = _ADAM_BETA1 * self._momentum + _ADAM_GAIN1 * gradient
+        self._squares = _ADAM_BETA2 * self._squares + _ADAM_GAIN2 * gradient**2
+        size = np.sqrt(self._squares / (1 - _ADAM_BETA2**self._steps)) + 1e-9
+        self._bank = self._bank.moved(-SHAPE_LEARNING_RATE * self._momentum / (1 - _ADAM_BETA1**self._steps) / size)
 
     def _keep(self, which: Flags) -> None:
         """Paragraph 169."""
-        self._bank, self._standard = self._bank.take(which), self._standard.take(which)
-        self._weights, self._average = self._weights[which], self._average[which]
-        self._momentum, self._squares = self._momentum[which], self._squares[which]
+        self._bank = self._bank.take(which)
+        self._standard = self._standard.take(which)
+        self._weights = self._weights[which]
+        self._average = self._average[which]
+        self._momentum = self._momentum[which]
+        self._squares = self._squares[which]

@@ -16,17 +16,29 @@ from regimewatch.pipeline.detectors.trained import Fitted, TrainingSet
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Reason
 
-_WHOLE = 0.9  # of a short training window
+_WHOLE_WINDOW_SHARE = 0.9
+"""A window may alert if it has this share of the points of a short training window."""
 
 
 @dataclass(frozen=True, slots=True)
 class Prepared:
+    """A loaded model, which all keys of a stream share."""
+
     model: Model
     shortest: int
     """Points in a short training window."""
 
 
 class Shapelets:
+    """Finds windows that look like labelled faults. It must be trained first, on both classes.
+
+    A shapelet is a short pattern in one channel. A window's features are its least distances to the shapelets (eq. 1
+    and 2), and a linear or kernel classifier turns those into a score (eq. 13 and 14). Shapelets and classifier are
+    learnt together, by gradient descent on a loss that stands in for partial AUC (eq. 3 to 9).
+
+    The method and the equation numbers are those of US patent 12,393,882: see `notice`.
+    """
+
     kinds: ClassVar[tuple[str, ...]] = ("sensors",)
     state_version: ClassVar[int] = 1
     Options: ClassVar[type[settings.Options]] = settings.Options
@@ -62,7 +74,8 @@ class Shapelets:
         if self._prepared is None:
             return Findings(np.full(len(windows), np.nan), lambda _: [])
         model = self._prepared.model
-        series, bank = model.scaling.apply(windows.values, windows.bounds), model.bank
+        series = model.scaling.apply(windows.values, windows.bounds)
+        bank = model.bank
         distances, offsets = bank.match(series, np.arange(len(windows)))
 
         def explain(window: int) -> list[Reason]:
@@ -71,7 +84,7 @@ class Shapelets:
             return reasons(model, self._context, distances[window], firsts, ends)
 
         # A part of a window lacks shapes for no fault of its own. A short cycle is whole, unless the input ended in it.
-        whole = series.sizes.max(1) >= int(_WHOLE * self._prepared.shortest)
+        whole = series.sizes.max(1) >= int(_WHOLE_WINDOW_SHARE * self._prepared.shortest)
         if self._context.cycles:
             whole[: len(windows) - windows.cut_short] = True
         return Findings(model.scores(distances), explain, whole)

@@ -12,12 +12,14 @@ from regimewatch.pipeline.detectors.shapelets.options import MAX_LENGTH, ErrorRa
 from regimewatch.pipeline.detectors.shapelets.sample import Sample
 from regimewatch.pipeline.detectors.shapelets.series import Floats, Ints, Series
 
-MOST_SCORES = 1000
+MAX_SCORES = 1000
 """Held-out scores of each class. Beyond that they are taken evenly by rank."""
-MOST_EXAMPLES = 12
-"""Beyond that, only a channel that has no example gets one."""
-MOST_CORNERS = 400
-_LONGEST = 2 * MAX_LENGTH
+MAX_EXAMPLES = 12
+"""Example windows. Beyond that, only a channel that has no example gets one."""
+MAX_ROC_POINTS = 400
+"""Corners of the ROC curve that are drawn."""
+_MAX_EXAMPLE_POINTS = 2 * MAX_LENGTH
+"""An example is cut to this length around its match."""
 
 
 def _evenly(count: int, most: int) -> Ints:
@@ -25,28 +27,29 @@ def _evenly(count: int, most: int) -> Ints:
 
 
 def exhibits(model: Model, sample: Sample, held_out: Floats, within: ErrorRange, threshold: float) -> State:
-    normal, odd = (np.sort(held_out[rows])[_evenly(len(rows), MOST_SCORES)] for rows in sample.classes())
+    normal, odd = (np.sort(held_out[rows])[_evenly(len(rows), MAX_SCORES)] for rows in sample.classes())
     distances, offsets = model.bank.match(sample.series, sample.rows)
     pulls = -model.slopes(distances[sample.anomalous]).mean(0)
     examples: dict[tuple[int, int], State] = {}
     for k in np.argsort(-np.abs(pulls), kind="stable").tolist():
         channel = int(model.bank.channels[k])
-        if len(examples) >= MOST_EXAMPLES and any(channel == own for _, own in examples):
+        if len(examples) >= MAX_EXAMPLES and any(channel == own for _, own in examples):
             continue
         # The nearest window of the class that it stands for, and a whole match before a partial one.
         short = sample.series.sizes[:, channel] < model.bank.lengths[k]
         row = int(
             np.lexsort((distances[:, k], short, sample.anomalous != (pulls[k] > 0), np.isnan(distances[:, k])))[0]
         )
-        points, example = sample.series.of(row, channel), sample.examples[row]
-        first = max(min(int(offsets[row, k]) - MAX_LENGTH // 2, len(points) - _LONGEST), 0)
+        points = sample.series.of(row, channel)
+        example = sample.examples[row]
+        first = max(min(int(offsets[row, k]) - MAX_LENGTH // 2, len(points) - _MAX_EXAMPLE_POINTS), 0)
         examples[row, channel] = {
             "key": example.key,
             "start": int(example.start),
             "anomalous": bool(sample.anomalous[row]),
             "channel": channel,
             "lead": int(sample.series.leads[row, channel]) + first,
-            "points": points[first:][:_LONGEST].copy(),
+            "points": points[first:][:_MAX_EXAMPLE_POINTS].copy(),
         }
     return {
         "range": [within.share, within.of_anomalies],
@@ -59,8 +62,11 @@ def exhibits(model: Model, sample: Sample, held_out: Floats, within: ErrorRange,
 
 
 def display(weights: State, channels: Sequence[str]) -> dict[str, Any]:
-    model, kept = Model.load(weights["model"], len(channels)), weights["exhibits"]
-    within, scores, anomalous = ErrorRange(*kept["range"]), kept["scores"], kept["anomalous"]
+    model = Model.load(weights["model"], len(channels))
+    kept = weights["exhibits"]
+    within = ErrorRange(*kept["range"])
+    scores = kept["scores"]
+    anomalous = kept["anomalous"]
     examples = [
         {
             "key": each["key"],
@@ -94,12 +100,14 @@ def _corners(levels: Floats, false_alarms: Floats, missed: Floats) -> list[dict[
     straight = (points[2:, 1:] == points[:-2, 1:]).any(1)
     points = points[~np.concatenate(([False], straight, [False]))]
     names = "threshold", "false_alarms", "missed"
-    return [dict(zip(names, row, strict=True)) for row in points[_evenly(len(points), MOST_CORNERS)].tolist()]
+    return [dict(zip(names, row, strict=True)) for row in points[_evenly(len(points), MAX_ROC_POINTS)].tolist()]
 
 
 def _shapelets(model: Model, kept: State, channels: Sequence[str]) -> list[dict[str, Any]]:
     """Heaviest first. A positive weight means that a close match speaks for an anomaly."""
-    examples, bank, found = kept["examples"], model.bank, []
+    examples = kept["examples"]
+    bank = model.bank
+    found = []
     sizes = np.zeros((len(examples), len(channels)), np.int64)
     for number, each in enumerate(examples):
         sizes[number, each["channel"]] = len(each["points"])
@@ -107,7 +115,9 @@ def _shapelets(model: Model, kept: State, channels: Sequence[str]) -> list[dict[
     series = Series(points, (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape), sizes, 0 * sizes)
     distances, offsets = bank.match(series, np.arange(len(examples)))
     for k in np.argsort(-np.abs(kept["pulls"]), kind="stable").tolist():
-        channel, shape, weight = int(bank.channels[k]), bank.shapes[k, : bank.lengths[k]], float(kept["pulls"][k])
+        channel = int(bank.channels[k])
+        shape = bank.shapes[k, : bank.lengths[k]]
+        weight = float(kept["pulls"][k])
         other = np.array([each["anomalous"] != (weight > 0) for each in examples])
         best = int(np.lexsort((distances[:, k], other, sizes[:, channel] < len(shape), np.isnan(distances[:, k])))[0])
         offset = int(offsets[best, k])

@@ -11,6 +11,7 @@ from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats, Ints,
 
 Points = NDArray[np.float32]
 _LANES = 32
+"""Offsets are computed in multiples of this, so that the loop runs in whole vectors."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +51,8 @@ class Bank:
 def _slide(long: Points, short: Points, sums: Points, count: int) -> None:
     """Eq. 1 at each offset, times the length. Offsets are the inner loop, which vectorises without reordering a sum."""
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)  # unsigned indices need no check for wrapping
-    offsets, whole = np.uint64(count), len(short) // 4 * 4
+    offsets = np.uint64(count)
+    whole = len(short) // 4 * 4
     for offset in range(offsets):
         sums[offset] = 0
     for point in range(0, whole, 4):
@@ -70,7 +72,8 @@ def _slide(long: Points, short: Points, sums: Points, count: int) -> None:
 def _match(
     points: Points, starts: Ints, sizes: Ints, shapes: Points, lengths: Ints, channels: Ints, floating: Flags
 ) -> tuple[Floats, Ints]:
-    distances, offsets = np.empty((len(starts), len(shapes))), np.zeros((len(starts), len(shapes)), np.int64)
+    distances = np.empty((len(starts), len(shapes)))
+    offsets = np.zeros((len(starts), len(shapes)), np.int64)
     room = shapes.shape[1]
     for size in sizes.flat:
         room = max(room, size)

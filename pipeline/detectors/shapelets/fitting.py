@@ -1,12 +1,13 @@
 """Training as a whole: cross-validation says when to stop and where to put the threshold, and then all data is used."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
 from regimewatch.pipeline.core.progress import Progress
-from regimewatch.pipeline.detectors.shapelets.descent import Descent, Loss
+from regimewatch.pipeline.detectors.shapelets.descent import Loss, Trainer
 from regimewatch.pipeline.detectors.shapelets.display import exhibits
 from regimewatch.pipeline.detectors.shapelets.objective import partial_auc, ranking_loss, roc, training_loss
 from regimewatch.pipeline.detectors.shapelets.options import ErrorRange, Options
@@ -15,29 +16,50 @@ from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats
 from regimewatch.pipeline.detectors.trained import Fitted, TrainingSet
 
 FOLDS = 4
-ROUND, MOST_ROUNDS, PATIENCE = 20, 10, 2
-"""Steps between looks at the held-out windows; the most such rounds; and how many may pass without a gain."""
-_LEAST_MARGIN = 0.05  # of the threshold over the usual score, since an alert's level is a multiple of it
+"""Of the cross-validation."""
+STEPS_PER_ROUND = 20
+"""Steps between looks at the held-out windows."""
+MAX_ROUNDS = 10
+"""Rounds of cross-validation, if the loss keeps falling."""
+PATIENCE_ROUNDS = 2
+"""Rounds without a gain that end training."""
+_MIN_MARGIN = 0.05
+"""Of the threshold over the usual score, since an alert's level is a multiple of it."""
+_VALIDATION_WINDOWS_PER_CLASS = 512
+"""Windows on which the held-out loss is measured."""
+
+
+class _Validation(NamedTuple):
+    """The held-out loss and scores after some rounds. The least is the best."""
+
+    loss: float
+    rounds: int
+    scores: Floats
 
 
 def fit(data: TrainingSet, options: Options, seed: int, progress: Progress, loss: Loss | None = None) -> Fitted:
     """`loss` replaces partial AUC's in the descent, for comparisons."""
-    random, within = np.random.default_rng(seed), options.error_range
-    sample, loss = Sample.of(data.examples, random), loss or partial(training_loss, within=within)
+    random = np.random.default_rng(seed)
+    within = options.error_range
+    sample = Sample.of(data.examples, random)
+    loss = loss or partial(training_loss, within=within)
     sample = sample.without(calm := _calm_windows(sample, options, random))
     rounds, held_out = _cross_validate(sample, options, loss, random, progress)
-    descent = Descent(sample, options, loss, random)
-    for step in range(rounds * ROUND):
-        descent.step()
-        progress("Training on all windows", step + 1, rounds * ROUND)
-    model, anomalous = descent.model(), sample.anomalous
+    trainer = Trainer(sample, options, loss, random)
+    for step in range(rounds * STEPS_PER_ROUND):
+        trainer.step()
+        progress("Training on all windows", step + 1, rounds * STEPS_PER_ROUND)
+    model = trainer.model()
+    anomalous = sample.anomalous
 
     # Holding to a range that nobody asked for could cost a flood of false alarms.
     bound = within if options.missed or options.false_alarms else ErrorRange(1, True)
-    usual, threshold = float(np.median(held_out[~anomalous])), choose_threshold(held_out, anomalous, bound)
+    usual = float(np.median(held_out[~anomalous]))
+    threshold = choose_threshold(held_out, anomalous, bound)
     judged = np.flatnonzero(sample.judged)
-    verdicts = model.scores_of(sample.series, judged), anomalous[judged]
-    threshold = max(respect_verdicts(threshold, *verdicts), usual + _LEAST_MARGIN)
+    judged_scores = model.scores_of(sample.series, judged)
+    verdicts = anomalous[judged]
+    threshold = max(respect_verdicts(threshold, judged_scores, verdicts), usual + _MIN_MARGIN)
     report = {
         "partial AUC": partial_auc(held_out, anomalous, within),
         "anomalies missed": f"{(held_out[anomalous] < threshold).sum()} of {anomalous.sum()}",
@@ -46,13 +68,13 @@ def fit(data: TrainingSet, options: Options, seed: int, progress: Progress, loss
         "AUC": partial_auc(held_out, anomalous, ErrorRange(1, False)),
         "threshold": threshold,
         "shapelets": len(model.bank),
-        "steps": rounds * ROUND,
+        "steps": rounds * STEPS_PER_ROUND,
     }
     if calm:
         report["windows of real alerts left out as normal"] = len(calm)
     if len(judged):
         report["judged windows right, after training"] = (
-            f"{((verdicts[0] >= threshold) == verdicts[1]).sum()} of {len(judged)}"
+            f"{((judged_scores >= threshold) == verdicts).sum()} of {len(judged)}"
         )
     weights = {
         "model": model.dump(),
@@ -71,10 +93,10 @@ def _calm_windows(sample: Sample, options: Options, random: Generator) -> list[i
         return []
     scores = np.empty(len(sample.rows))
     for part, rows in sample.folds(FOLDS, random):
-        descent = Descent(part, options, partial(ranking_loss, within=ErrorRange(1, True)), random)
-        for _ in range(ROUND):
-            descent.step()
-        scores[rows] = descent.model().scores_of(sample.series, rows)
+        trainer = Trainer(part, options, partial(ranking_loss, within=ErrorRange(1, True)), random)
+        for _ in range(STEPS_PER_ROUND):
+            trainer.step()
+        scores[rows] = trainer.model().scores_of(sample.series, rows)
     normal = np.quantile(scores[~sample.anomalous], 0.99)
     calm = [row for run in episodes for row in run if scores[row] - normal < (scores[run].max() - normal) / 4 > 0]
     return calm if sample.anomalous.sum() - len(calm) >= 2 else []
@@ -84,22 +106,25 @@ def _cross_validate(
     sample: Sample, options: Options, loss: Loss, random: Generator, progress: Progress
 ) -> tuple[int, Floats]:
     """The best number of rounds, and each window's score then by a model that never saw it."""
-    folds = [(Descent(part, options, loss, random), rows) for part, rows in sample.folds(FOLDS, random)]
-    looks: list[tuple[float, int, Floats]] = []
-    judges, weights = sample.draw(8 * 64, random)
-    for done in range(1, MOST_ROUNDS + 1):
+    folds = [(Trainer(part, options, loss, random), rows) for part, rows in sample.folds(FOLDS, random)]
+    validations: list[_Validation] = []
+    validation_rows, weights = sample.draw(_VALIDATION_WINDOWS_PER_CLASS, random)
+    for done in range(1, MAX_ROUNDS + 1):
         scores = np.empty(len(sample.rows))
-        for descent, rows in folds:
-            for _ in range(ROUND):
-                descent.step()
-            scores[rows] = descent.model().scores_of(sample.series, rows)
+        for trainer, rows in folds:
+            for _ in range(STEPS_PER_ROUND):
+                trainer.step()
+            scores[rows] = trainer.model().scores_of(sample.series, rows)
         # The loss, since partial AUC itself is coarse on a few windows and soon reaches 1.
-        error = ranking_loss(2 * scores[judges], sample.anomalous[judges], weights, options.error_range)[0]
-        looks.append((error, done, scores))
-        progress("Cross-validating", done, MOST_ROUNDS)
-        if done - min(looks)[1] >= PATIENCE:
+        error, _ = ranking_loss(
+            2 * scores[validation_rows], sample.anomalous[validation_rows], weights, options.error_range
+        )
+        validations.append(_Validation(error, done, scores))
+        progress("Cross-validating", done, MAX_ROUNDS)
+        if done - min(validations).rounds >= PATIENCE_ROUNDS:
             break
-    return min(looks)[1:]
+    best = min(validations)
+    return best.rounds, best.scores
 
 
 def choose_threshold(scores: Floats, anomalous: Flags, within: ErrorRange) -> float:
@@ -107,7 +132,7 @@ def choose_threshold(scores: Floats, anomalous: Flags, within: ErrorRange) -> fl
     levels, false_alarms, missed = roc(scores, anomalous)
     allowed = (missed if within.of_anomalies else false_alarms) <= within.share + 1e-12
     if not allowed.any():
-        return float(levels[0] + _LEAST_MARGIN)
+        return float(levels[0] + _MIN_MARGIN)
     mistakes = np.where(allowed, false_alarms * (~anomalous).sum() + missed * anomalous.sum(), np.inf).round()
     best = int(np.lexsort((missed, mistakes))[0])
     return float(levels[best : best + 2].mean())
@@ -115,7 +140,8 @@ def choose_threshold(scores: Floats, anomalous: Flags, within: ErrorRange) -> fl
 
 def respect_verdicts(threshold: float, scores: Floats, anomalous: Flags) -> float:
     """Moves the threshold between the judged windows of the two classes, where the model tells them apart."""
-    false, real = scores[~anomalous].max(initial=-np.inf), scores[anomalous].min(initial=np.inf)
+    false = scores[~anomalous].max(initial=-np.inf)
+    real = scores[anomalous].min(initial=np.inf)
     if false >= real:
         return threshold
     margin = min((real - false) / 4, 0.25)

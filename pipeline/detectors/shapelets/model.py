@@ -5,16 +5,18 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from regimewatch.pipeline.detectors.protocol import State
-from regimewatch.pipeline.detectors.shapelets.classifiers import Classifier, Standard
+from regimewatch.pipeline.detectors.shapelets.classifiers import Classifier, Standardiser
 from regimewatch.pipeline.detectors.shapelets.distances import Bank
 from regimewatch.pipeline.detectors.shapelets.series import Floats, Ints, Scaling, Series
 
 
 @dataclass(frozen=True, slots=True)
 class Model:
+    """The shapelets, and all that turns a window's distances from them into a score."""
+
     scaling: Scaling
     bank: Bank
-    standard: Standard
+    standard: Standardiser
     classifier: Classifier
     base: float
     """What the classifier gives a typical normal window."""
@@ -41,9 +43,12 @@ class Model:
     @classmethod
     def load(cls, state: State, channels: int) -> "Model":
         """The kernels do not check bounds, so this does."""
-        scaling, bank = Scaling(**state["scaling"]), Bank(**state["bank"])
-        standard, classifier = Standard(**state["standard"]), Classifier(**state["classifier"])
-        count, supports = len(bank), classifier.supports
+        scaling = Scaling(**state["scaling"])
+        bank = Bank(**state["bank"])
+        standard = Standardiser(**state["standard"])
+        classifier = Classifier(**state["classifier"])
+        count = len(bank)
+        supports = classifier.supports
         arrays = [
             (scaling.centres, np.float64, (channels,)),
             (scaling.scales, np.float64, (channels,)),

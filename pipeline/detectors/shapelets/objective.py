@@ -5,7 +5,12 @@ import numpy as np
 from regimewatch.pipeline.detectors.shapelets.options import ErrorRange
 from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats
 
-_FEWEST, _OTHERS = 4, 0.3
+_MIN_TAIL_WINDOWS = 4
+"""In training, the error range is widened until it holds this many windows."""
+_MIN_PAIRED_SHARE = 0.3
+"""Of the other class, the worst share that those are paired with."""
+_WIDENING_FACTOR = 1.5
+"""Both shares grow by this until the loss shows a way down."""
 
 
 def roc(scores: Floats, anomalous: Flags) -> tuple[Floats, Floats, Floats]:
@@ -19,7 +24,8 @@ def roc(scores: Floats, anomalous: Flags) -> tuple[Floats, Floats, Floats]:
 def partial_auc(scores: Floats, anomalous: Flags, within: ErrorRange) -> float:
     """The area under the ROC curve within the range, as a share of the most that it can be."""
     if within.of_anomalies:
-        scores, anomalous = -scores, ~anomalous
+        scores = -scores
+        anomalous = ~anomalous
     _, across, below = roc(scores, anomalous)
     across, heights = np.append(0, across), np.append(0, 1 - below)
     widths = np.diff(np.minimum(across, within.share))
@@ -29,7 +35,8 @@ def partial_auc(scores: Floats, anomalous: Flags, within: ErrorRange) -> float:
 
 def worst_share(badness: Floats, weights: Floats, share: float) -> Floats:
     """Eq. 5 and 6: weights that sum to 1 over the worst `share`. The last one counts in part, so none is too few."""
-    order, tail = np.argsort(-badness, kind="stable"), np.empty(len(badness))
+    order = np.argsort(-badness, kind="stable")
+    tail = np.empty(len(badness))
     tail[order] = np.diff(np.minimum(np.cumsum(weights[order]) / (share * weights.sum()), 1), prepend=0)
     return tail
 
@@ -46,22 +53,25 @@ def ranking_loss(
     of_high = worst_share(-high, weights[anomalous], within.share if within.of_anomalies else others)
     of_low = worst_share(low, weights[~anomalous], others if within.of_anomalies else within.share)
     shortfall = np.maximum(1 - (high[:, None] - low), 0)
-    pairs, gradient = np.outer(of_high, of_low) * (shortfall > 0), np.empty(len(scores))
-    gradient[anomalous], gradient[~anomalous] = -pairs.sum(1), pairs.sum(0)
+    pairs = np.outer(of_high, of_low) * (shortfall > 0)
+    gradient = np.empty(len(scores))
+    gradient[anomalous] = -pairs.sum(1)
+    gradient[~anomalous] = pairs.sum(0)
     return float((pairs * shortfall).sum()), gradient
 
 
 def training_loss(scores: Floats, anomalous: Flags, weights: Floats, within: ErrorRange) -> tuple[float, Floats]:
     """A tail of one window is mostly chance, and the easy windows of the other class are never ranked wrongly."""
-    share = max(within.share, _FEWEST / int((anomalous == within.of_anomalies).sum()))
-    others = max(_OTHERS, within.share)
+    share = max(within.share, _MIN_TAIL_WINDOWS / int((anomalous == within.of_anomalies).sum()))
+    others = max(_MIN_PAIRED_SHARE, within.share)
     while True:
         tail = ErrorRange(min(share, 1), within.of_anomalies)
         value, gradient = ranking_loss(scores, anomalous, weights, tail, min(others, 1))
         # At 1 or more, weights of zero would do as well and descent would head there. Wider tails still show a way.
         if value < 1 - 1e-9 or min(share, others) >= 1:
             return value, gradient
-        share, others = 1.5 * share, 1.5 * others
+        share *= _WIDENING_FACTOR
+        others *= _WIDENING_FACTOR
 
 
 def onto_l2_ball(weights: Floats, radius: float) -> Floats:

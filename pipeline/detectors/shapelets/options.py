@@ -6,6 +6,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 MAX_LENGTH = 512
+"""Points in a shapelet."""
 Share = Annotated[float, Meta(gt=0, le=1)]
 
 
@@ -22,6 +23,8 @@ class ErrorRange:
 
 
 class Options(Struct, frozen=True):
+    """The table [streams.NAME.detectors.shapelets]."""
+
     missed: Annotated[Share | None, Meta(description="The share of anomalies that may be missed. Default: 0.1.")] = None
     false_alarms: Annotated[
         Share | None, Meta(description="Instead, the share of normal windows that may raise a false alarm.")

@@ -8,7 +8,8 @@ from regimewatch.pipeline.detectors.shapelets.series import Floats, Ints
 from regimewatch.schemas.durations import spell
 from regimewatch.schemas.messages import Reason
 
-_MOST = 3
+_MAX_REASONS = 3
+"""Shapelets that are named for one window."""
 
 
 def reasons(model: Model, context: Context, distances: Floats, firsts: Ints, ends: Ints) -> list[Reason]:
@@ -22,8 +23,10 @@ def reasons(model: Model, context: Context, distances: Floats, firsts: Ints, end
         if np.isfinite(shares[k]) and (shares[k] >= shares[order[0]] / 4 or k == order[0]):
             best.setdefault((int(model.bank.channels[k]), bool(features[k] < 0)), k)
     found = []
-    for (channel, matches), k in list(best.items())[:_MOST]:
-        name, scale, point = context.fields[channel], model.scaling.scales[channel], model.scaling.stride * context.slot
+    for (channel, matches), k in list(best.items())[:_MAX_REASONS]:
+        name = context.fields[channel]
+        scale = model.scaling.scales[channel]
+        point = model.scaling.stride * context.slot
         observed, usual = float(np.sqrt(distances[k]) * scale), float(model.standard.usual_distances()[k] * scale)
         place = f"{spell(int(firsts[k]) * point)} to {spell(int(ends[k]) * point)}"
         place += f" into the {'cycle' if context.cycles else 'window'}"

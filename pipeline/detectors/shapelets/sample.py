@@ -10,10 +10,14 @@ from regimewatch.pipeline.detectors.shapelets.series import Flags, Floats, Ints,
 from regimewatch.pipeline.detectors.trained import ANOMALOUS, NORMAL, Example
 from regimewatch.schemas.errors import ModelError
 
-FEWEST_ANOMALOUS, FEWEST_NORMAL = 3, 6
-MOST = 4000
+MIN_ANOMALOUS_WINDOWS = 3
+"""Anomalous windows that training needs."""
+MIN_NORMAL_WINDOWS = 6
+"""Normal windows that training needs."""
+MAX_WINDOWS_PER_CLASS = 4000
 """Windows of each class. Beyond that they are drawn at random, the judged ones first."""
-_RUNS = 20
+_HOLDOUT_RUNS = 20
+"""Each class is cut into this many runs of neighbours, which are dealt to the folds."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +53,8 @@ class Sample:
         """Runs of several windows in a row that were judged real."""
         runs: list[list[int]] = []
         for row in self.rows[(self.anomalous & self.judged)[self.rows]].tolist():
-            own, last = self.examples[row], self.examples[runs[-1][-1]] if runs else None
+            own = self.examples[row]
+            last = self.examples[runs[-1][-1]] if runs else None
             if last is None or own.key != last.key or own.start - last.end >= last.end - last.start:
                 runs.append([])
             runs[-1].append(row)
@@ -60,7 +65,8 @@ class Sample:
 
     def draw(self, size: int, random: Generator) -> tuple[Ints, Floats]:
         """Up to `size` windows of each class, and their weights. Judged windows weigh at least half of their class."""
-        rows, weights = [], []
+        rows = []
+        weights = []
         for members in self.classes():
             judged, others = members[self.judged[members]], members[~self.judged[members]]
             judged_count = min(len(judged), max(size // 2, size - len(others)))
@@ -73,9 +79,10 @@ class Sample:
 
     def folds(self, most: int, random: Generator) -> list[tuple["Sample", Ints]]:
         """What to train on, and what to hold out. Neighbours in time are alike, so they are held out in runs."""
-        count, fold = min(most, *map(len, self.classes())), np.full(len(self.series), -1)
+        count = min(most, *map(len, self.classes()))
+        fold = np.full(len(self.series), -1)
         for members in self.classes():
-            runs = np.array_split(members, min(_RUNS, len(members)))
+            runs = np.array_split(members, min(_HOLDOUT_RUNS, len(members)))
             for number, run in zip(random.permutation(len(runs)).tolist(), runs, strict=True):
                 fold[run] = number % count
         own = fold[self.rows]
@@ -91,13 +98,13 @@ def _check(normal: int, anomalous: int) -> None:
             "No window is labelled normal, and shapelets learn from both classes. Add normal windows, labelled 0: one "
             "reading labelled 1 makes its whole window anomalous."
         )
-    if anomalous < FEWEST_ANOMALOUS or normal < FEWEST_NORMAL:
+    if anomalous < MIN_ANOMALOUS_WINDOWS or normal < MIN_NORMAL_WINDOWS:
         raise ModelError(
-            f"Too few windows: {anomalous} anomalous and {normal} normal, and shapelets need {FEWEST_ANOMALOUS} and "
-            f"{FEWEST_NORMAL}. Label more, or shorten `window`."
+            f"Too few windows: {anomalous} anomalous and {normal} normal, and shapelets need "
+            f"{MIN_ANOMALOUS_WINDOWS} and {MIN_NORMAL_WINDOWS}. Label more, or shorten `window`."
         )
 
 
 def _at_most(examples: list[Example], random: Generator) -> list[Example]:
     ranks = random.random(len(examples)) - np.array([each.judged for each in examples])
-    return [examples[at] for at in np.sort(np.argsort(ranks)[:MOST]).tolist()]
+    return [examples[at] for at in np.sort(np.argsort(ranks)[:MAX_WINDOWS_PER_CLASS]).tolist()]

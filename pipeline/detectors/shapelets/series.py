@@ -12,9 +12,10 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
-MOST_POINTS = 320
+MAX_POINTS = 320
 """A typical window longer than this has its slots averaged, since the work grows as the square of the length."""
-_FARTHEST = 1000.0  # in scales from the centre, so that squares stay well within float32
+_MAX_SCALES = 1000.0
+"""A point is clipped to this many scales from the centre, so that squares stay well within float32."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +45,8 @@ class Series:
 
 @dataclass(frozen=True, slots=True)
 class Scaling:
+    """Takes each channel to a common scale, and averages the slots of long windows."""
+
     centres: Floats
     scales: Floats
     stride: int
@@ -52,15 +55,16 @@ class Scaling:
     @classmethod
     def of(cls, windows: Sequence[Floats]) -> "Scaling":
         slots = np.concatenate([each[:: 1 + len(each) // 1000] for each in windows])
-        centres, scales = np.zeros(slots.shape[1]), np.ones(slots.shape[1])
+        centres = np.zeros(slots.shape[1])
+        scales = np.ones(slots.shape[1])
         for channel, column in enumerate(slots.T):
             if len(values := column[~np.isnan(column)]):
                 # A wild reading must not flatten the rest, but a channel may also move in a few windows only.
-                tame = np.clip(values, *np.quantile(values, [0.001, 0.999], method="nearest"))
+                winsorised = np.clip(values, *np.quantile(values, [0.001, 0.999], method="nearest"))
                 centres[channel] = np.median(values)
                 least = 1e-6 * abs(centres[channel])
-                scales[channel] = max(tame.std() if np.ptp(tame) else values.std(), least) or 1.0
-        return cls(centres, scales, -(-int(np.median([len(each) for each in windows])) // MOST_POINTS))
+                scales[channel] = max(winsorised.std() if np.ptp(winsorised) else values.std(), least) or 1.0
+        return cls(centres, scales, -(-int(np.median([len(each) for each in windows])) // MAX_POINTS))
 
     def apply(self, values: Floats, bounds: Ints) -> Series:
         values, bounds = np.ascontiguousarray(values, np.float64), np.ascontiguousarray(bounds, np.int64)
@@ -81,7 +85,8 @@ def _fill(
     """Gaps are bridged by a line (paragraph 33). Empty ends are cut off, since filling them would invent a shape."""
     shape = (len(bounds) - 1, values.shape[1])
     starts, sizes, leads = np.zeros(shape, np.int64), np.zeros(shape, np.int64), np.zeros(shape, np.int64)
-    points, used = np.zeros((len(values) // stride + shape[0]) * shape[1], np.float32), 0
+    points = np.zeros((len(values) // stride + shape[0]) * shape[1], np.float32)
+    used = 0
     for window in range(shape[0]):
         low, high = bounds[window], bounds[window + 1]
         for channel in range(shape[1]):
@@ -96,7 +101,7 @@ def _fill(
                 if not size:
                     leads[window, channel] = point
                 at = point - leads[window, channel]
-                value = min(max((total / count - centres[channel]) / scales[channel], -_FARTHEST), _FARTHEST)
+                value = min(max((total / count - centres[channel]) / scales[channel], -_MAX_SCALES), _MAX_SCALES)
                 for gap in range(size, at):
                     last = points[used + size - 1]
                     points[used + gap] = last + (value - last) * (gap - size + 1) / (at - size + 1)

@@ -1,19 +1,39 @@
 """UFEKT fitted to a set of subsequences. It is a pure function of them, so it is refitted and never stored."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from regimewatch.pipeline.detectors.ufekt import scorers, tucker
 from regimewatch.pipeline.detectors.ufekt.options import MAX_RANK, Options
-from regimewatch.pipeline.detectors.ufekt.subsequences import Floats, Scale, complete, likeness, spread_out
+from regimewatch.pipeline.detectors.ufekt.subsequences import Floats, Scale, complete, mean_square_distances, spread_out
 
-LONE_ROWS = 1024
+MAX_SELF_SCORED_ROWS = 1024
 """A window that is scored against itself is represented by at most so many of its subsequences."""
-DENSE_CELLS = 2**26
+MAX_DENSE_CELLS = 2**26
+"""With `exact`, subsequences are sampled so that the tensor has at most this many entries."""
 _CHUNK_CELLS = 2**21
-_LADDER = (1, 2, 3, 4, 6, 8, 12, 16)
-_KEPT = 0.9
-_SLIGHT = 0.004  # of a kernel row's norm: about the error of the low-rank path
-_HIGH, _HIGH_WITH_FAULTS = 0.975, 0.85
+"""Kernel values that are computed at once, to bound memory."""
+_RESIDUAL_RANKS = (1, 2, 3, 4, 6, 8, 12, 16)
+"""The ranks at which residuals are measured."""
+_REFIT_QUANTILE = 0.9
+"""Rows that score above this quantile are left out of the second fit of `against_itself`."""
+_RESIDUAL_FLOOR = 0.004
+"""The least unit of a residual, as a share of a kernel row's norm: about the error of the low-rank path."""
+_UNIT_QUANTILE = 0.975
+"""The quantile of a model's own rows that has the level 1."""
+_UNIT_QUANTILE_WITH_FAULTS = 0.85
+"""The same where the rows may hold the fault itself."""
+
+
+class _RobustScale(NamedTuple):
+    """Turns a measure into a level: 0 at the median, and 1 a unit above it."""
+
+    median: Floats
+    unit: Floats
+
+    def level(self, values: Floats) -> Floats:
+        return (values - self.median) / self.unit
 
 
 class Space:
@@ -27,7 +47,7 @@ class Space:
             return
         whole = complete(self.donors, self.donors)
         if options.exact:
-            most = int((DENSE_CELLS / whole.shape[1]) ** 0.5)
+            most = int((MAX_DENSE_CELLS / whole.shape[1]) ** 0.5)
             self.tucker = tucker.exact(whole[np.sort(spread_out(len(whole), most))], rank)
         else:
             # Narrower kernels and longer subsequences make matrices of higher rank.
@@ -48,8 +68,9 @@ class Space:
 class Model:
     """Gives levels, as row by (channel, and last the outlier scorer): 0 at the median of its own, 1 at `high`."""
 
-    def __init__(self, rows: Floats, options: Options, high: float = _HIGH) -> None:
-        self.rows, self._options = rows, options
+    def __init__(self, rows: Floats, options: Options, high: float = _UNIT_QUANTILE) -> None:
+        self.rows = rows
+        self._options = options
         self.own = np.zeros((len(rows), rows.shape[1] + 1))
         rank = MAX_RANK if options.rank == "select" else options.rank
         self._space = space = Space(rows, options, min(rank, len(rows) // 8 + 1))
@@ -57,15 +78,15 @@ class Model:
             return
         if options.rank == "select":
             space.tucker = space.tucker.leading(scorers.select_rank(space.features(rows), options.neighbours))
-        self._ranks = [rank for rank in _LADDER if rank <= len(space.tucker.strengths)]
+        self._ranks = [rank for rank in _RESIDUAL_RANKS if rank <= len(space.tucker.strengths)]
         features, misfits = map(np.concatenate, zip(*map(self._measure, space.chunks(rows)), strict=True))
         outlying, self._scorer = scorers.fit(options.scorer, features, options.neighbours)
 
         norm = space.tucker.strengths[0] / np.sqrt(len(rows) * misfits.shape[2])
-        floors = np.array([_SLIGHT * norm] * len(self._ranks) + [0.2])[:, None]
-        self._misfit = _yardstick(misfits, high, floors)
+        floors = np.array([_RESIDUAL_FLOOR * norm] * len(self._ranks) + [0.2])[:, None]
+        self._misfit = _robust_scale(misfits, high, floors)
         floor = 0.25 * np.sqrt(features.shape[1] / len(rows)) if options.scorer == "knn" else 0.01
-        self._outlying = _yardstick(outlying, high, floor)
+        self._outlying = _robust_scale(outlying, high, floor)
         self.own = self._levels(misfits, outlying)
 
     def levels(self, rows: Floats) -> Floats:
@@ -76,10 +97,12 @@ class Model:
 
     def expected(self, row: Floats, channel: int) -> float:
         """What a channel read in the past when the other channels were most as they are in `row`."""
-        others, values = row.copy(), self.rows[:, channel, -1]
+        others = row.copy()
+        values = self.rows[:, channel, -1]
         others[channel] = np.nan
-        distances = likeness(self._space.scale.apply(others[None]), self._space.donors)[0]
-        distances, values = distances[~np.isnan(values)], values[~np.isnan(values)]
+        distances = mean_square_distances(self._space.scale.apply(others[None]), self._space.donors)[0]
+        distances = distances[~np.isnan(values)]
+        values = values[~np.isnan(values)]
         return float(np.median(values[distances <= np.sort(distances)[:9][-1]]))
 
     def _measure(self, rows: Floats) -> tuple[Floats, Floats]:
@@ -93,8 +116,8 @@ class Model:
 
     def _levels(self, misfits: Floats, outlying: Floats) -> Floats:
         levels = np.zeros((len(misfits), self.rows.shape[1] + 1))
-        levels[:, self._space.scale.channels] = np.fmax(((misfits - self._misfit[0]) / self._misfit[1]).max(axis=1), 0)
-        levels[:, -1] = (outlying - self._outlying[0]) / self._outlying[1]
+        levels[:, self._space.scale.channels] = np.fmax(self._misfit.level(misfits).max(axis=1), 0)
+        levels[:, -1] = self._outlying.level(outlying)
         return levels
 
 
@@ -107,24 +130,26 @@ def combine(levels: Floats, options: Options) -> Floats:
 def against_itself(rows: Floats, options: Options) -> tuple[Model, Floats]:
     """The paper's setting: a model of the very rows that it scores, and their levels."""
 
-    def judge(chosen: np.typing.NDArray[np.intp]) -> tuple[Model, Floats]:
-        model, levels = Model(rows[chosen], options, _HIGH_WITH_FAULTS), np.zeros((len(rows), rows.shape[1] + 1))
+    def fit_and_score(chosen: np.typing.NDArray[np.intp]) -> tuple[Model, Floats]:
+        model = Model(rows[chosen], options, _UNIT_QUANTILE_WITH_FAULTS)
+        levels = np.zeros((len(rows), rows.shape[1] + 1))
         levels[chosen] = model.own
         if len(others := np.setdiff1d(np.arange(len(rows)), chosen)):
             levels[others] = model.levels(rows[others])
         return model, levels
 
-    chosen = np.sort(spread_out(len(rows), LONE_ROWS))
-    model, levels = judge(chosen)
+    chosen = np.sort(spread_out(len(rows), MAX_SELF_SCORED_ROWS))
+    model, levels = fit_and_score(chosen)
     if options.residuals and len(rows) >= 100:
         # A fault earns components of its own, and its rows are each other's neighbours. So fit again without it.
         scores = combine(model.own, options)
-        return judge(chosen[scores <= np.quantile(scores, _KEPT, method="higher")])
+        return fit_and_score(chosen[scores <= np.quantile(scores, _REFIT_QUANTILE, method="higher")])
     return model, levels
 
 
-def _yardstick(values: Floats, high: float, floor: Floats | float) -> tuple[Floats, Floats]:
+def _robust_scale(values: Floats, high: float, floor: Floats | float) -> _RobustScale:
     """The median down the rows, and from there to a high quantile, leaving out NaN."""
-    ordered, last = np.sort(values, axis=0), np.count_nonzero(~np.isnan(values), axis=0, keepdims=True) - 1
+    ordered = np.sort(values, axis=0)
+    last = np.count_nonzero(~np.isnan(values), axis=0, keepdims=True) - 1
     median, top = (np.take_along_axis(ordered, (last * share).astype(np.intp), axis=0)[0] for share in (0.5, high))
-    return median, np.maximum(top - median, floor)
+    return _RobustScale(median, np.maximum(top - median, floor))

@@ -5,11 +5,14 @@ from typing import Annotated, Literal
 from msgspec import Meta, Struct
 
 MAX_RANK = 48
+"""The highest Tucker rank that can be set or selected."""
 Scorer = Literal["knn", "lof", "ocsvm", "iforest"]
 Clustering = Literal["kmeans", "agglomerative", "mixture", "dbscan"]
 
 
 class Options(Struct, frozen=True):
+    """The table [streams.NAME.detectors.ufekt]."""
+
     length: Annotated[int, Meta(ge=1, le=64, description="Readings in a subsequence: the paper's w.")] = 2
     width: Annotated[float, Meta(ge=0.01, le=100, description="The kernel's sigma, in standard deviations.")] = 2.0
     rank: Annotated[

@@ -9,10 +9,14 @@ from regimewatch.pipeline.core.jit import kernel
 
 Floats = NDArray[np.float64]
 
-_GOLDEN = (5**0.5 - 1) / 2
-_GRID = 2.0**16
-_FARTHEST = 1e4
-_FEWEST = 24
+_GOLDEN_RATIO_FRACTION = (5**0.5 - 1) / 2
+"""Its multiples, modulo 1, spread evenly and never repeat."""
+_GRID_STEPS_PER_WIDTH = 2.0**16
+"""Scaled readings are rounded to this grid."""
+_MAX_WIDTHS = 1e4
+"""A reading is clipped to this many kernel widths from its channel's mean."""
+_MIN_READINGS = 24
+"""A channel is used if it has this many readings, or one in half of the rows."""
 
 
 @kernel
@@ -31,7 +35,7 @@ def embed(values: Floats, recent: Floats) -> Floats:
 
 def spread_out(size: int, count: int, phase: int = 0) -> NDArray[np.intp]:
     """At most `count` positions below `size`. Any run of them is spread evenly, and none locks on to a period."""
-    return np.argsort((phase % 2**20 + np.arange(size)) * _GOLDEN % 1, kind="stable")[:count]
+    return np.argsort((phase % 2**20 + np.arange(size)) * _GOLDEN_RATIO_FRACTION % 1, kind="stable")[:count]
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,9 +51,10 @@ class Scale:
         ordered = np.sort(rows[:, :, -1], axis=0)
         counts = np.count_nonzero(~np.isnan(ordered), axis=0)
         # Winsorised, so that a few wild readings neither flatten a channel nor make a constant one vary.
-        cut, every = np.minimum(counts // 4, np.maximum(counts // 40, 6)), np.arange(len(counts))
+        cut = np.minimum(counts // 4, np.maximum(counts // 40, 6))
+        every = np.arange(len(counts))
         low, high = ordered[cut, every], ordered[counts - 1 - cut, every]
-        channels = np.flatnonzero((high > low) & (counts >= min(_FEWEST, len(rows) // 2)))
+        channels = np.flatnonzero((high > low) & (counts >= min(_MIN_READINGS, len(rows) // 2)))
         low, span = low[channels], (high - low)[channels]
         shares = (np.clip(ordered[:, channels], low, high[channels]) - low) / span
         mean = np.nansum(shares, axis=0) / counts[channels]
@@ -57,19 +62,21 @@ class Scale:
         return cls(channels, (low + mean * span)[:, None], np.maximum(deviation * span * width, 1e-200)[:, None])
 
     def apply(self, rows: Floats) -> Floats:
-        scaled = np.clip((rows[:, self.channels] - self.centres) / self.widths, -_FARTHEST, _FARTHEST)
+        scaled = np.clip((rows[:, self.channels] - self.centres) / self.widths, -_MAX_WIDTHS, _MAX_WIDTHS)
         # On a grid, so that the rounding errors of another unit break no tie differently.
-        on_grid: Floats = np.rint(scaled * _GRID) / _GRID
+        on_grid: Floats = np.rint(scaled * _GRID_STEPS_PER_WIDTH) / _GRID_STEPS_PER_WIDTH
         return on_grid
 
 
-def likeness(rows: Floats, donors: Floats) -> Floats:
+def mean_square_distances(rows: Floats, donors: Floats) -> Floats:
     """Row by donor: the mean squared difference over the channels that both have."""
     mine, theirs = rows.reshape(len(rows), -1), donors.reshape(len(donors), -1)
-    has, have = 1.0 - np.isnan(mine), 1.0 - np.isnan(theirs)
+    has = 1.0 - np.isnan(mine)
+    have = 1.0 - np.isnan(theirs)
     mine, theirs = np.nan_to_num(mine), np.nan_to_num(theirs)
-    squares, shared = mine**2 @ have.T + has @ theirs.T**2 - 2 * mine @ theirs.T, has @ have.T
-    return np.where(shared > 0, squares / np.maximum(shared, 1), _FARTHEST**3)
+    squares = mine**2 @ have.T + has @ theirs.T**2 - 2 * mine @ theirs.T
+    shared = has @ have.T
+    return np.where(shared > 0, squares / np.maximum(shared, 1), _MAX_WIDTHS**3)
 
 
 def complete(rows: Floats, donors: Floats) -> Floats:
@@ -78,8 +85,10 @@ def complete(rows: Floats, donors: Floats) -> Floats:
     if not absent.any():
         return rows
     gappy = np.flatnonzero(absent.any(axis=1))
-    distances, rows = likeness(rows[gappy], donors), rows.copy()
+    distances = mean_square_distances(rows[gappy], donors)
+    rows = rows.copy()
     for channel in np.flatnonzero(absent.any(axis=0)):
-        needy, able = absent[gappy, channel], np.flatnonzero(~np.isnan(donors[:, channel, 0]))
+        needy = absent[gappy, channel]
+        able = np.flatnonzero(~np.isnan(donors[:, channel, 0]))
         rows[gappy[needy], channel] = donors[able[distances[needy][:, able].argmin(axis=1)], channel]
     return rows

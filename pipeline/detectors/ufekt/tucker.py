@@ -9,7 +9,8 @@ from regimewatch.pipeline.detectors.ufekt.subsequences import Floats
 
 TOLERANCE = 1e-3
 """The Cholesky factor of a kernel matrix grows until no entry is wrong by more than this, or it has enough anchors."""
-_NEGLIGIBLE = 1e-10
+_MIN_ENERGY_SHARE = 1e-10
+"""A component with less than this share of the strongest one's energy is dropped."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +55,7 @@ def exact(rows: Floats, rank: int) -> Tucker:
     axes = np.einsum("pq,qrs,ts->rpt", by_channel, core, by_time, optimize=True).reshape(rank, -1)
     strengths = np.linalg.norm(axes, axis=1)
     order = np.argsort(-strengths, kind="stable")
-    order = order[strengths[order] ** 2 > _NEGLIGIBLE * strengths.max() ** 2]
+    order = order[strengths[order] ** 2 > _MIN_ENERGY_SHARE * strengths.max() ** 2]
     return Tucker(anchors, None, axes[order] / strengths[order, None], strengths[order])
 
 
@@ -68,7 +69,9 @@ def low_rank(rows: Floats, rank: int, anchors: int) -> Tucker:
     factors, pivots = cholesky(series, min(anchors, len(rows)))
     used = pivots >= 0
     size = int(used.sum(axis=1).max())
-    factors, pivots, used = factors[:, :size], pivots[:, :size], used[:, :size]
+    factors = factors[:, :size]
+    pivots = pivots[:, :size]
+    used = used[:, :size]
     pivots = np.where(used, pivots, pivots[:, :1])
 
     energies, bases = np.linalg.eigh(factors @ factors.transpose(0, 2, 1))
@@ -88,8 +91,9 @@ def _leading_axes(unfolding: Floats, matters: np.typing.NDArray[np.bool_], rank:
     main = unfolding[matters]
     wide = len(main) <= main.shape[1]
     energies, vectors = np.linalg.eigh(main @ main.T if wide else main.T @ main)
-    rank = min(rank, int(np.count_nonzero(energies > _NEGLIGIBLE * energies[-1])))
-    strengths, vectors = np.sqrt(energies[::-1][:rank]), vectors[:, ::-1][:, :rank]
+    rank = min(rank, int(np.count_nonzero(energies > _MIN_ENERGY_SHARE * energies[-1])))
+    strengths = np.sqrt(energies[::-1][:rank])
+    vectors = vectors[:, ::-1][:, :rank]
     factor = main.T @ vectors / strengths if wide else np.ascontiguousarray(vectors)
     return factor.T @ unfolding.T / strengths[:, None], strengths
 
@@ -98,7 +102,8 @@ def _leading_axes(unfolding: Floats, matters: np.typing.NDArray[np.bool_], rank:
 def cholesky(series: Floats, most: int) -> tuple[Floats, np.typing.NDArray[np.int64]]:
     """Each channel's pivoted Cholesky factor, transposed, and its pivots; -1 for those that it did not need."""
     channels, size, length = series.shape
-    factors, pivots = np.zeros((channels, most, size)), np.full((channels, most), -1)
+    factors = np.zeros((channels, most, size))
+    pivots = np.full((channels, most), -1)
     for channel in range(channels):
         factor, left, pivot = factors[channel], np.ones(size), 0
         for step in range(most):
@@ -142,7 +147,8 @@ def _kernels(rows: Floats, anchors: Floats) -> tuple[Floats, Floats]:
 
 @kernel
 def _residuals(rows: Floats, weights: Floats, axes: Floats, ranks: np.typing.NDArray[np.int64], parts: int) -> Floats:
-    norms, size = np.zeros((len(rows), len(ranks), parts)), rows.shape[1] // parts
+    norms = np.zeros((len(rows), len(ranks), parts))
+    size = rows.shape[1] // parts
     for row in range(len(rows)):
         left, done = rows[row].copy(), 0
         for step, rank in enumerate(ranks):

@@ -7,7 +7,7 @@ import pytest
 
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.itime import Itime, scorer
-from regimewatch.pipeline.detectors.itime.pieces import LEAD
+from regimewatch.pipeline.detectors.itime.pieces import LEAD_SLOTS
 from regimewatch.pipeline.detectors.trained import NORMAL, Example
 from tests.pipeline.detectors.itime.support import SLOT, detector, examples, machine, prepare, run_of, untrained
 
@@ -85,7 +85,7 @@ def test_the_state_is_a_few_slots_and_is_kept_without_a_model(model):
     waiting, working = detector(None), detector(model)
     assert np.isnan(waiting.update(run_of(past)).scores).all()
     working.update(run_of(past))
-    assert working.dump()["tail"].shape == (LEAD, 4)
+    assert working.dump()["tail"].shape == (LEAD_SLOTS, 4)
     waiting.use(model, "2")
     assert bits(waiting.update(run_of([last]))) == bits(working.update(run_of([last])))
 

@@ -6,10 +6,10 @@ import torch
 from torch.distributions import Normal, kl_divergence
 
 from regimewatch.pipeline.detectors.itime import kernels
-from regimewatch.pipeline.detectors.itime.features import KNEE, LIMIT, describe
+from regimewatch.pipeline.detectors.itime.features import KNEE_DEVIATIONS, MAX_DEVIATIONS, describe
 from regimewatch.pipeline.detectors.itime.network import Network, negative_bound
-from regimewatch.pipeline.detectors.itime.pieces import BODY, LEAD, TRAIL
-from regimewatch.pipeline.detectors.itime.scorer import TOLERATED
+from regimewatch.pipeline.detectors.itime.pieces import BODY_SLOTS, LEAD_SLOTS, TRAIL_SLOTS
+from regimewatch.pipeline.detectors.itime.scorer import TOLERATED_DEVIATIONS
 from tests.pipeline.detectors.itime.support import machine, prepare, untrained
 
 
@@ -27,9 +27,9 @@ def normal(gaussian):
 def slow_scores(network, values, paper):
     """A slot at a time, each from its whole piece."""
     scores = []
-    for slot in range(LEAD, len(values)):
-        first = (slot - LEAD) // BODY * BODY
-        piece, at = values[None, first : first + LEAD + BODY + TRAIL], slot - first
+    for slot in range(LEAD_SLOTS, len(values)):
+        first = (slot - LEAD_SLOTS) // BODY_SLOTS * BODY_SLOTS
+        piece, at = values[None, first : first + LEAD_SLOTS + BODY_SLOTS + TRAIL_SLOTS], slot - first
         found, reading = network(torch.from_numpy(describe(piece, not paper))), torch.from_numpy(values[slot])
         if reading.isnan().all():
             scores.append(np.nan)
@@ -38,7 +38,7 @@ def slow_scores(network, values, paper):
         else:
             squares = ((reading - found.emission.mean[0, at]) ** 2 / found.emission.variance[0, at]).split([2, 1, 1])
             odds = [
-                found.doubt[0, at, view].exp() * (1 + own.nan_to_num().max() / TOLERATED**2)
+                found.doubt[0, at, view].exp() * (1 + own.nan_to_num().max() / TOLERATED_DEVIATIONS**2)
                 for view, own in enumerate(squares)
                 if not own.isnan().all()
             ]
@@ -47,13 +47,13 @@ def slow_scores(network, values, paper):
 
 
 @pytest.mark.parametrize("score", ["disagreement", "paper"])
-@pytest.mark.parametrize("slots", [1, BODY, 2 * BODY + 3])
+@pytest.mark.parametrize("slots", [1, BODY_SLOTS, 2 * BODY_SLOTS + 3])
 def test_the_kernels_score_as_torch_does(score, slots):
     network, weights = untrained(score)
-    scorer, values = prepare(weights), gappy(LEAD + slots)
+    scorer, values = prepare(weights), gappy(LEAD_SLOTS + slots)
     with torch.no_grad():
         slow = slow_scores(network, scorer.layout.standardise(values), score == "paper")
-    np.testing.assert_allclose(scorer.judge([values])[0].slot_scores, slow, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(scorer.score_windows([values])[0].slot_scores, slow, rtol=1e-3, atol=1e-4)
 
 
 def test_tanh_is_close_everywhere():
@@ -67,8 +67,8 @@ def test_features_are_levels_and_changes_between_readings():
     features = describe(values, True)
     for piece, channel in np.ndindex(2, 3):
         present = ~np.isnan(values[piece, :, channel])
-        levels = values[piece, present, channel].clip(-LIMIT, LIMIT)
-        changes = np.diff(levels) / np.sqrt(np.abs(np.diff(levels)) + KNEE)
+        levels = values[piece, present, channel].clip(-MAX_DEVIATIONS, MAX_DEVIATIONS)
+        changes = np.diff(levels) / np.sqrt(np.abs(np.diff(levels)) + KNEE_DEVIATIONS)
         slow = np.stack((levels, np.ones_like(levels), np.append(0, changes), np.append(changes, 0)), axis=1)
         np.testing.assert_allclose(features[piece, present, channel], slow, rtol=1e-5)
         assert not features[piece, ~present, channel].any()

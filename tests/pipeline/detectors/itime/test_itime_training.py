@@ -12,8 +12,8 @@ from sklearn.metrics import roc_auc_score
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.itime import Itime
 from regimewatch.pipeline.detectors.itime.layout import Layout, units_of
-from regimewatch.pipeline.detectors.itime.samples import LONGEST, Series, split
-from regimewatch.pipeline.detectors.itime.threshold import DRIFT, FALSE_ALARMS, calibrate
+from regimewatch.pipeline.detectors.itime.samples import MAX_PIECE_SLOTS, Series, split
+from regimewatch.pipeline.detectors.itime.threshold import DRIFT_MARGIN, FALSE_ALARM_RATE, calibrate
 from regimewatch.pipeline.detectors.trained import ANOMALOUS, UNKNOWN, TrainingSet
 from regimewatch.schemas.errors import ModelError
 from tests.pipeline.detectors.itime.support import (
@@ -117,8 +117,8 @@ def test_pieces_keep_gaps_stay_in_one_key_and_mark_their_faults():
     counts = np.arange(100.0)[:, None].repeat(2, axis=1) / 10
     some = [each for key, sign in (("a", 1), ("b", -1)) for each in examples(sign * (counts + 1), 5, key)]
     series = Series(some[:7] + some[8:], Layout([["x"], ["y"]], np.arange(2), np.zeros(2), np.ones(2)))
-    sample = series.draw(300, LONGEST, np.random.default_rng(0), faults=True)
-    origins = np.abs(sample.true) - np.arange(LONGEST)[:, None] / 10
+    sample = series.draw(300, MAX_PIECE_SLOTS, np.random.default_rng(0), faults=True)
+    origins = np.abs(sample.true) - np.arange(MAX_PIECE_SLOTS)[:, None] / 10
     for piece, origin in zip(sample.true, origins, strict=True):
         assert len(np.unique(np.sign(piece[~np.isnan(piece)]))) <= 1
         assert len(np.unique(origin[~np.isnan(origin)].round(3))) <= 1
@@ -136,7 +136,7 @@ def test_units_ignore_a_wild_reading_and_a_constants_last_digit():
 def test_the_threshold_is_passed_about_as_rarely_as_intended():
     windows = list(np.random.default_rng(0).exponential(size=(200, 64)))
     usual, threshold = calibrate(windows, 0)
-    assert FALSE_ALARMS / 10 < 64 * np.exp(-usual - (threshold - usual) / DRIFT) < 3 * FALSE_ALARMS
+    assert FALSE_ALARM_RATE / 10 < 64 * np.exp(-usual - (threshold - usual) / DRIFT_MARGIN) < 3 * FALSE_ALARM_RATE
     assert calibrate(windows, 100) == (usual, usual + 100)
 
 

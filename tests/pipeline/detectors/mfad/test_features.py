@@ -20,11 +20,11 @@ def slow_features(x):
     span = max(size // 10, 2)
     return [
         np.log(stats.kurtosis(x) + 3),
-        np.log(x.std() + features.QUIET),
+        np.log(x.std() + features.DEVIATION_FLOOR),
         np.convolve(fft.dct(z, norm="ortho") ** 2, np.ones(3)).max() / size,
         -np.log((triples + 1) / (pairs + 2)),
         0.5 - (x - x.min() > 0.5 * (x - x.min()).max())[: size // 2].sum() / size,
-        np.log(np.convolve(x, np.ones(span) / span, "valid").std() + features.QUIET),
+        np.log(np.convolve(x, np.ones(span) / span, "valid").std() + features.DEVIATION_FLOOR),
         x.mean(),
     ]
 
@@ -39,7 +39,7 @@ def test_features_follow_their_definitions(size):
 
 
 def test_a_long_stretch_is_averaged_down():
-    values = np.random.default_rng(0).normal(size=3 * features.MOST_POINTS)
+    values = np.random.default_rng(0).normal(size=3 * features.MAX_POINTS)
     np.testing.assert_allclose(features.shorten(values), values.reshape(-1, 3).mean(axis=1))
 
 
@@ -67,7 +67,7 @@ def test_the_component_is_scikit_learns_and_keeps_its_sign(method, reference):
 
 
 def test_the_stored_arrays_are_the_svm():
-    past, new = np.random.default_rng(0).normal(size=(2, 19, 1, features.COUNT))
+    past, new = np.random.default_rng(0).normal(size=(2, 19, 1, features.FEATURE_COUNT))
     boundary = Boundary(1, gamma=0.2, nu=0.3)
     for row in past:
         boundary.add(row)

@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 import pytest
 
-from regimewatch.pipeline.detectors.shapelets.classifiers import Classifier, Standard
+from regimewatch.pipeline.detectors.shapelets.classifiers import Classifier, Standardiser
 from regimewatch.pipeline.detectors.shapelets.distances import Bank
 from regimewatch.pipeline.detectors.shapelets.objective import ranking_loss
 from regimewatch.pipeline.detectors.shapelets.options import ErrorRange
-from regimewatch.pipeline.detectors.shapelets.series import MOST_POINTS, Scaling
+from regimewatch.pipeline.detectors.shapelets.series import MAX_POINTS, Scaling
 
 PLAIN = Scaling(np.zeros(2), np.ones(2), 1)
 
@@ -59,7 +59,7 @@ def test_the_whole_gradient_equals_finite_differences(kernel, of_anomalies):
     anomalous = rows % 2 == 0
     loss = partial(ranking_loss, anomalous=anomalous, weights=1 + rows % 3, within=ErrorRange(0.6, of_anomalies))
     distances, offsets = bank.match(series, rows)
-    standard = Standard.of(distances, anomalous)
+    standard = Standardiser.of(distances, anomalous)
     classifier = Classifier(random.normal(size=6), random.normal(size=(6, 6)) if kernel else None)
 
     def value(shapes):
@@ -81,7 +81,7 @@ def test_gaps_are_bridged_and_empty_ends_cut_off():
 
 
 def test_long_windows_are_averaged():
-    window = np.arange(2 * MOST_POINTS + 2.0)[:, None]
+    window = np.arange(2 * MAX_POINTS + 2.0)[:, None]
     scaling = Scaling.of([window])
     points = scaling.restore(scaling.apply_to_each([window]).of(0, 0), 0)
     np.testing.assert_allclose(points, window.reshape(-1, 3).mean(1), atol=1e-3)

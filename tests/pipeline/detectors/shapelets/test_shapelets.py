@@ -63,7 +63,7 @@ def test_a_seed_repeats_it_and_unknown_windows_and_units_change_nothing():
     data, stages = training_set(windows, labels), []
     first = Shapelets.fit(data, Shapelets.Options(count=8), 3, lambda *step: stages.append(step))
     assert stages[-1] == ("Training on all windows", first.report["steps"], first.report["steps"])
-    assert first.report["steps"] < fitting.MOST_ROUNDS * fitting.ROUND
+    assert first.report["steps"] < fitting.MAX_ROUNDS * fitting.STEPS_PER_ROUND
     unknown = [replace(each, label=UNKNOWN, values=each.values * 9) for each in data.examples]
     again = fit(replace(data, examples=[*unknown, *data.examples]), 3, count=8)
     assert state.pack(again.weights, 1) == state.pack(first.weights, 1)
