@@ -14,10 +14,13 @@ from regimewatch.pipeline.formats.values.numbers import ABSENT, SWITCH_WORDS
 from regimewatch.schemas.streams import Markers
 
 MAX_WORD_MARKERS = 5
+"""Repeated words that are proposed as `missing` for one channel."""
 
 
 @dataclass(frozen=True, slots=True)
 class Channel:
+    """A proposed channel: its kind, and the markers that stand for no reading."""
+
     name: str
     kind: Kind | None
     is_switch: bool
@@ -30,7 +33,9 @@ def examine(
     name: str, field: Profile, rows: NDArray[np.int64], keys: NDArray[np.int64], times: NDArray[np.int64]
 ) -> Channel:
     """The channel that these rows of a field make. `keys` and `times` are the whole sample's."""
-    codes, keys, times = field.codes[rows], keys[rows], times[rows]
+    codes = field.codes[rows]
+    keys = keys[rows]
+    times = times[rows]
     values = field.numbers[codes]
     is_level = ~np.isnan(values) & ~np.isin(values, (0, 1))
     is_switch = not is_level.any()

@@ -16,7 +16,9 @@ MIN_EPISODES = 3
 MAX_EPISODE_READINGS = 2
 """How long its typical visit may be. One that stays is a state or a fault, which the user must hear of."""
 MAX_UNKNOWN_SHARE = 0.1
+"""The most of a channel's readings that an unknown code may be."""
 MIN_UNKNOWN_DISTANCE_IN_RANGES = 2.0
+"""How far it must be from the other readings, in multiples of their range."""
 MAX_UNKNOWN_CODES = 3
 """More lone values than these are the tail of a spiky channel."""
 
@@ -85,7 +87,8 @@ def _unknown_codes(readings: NDArray[np.float64]) -> list[float]:
 def _is_brief(value: float, readings: NDArray[np.float64]) -> bool:
     """Whether it comes again and again, and rarely stays."""
     edges = np.flatnonzero(np.diff(readings == value, prepend=False, append=False))
-    starts, lengths = edges[::2], edges[1::2] - edges[::2]
+    starts = edges[::2]
+    lengths = edges[1::2] - edges[::2]
     if len(starts) < MIN_EPISODES or lengths.sum() > MAX_UNKNOWN_SHARE * len(readings):
         return False
     return bool(np.median(lengths) <= MAX_EPISODE_READINGS)

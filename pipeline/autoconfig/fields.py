@@ -19,14 +19,22 @@ _CODE = re.compile(r"status|code|port|type|kind|category|zone|region|priority|st
 _CALENDAR = {"year", "month", "day", "hour", "minute", "second", "weekday", "week"}
 _BOOLEANS = {"true", "false"}
 _ANY_READING = {"value", "state"}
-_READ_SHARE = 0.8
+_MIN_READING_SHARE = 0.8
 """Of a field's values, how many must be readings for it to be a channel."""
-_MOST_VALUES = 2000
-_REGULARS = 200
+_MAX_CATEGORY_VALUES = 2000
+"""A field with more distinct values is an id, unless a few of them are frequent."""
+_FREQUENT_VALUES = 200
+"""How many of the commonest values count as those few."""
+_MAX_CODE_VALUES = 200
+"""A field of whole numbers with a name such as "status" is a category up to this many values."""
+_MIN_ROWS_FOR_ID = 20
+"""Up to this many values, it may be chance that all differ."""
 
 
 @dataclass(slots=True, eq=False)
 class Profile:
+    """A field's values in the sample, and what it could be used for."""
+
     name: str
     codes: NDArray[np.int64]
     """Equal for equal values."""
@@ -52,19 +60,19 @@ def profile(name: str, column: list[Any], decimal: str | None) -> Profile:
     codes = np.fromiter(map(positions.__getitem__, texts), np.int64, len(texts))
     given = {text: count for text, count in counts.items() if text.lower() not in ABSENT}
     total = sum(given.values())
-    values = parse_numbers(
-        Spans.of(list(given)), decimal if any(isinstance(each, str) for each in column[:100]) else None
-    )[0]
+    has_text = any(isinstance(each, str) for each in column[:100])
+    values = parse_numbers(Spans.of(list(given)), decimal if has_text else None).values
     numbers = np.full(len(counts), np.nan)
     numbers[[positions[text] for text in given]] = values
     found = Profile(name, codes, len(given), list(counts), numbers)
-    weights, read = np.array(list(given.values())), ~np.isnan(values)
-    is_readable = total > 0 and weights[read].sum() >= _READ_SHARE * total
+    weights = np.array(list(given.values()))
+    read = ~np.isnan(values)
+    is_readable = total > 0 and weights[read].sum() >= _MIN_READING_SHARE * total
     # Words such as "yes" are categories, but with one reading a record the values may be numbers and switches alike.
     lowered = [text.strip().lower() for text in given]
     is_word = np.array([text in SWITCH_WORDS and text not in _BOOLEANS for text in lowered], np.bool_)
     plain = weights[read & ~is_word].sum()
-    numeric = is_readable and (plain > 0 if name.lower() in _ANY_READING else plain >= _READ_SHARE * total)
+    numeric = is_readable and (plain > 0 if name.lower() in _ANY_READING else plain >= _MIN_READING_SHARE * total)
     numeric = numeric and not _BOOLEANS.issuperset(lowered)
     words = [text for text, is_number in zip(given, read, strict=True) if not is_number]
     whole = bool(numeric and (values[read] % 1 == 0).all())
@@ -78,15 +86,19 @@ def profile(name: str, column: list[Any], decimal: str | None) -> Profile:
         found.why = "it is a time"
     elif _LABEL.fullmatch(name) and (not numeric or set(values[read]) <= {0, 1}):
         found.why = "it looks like a label, which a detector must not see"
-    elif whole and len(given) == total > 20 and (_ID.search(name) or (np.diff(values) == 1).all()):
+    elif whole and len(given) == total > _MIN_ROWS_FOR_ID and (_ID.search(name) or (np.diff(values) == 1).all()):
         found.why = "it is an id"
     elif numeric and not (
-        whole and (_ID.search(name) or (_CODE.search(name) and (len(given) <= 200 or _is_port(name))))
+        whole and (_ID.search(name) or (_CODE.search(name) and (len(given) <= _MAX_CODE_VALUES or _is_port(name))))
     ):
         found.use = "number"
     elif sum(len(text.split()) >= 4 for text in given) > len(given) / 2 and len(given) > 20:
         found.why = "it is free text"
-    elif total > 20 and (len(given) > total / 2 or len(given) > _MOST_VALUES) and not _has_regulars(weights):
+    elif (
+        total > _MIN_ROWS_FOR_ID
+        and (len(given) > total / 2 or len(given) > _MAX_CATEGORY_VALUES)
+        and not _has_frequent_values(weights)
+    ):
         found.why = f"it is an id, or nearly: {len(given):,} values in {total:,} rows"
     else:
         found.use = "category"
@@ -100,10 +112,10 @@ def _is_port(name: str) -> bool:
     return bool(re.search(r"(^|[_ .-]|src|dst|^[sd])port$", name, re.IGNORECASE))
 
 
-def _has_regulars(counts: NDArray[np.int64]) -> bool:
+def _has_frequent_values(counts: NDArray[np.int64]) -> bool:
     """Whether a few values make up much of a field with many, as the addresses in a log of connections do."""
-    regulars = np.sort(counts)[-_REGULARS:]
-    return bool(regulars[regulars >= 10].sum() >= counts.sum() / 4)
+    frequent = np.sort(counts)[-_FREQUENT_VALUES:]
+    return bool(frequent[frequent >= 10].sum() >= counts.sum() / 4)
 
 
 def _are_times(texts: list[str]) -> bool:

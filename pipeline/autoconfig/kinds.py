@@ -14,14 +14,17 @@ from regimewatch.schemas.durations import DAY, HOUR, MILLISECOND, MINUTE, SECOND
 MIN_RISES = 20
 """A level that moves at random rises so often without a fall once in a million times."""
 MIN_NAMED_RISES = 3
+"""Rises that are enough where the name is a counter's."""
 MIN_READINGS_BETWEEN_RESTARTS = 100
 """On average. Without a telling name, a channel that falls more often is a sawtooth."""
 MIN_NAMED_READINGS_BETWEEN_RESTARTS = 10
+"""The same where the name is a counter's."""
 MIN_STEP_CORRELATION = -0.25
 """Of one step with the next: -0.5 for noise about a trend, and 0 or more for a sum of amounts."""
 MAX_WRAP_STEPS = 3
 """A fall is a wrap-around if it makes a step of up to so many times a large one, the 90th percentile."""
 MIN_SEAM_CROSSINGS = 5
+"""Steps across 0 degrees that show an angle, where its name does not."""
 
 _COUNTER = re.compile(
     r"\b(totals?|totali[sz]er|counters?|count|cnt|cum|cumulative|accumulated|lifetime|odometer|odo|mileage|meter"
@@ -35,6 +38,8 @@ _SERIAL = re.compile(r"\b(id|no|nr|number|serial|seq|sequence|offset|record)$")
 _CLOCK = re.compile(r"time|clock|epoch")
 _DIRECTION = re.compile(r"\b(direction|dir|wd|wdir|winddir|winddirection|heading|azimuth|yaw|course|cog)\b")
 _ANGLE = re.compile(r"\b(angle|bearing|phase|deg|degrees|rotation)\b")
+_MIN_CROSSING_DEGREES = 0.75 * TURN
+"""A larger step may be a small one across 0 degrees."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +56,8 @@ class Series:
 
 @dataclass(frozen=True, slots=True)
 class Kind:
+    """What a channel is, if not a plain level, with the reason to show the user."""
+
     name: Literal["counter", "angle", "left out"]
     why: str
 
@@ -74,7 +81,8 @@ class _Steps:
 
 def kind_of(name: str, series: Series) -> Kind | None:
     """None for a plain level."""
-    steps, words = _Steps.of(series), _words(name)
+    steps = _Steps.of(series)
+    words = _words(name)
     if not len(steps.sizes):
         return None
     return _angle(words, series.values, steps) or _growing(words, _Steps.of(_without_dropouts(series)))
@@ -90,7 +98,8 @@ def _words(name: str) -> str:
 
 def _without_dropouts(series: Series) -> Series:
     """Meters send a lone 0 while they boot."""
-    values, is_dropout = series.values, np.zeros(len(series.values), np.bool_)
+    values = series.values
+    is_dropout = np.zeros(len(series.values), np.bool_)
     is_dropout[1:-1] = (values[1:-1] == 0) & (values[:-2] > 0) & (values[2:] >= values[:-2])
     is_rare = is_dropout.sum() * MIN_NAMED_READINGS_BETWEEN_RESTARTS <= np.count_nonzero(values)
     return series.where(~is_dropout) if is_rare else series
@@ -106,7 +115,8 @@ def _angle(words: str, values: NDArray[np.float64], steps: _Steps) -> Kind | Non
         return Kind("angle", "its name says so, and its readings fit degrees")
 
     sizes = np.abs(steps.sizes)
-    crossings, others = TURN - sizes[sizes > 0.75 * TURN], sizes[(sizes > 0) & (sizes <= 0.75 * TURN)]
+    crossings = TURN - sizes[sizes > _MIN_CROSSING_DEGREES]
+    others = sizes[(sizes > 0) & (sizes <= _MIN_CROSSING_DEGREES)]
     if len(crossings) < MIN_SEAM_CROSSINGS or not len(others):
         return None
     # The short way round, a crossing is a step like any other. A load that goes from 0 to 350 is not.
@@ -120,7 +130,8 @@ def _angle(words: str, values: NDArray[np.float64], steps: _Steps) -> Kind | Non
 def _growing(words: str, steps: _Steps) -> Kind | None:
     """For a channel that only grows, but for restarts and wrap-arounds."""
     is_named = bool(_COUNTER.search(words))
-    rises, falls = steps.sizes > 0, steps.sizes < 0
+    rises = steps.sizes > 0
+    falls = steps.sizes < 0
     if rises.sum() < (MIN_NAMED_RISES if is_named else MIN_RISES) or falls.sum() >= rises.sum():
         return None
     large_step = float(np.percentile(steps.sizes[rises], 90))

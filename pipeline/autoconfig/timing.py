@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,16 +17,20 @@ from regimewatch.schemas.durations import DAY, HOUR, MILLISECOND, MINUTE, SECOND
 
 _NAMED = re.compile(r"time|date|stamp|^ts$|^t$|_at$|_ts$|epoch|^when$|zeit|datum|fecha", re.IGNORECASE)
 _CLOCK = re.compile(r"\d\d?([:.]\d\d){1,2}([.,]\d+)?( ?[ap]m)?(z|[-+]\d\d:?\d\d)?", re.IGNORECASE)
-_PLAUSIBLE = 10_000 * DAY, 40_000 * DAY  # 1997 to 2079
+_EARLIEST_PLAUSIBLE, _LATEST_PLAUSIBLE = 10_000 * DAY, 40_000 * DAY
+"""1997 to 2079. A number that reads as a time outside these is probably something else."""
 _STEPS = (
     "1ms 2ms 5ms 10ms 20ms 50ms 100ms 200ms 500ms 1s 2s 5s 10s 15s 30s 1m 2m 5m 10m 15m 30m 1h 2h 3h 6h 12h 1d 1w 4w"
 )
-_LADDER = [int(Duration.parse(text)) for text in _STEPS.split()]
-_ROUND = [
+_SLOT_LENGTHS = [int(Duration.parse(text)) for text in _STEPS.split()]
+"""The slots that may be proposed."""
+_ROUND_SLOT_LENGTHS = [
     int(Duration.parse(text))
     for text in ("10ms", "100ms", "1s", "10s", "1m", "5m", "15m", "1h", "6h", "1d", "1w", "4w")
 ]
-_FOR_EVENTS = [int(Duration.parse(text)) for text in ("1s", "10s", "1m", "5m", "15m", "1h", "1d", "1w", "4w")]
+"""Those that are preferred for events."""
+_EVENT_WINDOW_LENGTHS = [int(Duration.parse(text)) for text in ("1s", "10s", "1m", "5m", "15m", "1h", "1d", "1w", "4w")]
+"""The windows that may be proposed for events."""
 _ENOUGH_ARRIVALS = 20
 """So many make an empty window, or one that is all errors, stand out by itself."""
 _WINDOW_READINGS = 10
@@ -35,40 +39,56 @@ _INTERVAL_TOLERANCE = 0.02
 """A round slot may differ from the readings' interval by this share, as a loop that sleeps and then polls does."""
 _REGULAR_SHARE = 0.6
 """Readings keep an interval if so many gaps are within half of the median. Of random arrivals, 35% are."""
-_TRIED = 300
+_TRIED_VALUES = 300
+"""Values of each field that are tried as times."""
 _ENOUGH_WINDOWS = 60
+"""A whole file should make this many windows, so that some are left after the warm-up."""
 
 
 @dataclass(frozen=True, slots=True)
 class Clock:
+    """The fields that hold the event time, their `time_format`, and the times that they give."""
+
     fields: list[str]
     """Empty for the envelope's or Kafka's timestamp."""
     form: str | None
     times: NDArray[np.int64]
 
 
+class _Candidate(NamedTuple):
+    """Fields that could hold the event time. The highest rank wins."""
+
+    rank: tuple[bool, bool, int]
+    fields: list[str]
+    form: str | None
+
+
 def find_clock(sample: Sample, source: Path, form: str | None) -> Clock | None:
     """Text that reads as dates wins over numbers, a telling name over another, and then the finer time."""
-    best: tuple[tuple[bool, bool, int], list[str], str | None] | None = None
+    best: _Candidate | None = None
     for name, column in sample.columns.items():
-        values = [value for value in column[:: len(column) // _TRIED + 1] if value is not None]
+        values = [value for value in column[:: len(column) // _TRIED_VALUES + 1] if value is not None]
         own = number_form(name, values) if _NAMED.search(name) and form in (None, "day-first", "month-first") else None
         numeric = all(re.fullmatch(r"[-+\d.eE]+", str(value)) and str(value).count(".") < 2 for value in values)
         numeric &= not any("-" in str(value)[1:] for value in values)
         times = np.maximum(*(parse_times(values, None, own or form or order) for order in ("day-first", "month-first")))
-        read, named = times[times != NO_TIME], bool(_NAMED.search(name))
-        plausible = len(read) and _PLAUSIBLE[0] < np.median(read) < _PLAUSIBLE[1]
+        read = times[times != NO_TIME]
+        named = bool(_NAMED.search(name))
+        plausible = len(read) and _EARLIEST_PLAUSIBLE < np.median(read) < _LATEST_PLAUSIBLE
         rising = plausible and np.mean(np.diff(read) >= 0) > 0.9 and np.ptp(read) > 0 and "id" not in name.lower()
         if len(read) < max(0.9 * len(values), 1) or (numeric and not (named or rising)):
             continue
         fields = [name]
         if not (read % DAY).any():
-            fields += [other for other, clocks in sample.columns.items() if other != name and _is_clock(other, clocks)][
-                :1
-            ]
-        rank = bool(plausible) or not numeric, named, len(set(read.tolist())) + _TRIED * len(fields) + (name != TIME)
-        if best is None or rank > best[0]:
-            best = rank, fields, own
+            clocks = [other for other, texts in sample.columns.items() if other != name and _is_clock(other, texts)]
+            fields += clocks[:1]
+        rank = (
+            bool(plausible) or not numeric,
+            named,
+            len(set(read.tolist())) + _TRIED_VALUES * len(fields) + (name != TIME),
+        )
+        if best is None or rank > best.rank:
+            best = _Candidate(rank, fields, own)
     if best is None:
         return Clock([], None, np.array(sample.stamps) * 1000) if len(sample.stamps) == len(sample) > 0 else None
     _, fields, own = best
@@ -78,7 +98,7 @@ def find_clock(sample: Sample, source: Path, form: str | None) -> Clock | None:
 
 
 def _is_clock(name: str, column: list[Any]) -> bool:
-    values = [str(value) for value in column[:_TRIED] if value is not None]
+    values = [str(value) for value in column[:_TRIED_VALUES] if value is not None]
     marked = bool(_NAMED.search(name)) or any(":" in value for value in values)
     return marked and bool(values) and sum(bool(_CLOCK.fullmatch(value)) for value in values) >= 0.9 * len(values)
 
@@ -88,6 +108,11 @@ def gaps_of(times: NDArray[np.int64], keys: NDArray[Any]) -> NDArray[np.int64]:
     order = np.lexsort((times, keys))
     gaps: NDArray[np.int64] = np.diff(times[order])[keys[order][1:] == keys[order][:-1]]
     return gaps[gaps > 0]
+
+
+def span_of(times: NDArray[np.int64]) -> float:
+    """The time that a sample covers, judged by its middle 98% so that stray times do not count."""
+    return max(float(np.ptp(np.percentile(times, [1, 99]))) / 0.98, SECOND)
 
 
 def usual_gap(times: NDArray[np.int64], keys: NDArray[Any]) -> float:
@@ -118,10 +143,10 @@ def _slot_for(gaps: NDArray[np.int64]) -> int:
     median = float(np.median(gaps))
     near = gaps[np.abs(gaps - median) <= median / 2]
     if len(near) < _REGULAR_SHARE * len(gaps):
-        return min(_LADDER, key=lambda step: abs(np.log(step / median)))
+        return min(_SLOT_LENGTHS, key=lambda step: abs(np.log(step / median)))
     interval = float(near.mean())
     tolerance = _INTERVAL_TOLERANCE * interval + 3 * float(near.std()) / np.sqrt(len(near))
-    for unit in reversed(_LADDER):
+    for unit in reversed(_SLOT_LENGTHS):
         if abs((slot := round(interval / unit) * unit) - interval) <= tolerance and slot:
             return slot
     return max(round(interval / MILLISECOND), 1) * MILLISECOND
@@ -133,15 +158,15 @@ def for_events(times: NDArray[np.int64], whole: bool) -> tuple[int, int]:
     Evidence adds up over windows, so a short one costs little, and is heard of sooner.
     """
     tick = int(np.gcd.reduce(times - times.min())) or SECOND
-    span = max(float(np.ptp(np.percentile(times, [1, 99]))) / 0.98, SECOND)
+    span = span_of(times)
     # A window needs a few ticks of the clock for its slots, but is not made longer than an hour for that.
-    shortest = min(max(tick, min(4 * tick, HOUR)), _FOR_EVENTS[-1])
-    allowed = [window for window in _FOR_EVENTS if window >= shortest]
+    shortest = min(max(tick, min(4 * tick, HOUR)), _EVENT_WINDOW_LENGTHS[-1])
+    allowed = [window for window in _EVENT_WINDOW_LENGTHS if window >= shortest]
     if whole:
         allowed = [allowed[0], *(window for window in allowed[1:] if span / window >= _ENOUGH_WINDOWS)]
     window = next((window for window in allowed if _arrivals(times, window, tick) >= _ENOUGH_ARRIVALS), allowed[-1])
-    slots = [slot for slot in _LADDER if window % slot == 0 and slot >= tick and 4 <= window // slot <= 24]
-    return window, next((slot for slot in slots if slot in _ROUND), slots[-1] if slots else window)
+    slots = [slot for slot in _SLOT_LENGTHS if window % slot == 0 and slot >= tick and 4 <= window // slot <= 24]
+    return window, next((slot for slot in slots if slot in _ROUND_SLOT_LENGTHS), slots[-1] if slots else window)
 
 
 def _arrivals(times: NDArray[np.int64], window: int, tick: int) -> float:

@@ -3,13 +3,17 @@
 RECORD_BYTES = 16 * 2**20
 """A Kafka record, a line of a file, or an element of a JSON array."""
 DEPTH = 100
+"""Levels of nesting in a record."""
 FIELDS = 10_000
 """In an event, or columns in a table."""
-KEY_LENGTH = 512  # Postgres indexes up to about 2,700 bytes
+KEY_LENGTH = 512
+"""Characters in a key. Postgres indexes up to about 2,700 bytes."""
 VALUE_LENGTH = 4096
+"""Characters in an attribute's value."""
 EXPANSION = 500
 """Past its first FREE_BYTES, a compressed file may grow by at most this factor."""
 FREE_BYTES = 64 * 2**20
+"""What any compressed file may unpack to, however small it is."""
 WORKBOOK_BYTES = 2**30
 """A workbook, unzipped. Unlike other files it is read whole."""
 
@@ -19,4 +23,5 @@ class UnusableError(Exception):
 
     def __init__(self, cause: str, detail: str) -> None:
         super().__init__(detail)
-        self.cause, self.detail = cause, detail
+        self.cause = cause
+        self.detail = detail

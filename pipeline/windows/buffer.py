@@ -9,10 +9,14 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.core.batch import Batch, Dictionary
 
 _SQUASH_ROWS = 1_000_000
+"""The buffer is squashed when it has doubled and gained this many rows more."""
 _SLACK = 50_000
+"""Outdated rows of the journal, or unused values of the dictionaries, that are never worth a clean-up."""
 
 
 class Buffer:
+    """Holds the rows of open windows for all keys, and says what a checkpoint must add to its journal of them."""
+
     def __init__(self, squash: Callable[[Batch], Batch]) -> None:
         self.size = 0
         self._squash = squash
@@ -59,11 +63,15 @@ class Buffer:
 
     def journal(self) -> tuple[bool, Batch | None]:
         """What has come since the last call; or, with True, rows that replace all that were journalled."""
-        fresh, self._fresh = self._fresh, []
+        fresh = self._fresh
+        self._fresh = []
         if fresh is None or sum(map(len, fresh)) > self.size:
-            anew, parts, self._journalled = True, self._parts, self.size
+            anew = True
+            parts = self._parts
+            self._journalled = self.size
         else:
-            anew, parts = False, fresh
+            anew = False
+            parts = fresh
         return anew, Batch.concat(parts) if any(map(len, parts)) else None
 
     def _reset(self, rows: Batch) -> None:
@@ -73,5 +81,7 @@ class Buffer:
         labels = [
             replace(column, values=shared.values) for column, shared in zip(labels, self._dictionaries, strict=True)
         ]
-        self._parts, self.size, self._fresh = [replace(rows, labels=labels)], len(rows), None
+        self._parts = [replace(rows, labels=labels)]
+        self.size = len(rows)
+        self._fresh = None
         self._prune_at = 2 * sum(len(column.values) for column in labels) + _SLACK

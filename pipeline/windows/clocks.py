@@ -6,14 +6,16 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.core.jit import kernel
 
 NEVER = -(2**62)
+"""Earlier than any time. It stands for a time that is not known yet."""
 FOREVER = 2**62
+"""Later than any time."""
 
 STRAY_ROWS = 100
 """Up to so many rows, years apart from the rest of their key, are a wrong clock. More are real."""
 
 MARKS = np.dtype(
     [
-        ("clock", np.int64),
+        ("clock", np.int64),  # the latest event time that is believed
         ("closed", np.int64),  # every window before this time is closed
         ("latest", np.int64),  # the last event time in a closed window
         ("first", np.int64),  # the earliest and the latest waiting rows
@@ -25,7 +27,9 @@ MARKS = np.dtype(
         ("probe", np.int64),  # how far a silent key's clock must run before its silence is judged again
     ]
 )
-BLANK = np.array((NEVER, NEVER, NEVER, FOREVER, NEVER, NEVER, NEVER, 0, NEVER, NEVER), MARKS)
+"""What the windower knows of each key. Times are in microseconds."""
+BLANK = np.array(tuple({"first": FOREVER, "far": 0}.get(name, NEVER) for name in MARKS.names or ()), MARKS)
+"""The marks of a key that has sent nothing."""
 
 
 @kernel

@@ -15,7 +15,7 @@ Times = NDArray[np.int64]
 
 
 class Cutter(ABC):
-    """The defaults are for windows on a grid."""
+    """Says where windows end, and turns their rows into tensors. The defaults are for windows on a grid."""
 
     def __init__(self, stream: Stream) -> None:
         self.grid = Grid(stream.window, stream.timezone)

@@ -18,11 +18,13 @@ MAX_VALUES = 65_536
 """An attribute with more distinct values in one window counts there as the one value OVERFLOW."""
 MAX_CELLS = 4_000_000
 """In a window with more cells, attributes become OVERFLOW from the last one backwards."""
-MAX_EMPTY = 1000
+MAX_EMPTY_WINDOWS = 1000
 """So many empty windows in a row are scored; the rest of a longer gap is skipped."""
 
 
 class EventCutter(Cutter):
+    """Counts each window's events by slot and by their attributes' values."""
+
     def __init__(self, stream: Stream) -> None:
         super().__init__(stream)
         self._slots = stream.slots
@@ -85,16 +87,16 @@ class EventCutter(Cutter):
 def empty_windows(stream: Stream, since: int, until: int) -> EventWindows:
     grid = Grid(stream.window, stream.timezone)
     first, stop = grid.number(np.array([since, until])).tolist()
-    numbers = np.arange(first, min(stop, first + MAX_EMPTY))
+    numbers = np.arange(first, min(stop, first + MAX_EMPTY_WINDOWS))
     return EventWindows.empty(grid.start(numbers), grid.start(numbers + 1), len(stream.attributes))
 
 
 def _with_empties(filled: NDArray[np.int64], latest: int, first: int, stop: int) -> NDArray[np.int64]:
-    """The numbers from `first` to `stop` that are at most MAX_EMPTY after a window with events."""
-    if stop - latest <= MAX_EMPTY:
+    """The numbers from `first` to `stop` that are at most MAX_EMPTY_WINDOWS after a window with events."""
+    if stop - latest <= MAX_EMPTY_WINDOWS:
         return np.arange(first, stop)
     anchors = np.unique(np.append(filled, latest))
-    ends = np.minimum(np.append(anchors[1:], stop), anchors + MAX_EMPTY + 1)
+    ends = np.minimum(np.append(anchors[1:], stop), anchors + MAX_EMPTY_WINDOWS + 1)
     return np.concatenate([np.arange(max(anchor, first), end) for anchor, end in zip(anchors, ends, strict=True)])
 
 
@@ -105,7 +107,8 @@ def _cap(cells: Batch, heads: NDArray[np.int64]) -> Batch | None:
     for column in cells.labels:
         if OVERFLOW in column.values:
             suspect |= np.logical_or.reduceat(column.codes == column.values.index(OVERFLOW), heads)
-    labels, changed = list(cells.labels), False
+    labels = list(cells.labels)
+    changed = False
     for low, high in zip(heads[suspect].tolist(), ends[suspect].tolist(), strict=True):
         distinct = [np.flatnonzero(np.bincount(column.codes[low:high])) for column in cells.labels]
         mixed = [at for at, codes in enumerate(distinct) if len(codes) > 1]
@@ -117,20 +120,24 @@ def _cap(cells: Batch, heads: NDArray[np.int64]) -> Batch | None:
         for at in full or (mixed[-1:] if high - low > MAX_CELLS else []):
             values = labels[at].values if OVERFLOW in labels[at].values else [*labels[at].values, OVERFLOW]
             labels[at].codes[low:high] = values.index(OVERFLOW)
-            labels[at], changed = Labels(labels[at].codes, values), True
+            labels[at] = Labels(labels[at].codes, values)
+            changed = True
     return replace(cells, labels=labels) if changed else None
 
 
 def _combine(columns: Sequence[NDArray[Any]]) -> NDArray[np.int64]:
     """One number for each row that sorts as the columns do together."""
-    combined, size = np.zeros(len(columns[0]), np.int64), 1
+    combined = np.zeros(len(columns[0]), np.int64)
+    size = 1
     for column in columns if len(combined) else ():
         low = int(column.min())
         span = int(column.max()) - low + 1
         if size * span >= 2**63:
             distinct, combined = np.unique(combined, return_inverse=True)
             steps, column = np.unique(column, return_inverse=True)
-            size, low, span = len(distinct), 0, len(steps)
+            size = len(distinct)
+            low = 0
+            span = len(steps)
         combined *= span
         combined += column - low
         size *= span

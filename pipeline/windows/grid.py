@@ -6,6 +6,9 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.core.time import from_local, to_local
 from regimewatch.schemas.durations import HOUR
 
+_REFERENCE_TIME = 1_577_836_800_000_000
+"""2020-01-01 UTC, in microseconds. Short windows are aligned by the zone's offset at that time."""
+
 
 class Grid:
     """Numbers the windows. With a time zone they follow its clocks, so a day may have 23 or 25 hours."""
@@ -14,7 +17,7 @@ class Grid:
         self._window = int(window)
         # Windows of an hour or less keep their length: on local clocks they would repeat or vanish at a change.
         self._timezone = timezone if window > HOUR else None
-        self._shift = int(to_local(np.array([1_577_836_800_000_000]), timezone)[0]) - 1_577_836_800_000_000
+        self._shift = int(to_local(np.array([_REFERENCE_TIME]), timezone)[0]) - _REFERENCE_TIME
 
     def start(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
         if self._timezone:

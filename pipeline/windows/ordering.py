@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from operator import itemgetter
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -16,42 +16,58 @@ from regimewatch.pipeline.windows.windower import Closed, Windower
 from regimewatch.schemas.errors import InputError
 
 RUN_ROWS = 500_000
+"""Rows that are sorted in memory at once."""
 PIECE_ROWS = 8192
+"""Rows of a run that are written and read together."""
 _ROUND_ROWS = 200_000
+"""Rows that are handed on at once."""
+_SPOOL_BYTES = 2**26
+"""The temporary file stays in memory up to this size."""
 
 
 class _Stored(NamedTuple):
+    """Where a piece is in the temporary file, in bytes."""
+
     position: int
     length: int
 
 
-class TimeOrder:
-    """Sorted runs are cut into pieces, which come back in order of their first time.
+class _Piece(NamedTuple):
+    """Rows in time order."""
 
-    The last run stays in memory, and the others wait in a temporary file.
+    first_time: int
+    rows: Batch | _Stored
+
+
+class TimeOrder:
+    """An external sort by event time.
+
+    Sorted runs are cut into pieces, which come back in order of their first time. The last run stays in memory, and
+    the others wait in a temporary file.
     """
 
     def __init__(self, batches: Iterable[Batch]) -> None:
         self.rows = 0
-        self._pieces: list[tuple[int, Batch | _Stored]] = []  # each with its first time
+        self._pieces: list[_Piece] = []
         held: list[Batch] = []
         with ExitStack() as stack:
-            self._file = stack.enter_context(tempfile.SpooledTemporaryFile(max_size=2**26))
+            self._file = stack.enter_context(tempfile.SpooledTemporaryFile(max_size=_SPOOL_BYTES))
             for batch in batches:
                 if sum(map(len, held)) >= RUN_ROWS:
-                    self._pieces += [(int(piece.time[0]), self._write(piece)) for piece in _sorted_pieces(held)]
+                    self._pieces += [_Piece(int(piece.time[0]), self._write(piece)) for piece in _sorted_pieces(held)]
                 held.append(batch)
                 self.rows += len(batch)
-            self._pieces += [(int(piece.time[0]), piece) for piece in _sorted_pieces(held)]
+            self._pieces += [_Piece(int(piece.time[0]), piece) for piece in _sorted_pieces(held)]
             stack.pop_all()
 
     def __iter__(self) -> Iterator[tuple[Batch, int | None]]:
         """Rows, each time with a bound that no later row is earlier than; None after the last."""
-        pieces, step = sorted(self._pieces, key=itemgetter(0)), _ROUND_ROWS // PIECE_ROWS
+        pieces = sorted(self._pieces, key=attrgetter("first_time"))
+        step = _ROUND_ROWS // PIECE_ROWS
         with self._file:
             for at in range(0, len(pieces), step):
                 batch = Batch.concat([self._read(piece) for _, piece in pieces[at : at + step]])
-                yield batch, pieces[at + step][0] if at + step < len(pieces) else None
+                yield batch, pieces[at + step].first_time if at + step < len(pieces) else None
 
     def exactly(self) -> Iterator[Batch]:
         """Rows in exact time order."""
@@ -64,7 +80,8 @@ class TimeOrder:
             held = [Batch.load(rows.take(slice(cut, None)).dump())]
 
     def _write(self, piece: Batch) -> _Stored:
-        position, data = self._file.tell(), state.pack(piece.dump(), 1)
+        position = self._file.tell()
+        data = state.pack(piece.dump(), 1)
         try:
             self._file.write(data)
         except OSError as error:
@@ -87,7 +104,8 @@ def closings(
     progress: Progress = lambda *_: None,
 ) -> Iterator[Closed]:
     """Every window of rows that come in any order, a part at a time."""
-    order, done = TimeOrder(batches), 0
+    order = TimeOrder(batches)
+    done = 0
     for rows, bound in order:
         reject(windower.add(rows, 0))
         yield windower.flush() if bound is None else windower.close(windower.clocks(bound), caught_up=False)

@@ -13,10 +13,13 @@ from regimewatch.pipeline.windows.clocks import NEVER
 from regimewatch.pipeline.windows.cutter import Cutter, Times
 from regimewatch.schemas.streams import MAX_CYCLE_SLOTS, Stream
 
-_RUN_CELLS = 2**22  # sparse readings in long windows take far more room as slots than as rows
+_RUN_CELLS = 2**22
+"""Slots times channels in one run. Sparse readings in long windows take far more room as slots than as rows."""
 
 
 class SensorCutter(Cutter):
+    """Puts readings into the slots of windows on a grid."""
+
     def __init__(self, stream: Stream, converters: Callable[[int], Converter]) -> None:
         """`converters` takes a key's number."""
         super().__init__(stream)
@@ -28,15 +31,18 @@ class SensorCutter(Cutter):
         if not len(rows):
             return
         order = _canonical_order(rows)
-        key, time = rows.key.codes[order], rows.time[order]
+        key = rows.key.codes[order]
+        time = rows.time[order]
         heads, starts, ends = self._windows(rows, order, key, time)
         bounds = np.concatenate(([0], np.cumsum(-((starts - ends) // self.slot))))
         edges = np.append(heads, len(order))
         portion = bounds[:-1] * rows.numbers.shape[1] // _RUN_CELLS
         firsts = np.flatnonzero(np.diff(key[heads], prepend=-1) | np.diff(portion, prepend=-1)).tolist()
         for low, high in zip(firsts, [*firsts[1:], len(heads)], strict=True):
-            own, slots = starts[low:high], bounds[low : high + 1] - bounds[low]
-            number, part = int(key[heads[low]]), slice(edges[low], edges[high])
+            own = starts[low:high]
+            slots = bounds[low : high + 1] - bounds[low]
+            number = int(key[heads[low]])
+            part = slice(edges[low], edges[high])
             positions = _slot_positions(time, edges[low : high + 1], own, slots, self.slot)
             values = self._converters(number).convert(rows.numbers, order[part], time[part], positions, slots[-1])
             yield number, SensorWindows(own, ends[low:high], slots, values)
@@ -57,8 +63,10 @@ class CycleCutter(SensorCutter):
     def whole_until(self, rows: Batch, limits: Times) -> Times:
         rows = rows.take(rows.time < limits[rows.key.codes])
         order = np.lexsort((rows.time, rows.key.codes))
-        key, time = rows.key.codes[order], rows.time[order]
-        heads, until = self._heads(rows, order, key, time), np.full(len(limits), NEVER)
+        key = rows.key.codes[order]
+        time = rows.time[order]
+        heads = self._heads(rows, order, key, time)
+        until = np.full(len(limits), NEVER)
         np.maximum.at(until, key[heads], time[heads])
         return until
 
@@ -92,7 +100,9 @@ def _canonical_order(rows: Batch) -> Times:
 def _cycle_starts(key: NDArray[np.int32], time: Times, cycle: NDArray[np.int32], longest: int) -> NDArray[np.bool_]:
     """Readings with one timestamp stay together, in the cycle whose value sorts first."""
     heads = np.zeros(len(time), np.bool_)
-    row, head, current = 0, 0, -1
+    row = 0
+    head = 0
+    current = -1
     while row < len(time):
         end, value = row, cycle[row]
         while end < len(time) and key[end] == key[row] and time[end] == time[row]:

@@ -25,10 +25,20 @@ IDLE_TIMEOUT = MINUTE
 
 Clocks = NDArray[np.int64]
 """How far each key may close, by the key's number."""
+_TRUSTED_STEP_WINDOWS = 10
+"""A key's clock follows a step of up to this many windows, plus `grace`, at once."""
+_STRAY_GAP = 731 * DAY
+"""Rows further than this from the rest of their key may come from a wrong clock."""
+_STRAY_GAP_WINDOWS = 100
+"""The same in windows, where that is longer."""
+_SILENCE_BACKOFF = 8
+"""A silence is reported again when it has grown by its length over this."""
 
 
 @dataclass(slots=True)
 class Closed:
+    """What one close gave: runs of windows by key, rows that were dropped as strays, and silences."""
+
     keys: list[str] = field(default_factory=list)
     """The keys whose marks moved."""
     runs: Iterable[tuple[str, Windows]] = ()
@@ -38,6 +48,13 @@ class Closed:
 
 
 class Windower:
+    """Groups rows into event-time windows, for each key of a stream.
+
+    `add` buffers rows, moves each key's clock, and rejects rows whose window has closed. The caller decides when
+    windows close, by passing `clocks()` to `close`: a Watermark does for Kafka, and `closings` for a file. A Cutter
+    then turns the rows into tensors, which do not depend on the order in which the rows came.
+    """
+
     def __init__(self, stream: Stream, converters: Callable[[str], Converter] | None = None) -> None:
         """`converters` gives a key's own, as its runs are read. Without it, the windower keeps them itself."""
         self._stream = stream
@@ -49,8 +66,8 @@ class Windower:
             kind = CycleCutter if stream.cycle else SensorCutter
             self._cutter = kind(stream, lambda key: converter_of(self.keys[key]))
         self._timeout = max(IDLE_TIMEOUT, stream.window) if stream.cycle else IDLE_TIMEOUT
-        self._near = 10 * stream.window + stream.grace
-        self._far = max(731 * DAY, 100 * stream.window)
+        self._near = _TRUSTED_STEP_WINDOWS * stream.window + stream.grace
+        self._far = max(_STRAY_GAP, _STRAY_GAP_WINDOWS * stream.window)
         self._keys = Dictionary()
         self._marks = np.full(16, BLANK)
         self.buffer = Buffer(self._cutter.squash)
@@ -69,7 +86,8 @@ class Windower:
         self._marks = np.full(len(marks) + 16, BLANK)
         known = self._marks[: len(marks)]
         known["closed"], known["latest"] = np.array(list(marks.values()), np.int64).reshape(-1, 2).T
-        known["clock"], known["heard"] = known["closed"], now
+        known["clock"] = known["closed"]
+        known["heard"] = now
         for rows in journal:
             self.add(rows, now)  # the journal's rows of closed windows fall out as late
 
@@ -112,7 +130,8 @@ class Windower:
         if not len(keys):
             return Closed()
         strays = self._drop_strays(keys, trailing=caught_up)
-        rows, limits = self.buffer.rows(), np.full(len(self.keys), NEVER)
+        rows = self.buffer.rows()
+        limits = np.full(len(self.keys), NEVER)
         limits[keys] = clocks[keys]
         if empties:
             limits = self._cutter.whole_until(rows, limits)
@@ -120,10 +139,13 @@ class Windower:
         until = limits[keys]
         rows = self.buffer.remove(rows.time < limits[rows.key.codes], closed=True)
 
-        before, marks = self._marks[keys], self._marks
+        before = self._marks[keys]
+        marks = self._marks
         np.maximum.at(marks["latest"], rows.key.codes, rows.time)
         used = marks["latest"][keys] != NEVER
-        keys, until, before = keys[used], until[used], before[used]
+        keys = keys[used]
+        until = until[used]
+        before = before[used]
         if not empties:
             until = np.minimum(until, self._cutter.end_of(marks["latest"][keys]))
         marks["closed"][keys] = until = np.maximum(until, before["closed"])
@@ -152,7 +174,7 @@ class Windower:
         closed = self.close(clocks, caught_up=True, empties=False)
         for key in np.flatnonzero(self.silent(clocks)).tolist():
             since, until = int(self._marks["closed"][key]), int(clocks[key])
-            self._marks["probe"][key] = until + (until - since) // 8
+            self._marks["probe"][key] = until + (until - since) // _SILENCE_BACKOFF
             closed.silences.append((self.keys[key], since, until))
         return closed
 
@@ -166,13 +188,15 @@ class Windower:
 
     def _admit(self, rows: Batch) -> tuple[Batch, list[Reject]]:
         """Numbers the rows' keys, and refuses new ones past the limit."""
-        key, rejects = rows.key.compact(), []
+        key = rows.key.compact()
+        rejects = []
         room = self._stream.max_keys - len(self.keys)
         if len(key.values) > room:
             new = np.array([value not in self._keys.positions for value in key.values])
             refused = (new & (np.cumsum(new) > room))[key.codes]
             detail = f"there are already {self._stream.max_keys:,} keys; check `key`, or raise `max_keys`"
-            rejects, rows = rows.take(refused).reject("too_many_keys", detail), rows.take(~refused)
+            rejects = rows.take(refused).reject("too_many_keys", detail)
+            rows = rows.take(~refused)
             key = rows.key.compact()
         rows = replace(rows, key=self._keys.adopt(key))
         if len(self.keys) > len(self._marks):
@@ -186,7 +210,8 @@ class Windower:
         if not len(suspects):
             return []
         rows = self.buffer.rows()
-        stray, order = np.zeros(len(rows), np.bool_), np.argsort(rows.key.codes, kind="stable")
+        stray = np.zeros(len(rows), np.bool_)
+        order = np.argsort(rows.key.codes, kind="stable")
         edges = np.searchsorted(rows.key.codes[order], [suspects, suspects + 1])
         for key, low, high in zip(suspects, *edges, strict=True):
             times = rows.time[order[low:high]]
@@ -204,7 +229,8 @@ class Windower:
         first, last = np.full(len(self._marks), FOREVER), np.full(len(self._marks), NEVER)
         np.minimum.at(first, rows.key.codes, rows.time)
         np.maximum.at(last, rows.key.codes, rows.time)
-        self._marks["first"], self._marks["last"] = first, last
+        self._marks["first"] = first
+        self._marks["last"] = last
 
 
 def _cut_short(runs: Iterable[tuple[str, Windows]]) -> Iterator[tuple[str, Windows]]:

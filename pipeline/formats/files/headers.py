@@ -7,11 +7,12 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from regimewatch.pipeline.formats import limits
 from regimewatch.schemas.errors import InputError, suggest
 
-LOOKED_AT = 100
+HEADER_SEARCH_ROWS = 100
 """Rows among which the header is looked for."""
 
 _SEPARATORS = ",;\t| "
@@ -19,12 +20,22 @@ _SEPARATORS = ",;\t| "
 Rows = Sequence[Sequence[str]]
 
 
+class HeaderFit(NamedTuple):
+    """How well a row serves as the header. Greater is better."""
+
+    matches: int
+    """The wanted names in it."""
+    agreeing: int
+    """The rows that have the usual width."""
+    width: int
+
+
 def plain_name(name: str) -> str:
     """Names that differ only in case, spaces or underscores are the same."""
     return re.sub(r"[\s_\-\ufeff\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
-def find_header(rows: Rows, wanted: Sequence[str]) -> tuple[tuple[int, ...], int]:
+def find_header(rows: Rows, wanted: Sequence[str]) -> tuple[HeaderFit, int]:
     """How well the best row serves, and where it is: by wanted names, or else the first as wide as the data."""
     names = set(map(plain_name, wanted))
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
@@ -33,27 +44,27 @@ def find_header(rows: Rows, wanted: Sequence[str]) -> tuple[tuple[int, ...], int
     )
     matches = [len(names.intersection(map(plain_name, row))) for row in rows] if names else [0] * len(rows)
     at = max(range(len(rows)), key=lambda at: (matches[at], filled[at] >= usual, -at), default=0)
-    return (matches[at] if rows else 0, agreeing, usual), at
+    return HeaderFit(matches[at] if rows else 0, agreeing, usual), at
 
 
 def split_header(lines: Sequence[str], wanted: Sequence[str]) -> tuple[int, list[str], str]:
     """The header's position, its names, and the separator."""
-    best: tuple[tuple[int, ...], int, list[str], str] | None = None
+    headers, ranks = [], []
     for separator in _SEPARATORS:
         rows = [_cells(line, separator) for line in lines]
-        (matches, *fit), at = find_header(rows, wanted)
-        rank = matches, separator != " " and len(rows[at]) > 1, *fit
-        if best is None or rank > best[0]:
-            best = rank, at, rows[at], separator
-    assert best is not None
-    return best[1], [name.strip() for name in best[2]], best[3]
+        fit, at = find_header(rows, wanted)
+        headers.append((at, rows[at], separator))
+        ranks.append((fit.matches, separator != " " and len(rows[at]) > 1, fit.agreeing, fit.width))
+    at, names, separator = headers[ranks.index(max(ranks))]
+    return at, [name.strip() for name in names], separator
 
 
 def positions_of(path: Path, names: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:
     """The columns of those wanted names that are there."""
     if len(names) > limits.FIELDS:
         raise InputError(f"{path} has more than {limits.FIELDS:,} columns, which is the limit. Leave some out.")
-    plain, positions = list(map(plain_name, names)), {}
+    plain = list(map(plain_name, names))
+    positions = {}
     for name in wanted:
         key = plain_name(name)
         found = [at for at, each in enumerate(names) if each == name] or [

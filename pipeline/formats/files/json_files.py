@@ -18,8 +18,9 @@ from regimewatch.schemas.errors import InputError
 Numbered = tuple[list[bytes], NDArray[np.int64]]
 """Records, and the line on which each starts. Where they share a line, or there are none, they count on by one."""
 
-_QUOTE, _BACKSLASH, _NEWLINE, _COMMA, _OPEN, _CLOSE, _LEFT, _RIGHT = b'"\\\n,{}[]'
+_QUOTE, _BACKSLASH, _NEWLINE, _COMMA, _OPEN_BRACE, _CLOSE_BRACE, _OPEN_BRACKET, _CLOSE_BRACKET = b'"\\\n,{}[]'
 _PARQUET_VALUES = 500_000
+"""Rows times columns that are read at once."""
 
 
 def layout_of(start: bytes, path: Path) -> str:
@@ -54,16 +55,22 @@ def line_records(blocks: Iterator[bytes], path: Path) -> Iterator[Numbered]:
 
 def nested_records(blocks: Iterator[bytes], path: Path, *, array: bool) -> Iterator[Numbered]:
     """The values inside a top-level array, or else the top-level values."""
-    held, line, last, inside = b"", 1, 0, False
+    held = b""
+    line = 1
+    last = 0
+    inside = False
     for block in blocks:
         data = held + block
-        cuts = np.empty((data.count(b",") + data.count(b"}") + data.count(b"]") + 1, 3), np.int64)
-        found, used, inside = _cut(np.frombuffer(data, np.uint8), array, inside, cuts)
-        numbers = np.maximum.accumulate(np.maximum(line + cuts[:found, 2] - np.arange(found), last + 1)) + np.arange(
-            found
-        )
-        yield [data[start:end] for start, end in cuts[:found, :2].tolist()], numbers
-        held, line, last = data[used:], line + data.count(b"\n", 0, used), int(numbers[-1]) if found else last
+        room = data.count(b",") + data.count(b"}") + data.count(b"]") + 1
+        cuts = np.empty((3, room), np.int64)
+        found, used, inside = _cut(np.frombuffer(data, np.uint8), array, inside, *cuts)
+        starts, ends, lines = cuts[:, :found]
+        positions = np.arange(found)
+        numbers = np.maximum.accumulate(np.maximum(line + lines - positions, last + 1)) + positions
+        yield [data[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True)], numbers
+        held = data[used:]
+        line += data.count(b"\n", 0, used)
+        last = int(numbers[-1]) if found else last
         if len(held) > limits.RECORD_BYTES:
             raise InputError(
                 f"{path}, line {line}: a JSON value is longer than {limits.RECORD_BYTES >> 20} MiB, the limit, "
@@ -74,28 +81,41 @@ def nested_records(blocks: Iterator[bytes], path: Path, *, array: bool) -> Itera
 
 
 @kernel
-def _cut(data: NDArray[np.uint8], array: bool, inside: bool, cuts: NDArray[np.int64]) -> tuple[int, int, bool]:
+def _cut(
+    data: NDArray[np.uint8],
+    array: bool,
+    inside: bool,
+    starts: NDArray[np.int64],
+    ends: NDArray[np.int64],
+    lines: NDArray[np.int64],
+) -> tuple[int, int, bool]:
     """Fills in each value's start, end and line. Gives their count, the bytes used, and if an array is open there."""
-    found, used, depth, start, line, quoted, escaped = 0, 0, 0, -1, 0, False, False
+    found = 0
+    used = 0
+    depth = 0
+    start = -1
+    line = 0
+    quoted = False
+    escaped = False
     for at, byte in enumerate(data):
         line += byte == _NEWLINE
         if quoted:  # a newline ends it, so that one lost quote does not swallow the file
             quoted, escaped = (byte != _QUOTE or escaped) and byte != _NEWLINE, byte == _BACKSLASH and not escaped
             continue
-        closes = (byte == _CLOSE) | (byte == _RIGHT)
-        if depth == 0 and (byte <= 32 or byte == _COMMA or closes or (byte == _LEFT and array and not inside)):
+        closes = (byte == _CLOSE_BRACE) | (byte == _CLOSE_BRACKET)
+        if depth == 0 and (byte <= 32 or byte == _COMMA or closes or (byte == _OPEN_BRACKET and array and not inside)):
             if start >= 0:  # a bare word
-                cuts[found, 0], cuts[found, 1], found, start = start, at, found + 1, -1
-            inside, used = byte == _LEFT or (inside and byte != _RIGHT), at + 1
-            if found == len(cuts):
+                starts[found], ends[found], found, start = start, at, found + 1, -1
+            inside, used = byte == _OPEN_BRACKET or (inside and byte != _CLOSE_BRACKET), at + 1
+            if found == len(starts):
                 break
             continue
         if start < 0:
-            start, cuts[found, 2] = at, line
-        quoted, depth = byte == _QUOTE, depth + ((byte == _OPEN) | (byte == _LEFT)) - closes
+            start, lines[found] = at, line
+        quoted, depth = byte == _QUOTE, depth + ((byte == _OPEN_BRACE) | (byte == _OPEN_BRACKET)) - closes
         if closes and depth == 0:
-            cuts[found, 0], cuts[found, 1], found, start, used = start, at + 1, found + 1, -1, at + 1
-            if found == len(cuts):
+            starts[found], ends[found], found, start, used = start, at + 1, found + 1, -1, at + 1
+            if found == len(starts):
                 break
     return found, used, inside
 
@@ -105,7 +125,8 @@ def parquet_records(path: Path) -> Iterator[Numbered]:
 
     try:
         table = polars.scan_parquet(path, glob=False).select(~polars.selectors.binary())
-        schema, number = table.collect_schema(), 1
+        schema = table.collect_schema()
+        number = 1
         if len(schema) > limits.FIELDS:
             raise InputError(f"{path} has more than {limits.FIELDS:,} columns, which is the limit. Leave some out.")
         for rows in table.collect_batches(chunk_size=max(_PARQUET_VALUES // max(len(schema), 1), 1)):

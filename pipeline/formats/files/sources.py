@@ -18,20 +18,24 @@ from regimewatch.schemas.errors import InputError
 
 log = logging.getLogger("regimewatch")
 
-CHUNK = 2**21
+CHUNK_BYTES = 2**21
+"""Read from a file at once."""
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = {
+"""By the first bytes of a compressed file."""
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_BROKEN = (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile)
+_ARCHIVE_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile)
 
 
 @dataclass(frozen=True, slots=True)
 class Source:
+    """An open file. `raw` is as it is on disk, and `content` is unpacked."""
+
     path: Path
     kind: str
     """'parquet', 'workbook' or 'text'."""
@@ -44,7 +48,9 @@ class Source:
 
     def blocks(self, encoding: str | None) -> Iterator[bytes]:
         """UTF-8 with plain newlines and no byte-order mark. Without an `encoding`, stray bytes stay as they are."""
-        data, total, held = self.content.read(max(CHUNK, 4096)), 0, b""
+        data = self.content.read(max(CHUNK_BYTES, 4096))
+        total = 0
+        held = b""
         if encoding := _marked_encoding(data) or encoding:
             decoder = codecs.getincrementaldecoder(encoding)()
         while data or held:
@@ -58,7 +64,7 @@ class Source:
             text = text.removeprefix(codecs.BOM_UTF8) if total == len(data) else text
             held = b"\r" if data and text.endswith(b"\r") else b""
             yield text.removesuffix(held).replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
-            data = self.content.read(CHUNK)
+            data = self.content.read(CHUNK_BYTES)
 
 
 @contextmanager
@@ -76,7 +82,7 @@ def open_source(path: Path) -> Iterator[Source]:
                 yield Source(path, "text", raw, stack.enter_context(opener(raw)) if opener else raw)
     except FileNotFoundError:
         raise InputError(f"There is no file {path}. Check the path.") from None
-    except _BROKEN:
+    except _ARCHIVE_ERRORS:
         raise InputError(f"{path} is a broken or truncated archive. Copy or compress it again.") from None
     except UnicodeError as error:
         raise InputError(f"{path} cannot be decoded: {error}. Set `encoding`, or save it as UTF-8.") from None
@@ -128,7 +134,7 @@ def is_legacy(start: bytes) -> bool:
 
 
 def _marked_encoding(start: bytes) -> str | None:
-    if name := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
+    if name := next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None):
         return name
     even, odd = start[0:400:2].count(0), start[1:400:2].count(0)
     if max(even, odd) > len(start[:400]) / 4 > 4 * min(even, odd):  # UTF-16 without its mark

@@ -13,16 +13,20 @@ from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.batch import Reject
 from regimewatch.pipeline.formats import limits
-from regimewatch.pipeline.formats.files.headers import LOOKED_AT, find_header, split_header
+from regimewatch.pipeline.formats.files.headers import HEADER_SEARCH_ROWS, find_header, split_header
 from regimewatch.pipeline.formats.values.spans import TEXT, Spans
 from regimewatch.schemas.errors import InputError
 
-_LONGEST_QUOTE = 1000  # lines; a quote still open after so many is taken for a mistake
+_MAX_QUOTED_LINES = 1000
+"""A quote that is still open after this many lines is taken for a mistake."""
 _SHEET_CELLS = 200_000
+"""Cells of a workbook that go into one table."""
 
 
 @dataclass(frozen=True, slots=True)
 class Table:
+    """A chunk of a CSV file or a sheet: its cells as text, each row's line, and the rows that were broken."""
+
     names: Sequence[str]
     cells: Spans
     """Row after row."""
@@ -38,15 +42,18 @@ def csv_tables(blocks: Iterator[str], wanted: Sequence[str]) -> Iterator[Table]:
     """`blocks` are whole lines."""
     csv.field_size_limit(max(csv.field_size_limit(), limits.RECORD_BYTES))
     text = ""
-    while text.count("\n") < LOOKED_AT and len(text) < limits.RECORD_BYTES and (block := next(blocks, None)):
+    while text.count("\n") < HEADER_SEARCH_ROWS and len(text) < limits.RECORD_BYTES and (block := next(blocks, None)):
         text += block
-    head = text.split("\n", LOOKED_AT)[:LOOKED_AT]
+    head = text.split("\n", HEADER_SEARCH_ROWS)[:HEADER_SEARCH_ROWS]
     at, names, separator = split_header(head, wanted)
-    text, line = text[sum(map(len, head[: at + 1])) + at + 1 :], at + 2
+    text = text[sum(map(len, head[: at + 1])) + at + 1 :]
+    line = at + 2
     names = names or [""]
     for following in chain(blocks, [""]):
         if split := _split(text, separator, len(names)):
-            table, held = Table(names, split[0], line + split[1], [], separator), ""
+            cells, positions = split
+            table = Table(names, cells, line + positions, [], separator)
+            held = ""
         else:
             table, held = _read_quoted(text, names, separator, line, more=bool(following))
         yield table
@@ -71,8 +78,12 @@ def _split(text: str, separator: str, width: int) -> tuple[Spans, NDArray[np.int
 def _read_quoted(text: str, names: list[str], separator: str, first_line: int, more: bool) -> tuple[Table, str]:
     """The rows, and what is left over: a quote that is open at the end waits for the next chunk."""
     lines = [line.strip(" ") + "\n" for line in text.split("\n")[:-1]]
-    width, named = len(names), max((at + 1 for at, name in enumerate(names) if name), default=0)
-    rows, starts, rejects, at = [], [], [], 0
+    width = len(names)
+    named = max((at + 1 for at, name in enumerate(names) if name), default=0)
+    rows = []
+    starts = []
+    rejects = []
+    at = 0
     for row, end in _rows(lines, separator, more):
         if isinstance(row, list) and len(row) >= named and not any(map(str.strip, row[width:])):
             if any(map(str.strip, row)):
@@ -90,13 +101,14 @@ def _rows(lines: list[str], separator: str, more: bool) -> Iterator[tuple[list[s
     """Each row's cells, or what is wrong with it, and the position of the line after it."""
     at = 0
     while at < len(lines):
-        base, rest = at, map(lines.__getitem__, range(at, len(lines)))
+        base = at
+        rest = map(lines.__getitem__, range(at, len(lines)))
         reader = csv.reader(rest, delimiter=separator, skipinitialspace=True, strict=True)
         try:
             for row in reader:
                 yield row, (at := base + reader.line_num)
         except csv.Error:
-            if more and base + reader.line_num == len(lines) and len(lines) - at < _LONGEST_QUOTE:
+            if more and base + reader.line_num == len(lines) and len(lines) - at < _MAX_QUOTED_LINES:
                 return
             # Only its first line is given up, and not even that if its quotes pair up, as in "a" ,b.
             loose = next(csv.reader([lines[at]], delimiter=separator, skipinitialspace=True))
@@ -109,20 +121,25 @@ def sheet_tables(path: Path, wanted: Sequence[str]) -> Iterator[Table]:
 
     try:
         with path.open("rb") as file:
-            book, found = CalamineWorkbook.from_filelike(file), []
+            book = CalamineWorkbook.from_filelike(file)
+            found = []
             for number, name in enumerate(book.sheet_names):
                 sheet = book.get_sheet_by_name(name)
-                head = [list(map(_spell, row)) for row in islice(sheet.iter_rows(), LOOKED_AT)] if sheet.height else []
-                (matches, agreeing, _), at = find_header(head, wanted)
+                head = (
+                    [list(map(_spell, row)) for row in islice(sheet.iter_rows(), HEADER_SEARCH_ROWS)]
+                    if sheet.height
+                    else []
+                )
+                fit, at = find_header(head, wanted)
                 if head:
-                    found.append(((matches, min(agreeing, 10), -number), sheet, at, head[at]))
+                    found.append(((fit.matches, min(fit.agreeing, 10), -number), sheet, at, head[at]))
     except CalamineError as error:
         raise InputError(f"{path} is not a readable workbook: {error!s:.200}. Save it again, or as CSV.") from None
     if not found:
         raise InputError(f"{path} has no cell with anything in it. Name another file.")
-    _, sheet, at, names = max(found, key=lambda each: each[0])
+    _, sheet, at, names = max(found)  # the sheet's number breaks every tie
     rows = ((line, list(map(_spell, row))) for line, row in islice(enumerate(sheet.iter_rows(), 1), at + 1, None))
-    filled = (each for each in rows if any(each[1]))
+    filled = ((line, row) for line, row in rows if any(row))
     while True:
         some = list(islice(filled, _SHEET_CELLS // len(names) + 1))
         cells = Spans.of([cell for _, row in some for cell in row])

@@ -14,7 +14,7 @@ from regimewatch.pipeline.core.batch import Batch, Labels, Reject
 from regimewatch.pipeline.formats import limits
 from regimewatch.pipeline.formats.records.envelopes import TIME
 from regimewatch.pipeline.formats.values.dates import order_shown
-from regimewatch.pipeline.formats.values.numbers import LARGEST, parse_numbers
+from regimewatch.pipeline.formats.values.numbers import LARGEST, ParsedNumbers, parse_numbers
 from regimewatch.pipeline.formats.values.spans import NULL, Column, Spans
 from regimewatch.pipeline.formats.values.times import NO_TIME, parse_times
 from regimewatch.pipeline.tensors import MISSING
@@ -23,11 +23,14 @@ from regimewatch.schemas.streams import Markers, Stream
 # Postgres takes neither a NUL nor a lone surrogate.
 _UNSTORABLE = {0: "\u2400", **dict.fromkeys(range(0xD800, 0xE000), "\ufffd")}
 _NESTED = "\x00nested"
+"""Stands for a list or an object where one value was wanted. No real value has a NUL."""
 _MIDNIGHT = re.compile(r"[T ]0?0:00(:00)?$")
 
 
 @dataclass(frozen=True, slots=True)
 class Decoded:
+    """The usable rows of some records, and why the others were rejected."""
+
     batch: Batch
     rejects: list[Reject]
     """At most one for each record, in the order of the records."""
@@ -55,27 +58,30 @@ def to_batch(
     key = _labels(columns[stream.key]) if stream.key else Labels(np.zeros(rows, np.int32), [""])
     texts = [stream.cycle] if stream.cycle else stream.attributes
     labels = [_labels(columns[name], stream.markers(name)) for name in texts]
-    sieve = _Sieve(origin, key, rejects)
+    row_filter = _RowFilter(origin, key, rejects)
 
     if stream.key:
-        sieve.values(key, stream.key, limits.KEY_LENGTH)
+        row_filter.check_labels(key, stream.key, limits.KEY_LENGTH)
         if MISSING in key.values:
-            sieve.drop(key.codes == key.values.index(MISSING), "missing_key", lambda _: f"{stream.key!r} has no value")
-    time = _times(stream, columns, stamps, sieve)
+            row_filter.drop(
+                key.codes == key.values.index(MISSING), "missing_key", lambda _: f"{stream.key!r} has no value"
+            )
+    time = _times(stream, columns, stamps, row_filter)
     for name, column in zip(texts, labels, strict=True):
-        sieve.values(column, name, limits.VALUE_LENGTH)
+        row_filter.check_labels(column, name, limits.VALUE_LENGTH)
 
-    batch = Batch(time, origin, np.ones(rows, np.int64), key, labels, _numbers(stream, columns, sieve))
+    batch = Batch(time, origin, np.ones(rows, np.int64), key, labels, _numbers(stream, columns, row_filter))
     seen = {name for name in wanted_fields(stream) if _has_any(columns[name])}
-    return Decoded(batch if sieve.keep.all() else batch.take(sieve.keep), sieve.rejects(), seen)
+    return Decoded(batch if row_filter.keep.all() else batch.take(row_filter.keep), row_filter.rejects(), seen)
 
 
-class _Sieve:
-    """Sets rows aside, and keeps the first cause for each record."""
+class _RowFilter:
+    """Decides which rows are kept, and gives each rejected record its first cause."""
 
     def __init__(self, origin: NDArray[np.int64], key: Labels, rejects: list[Reject]) -> None:
         self.keep = np.ones(len(origin), np.bool_)
-        self._origin, self._key = origin, key
+        self._origin = origin
+        self._key = key
         self._rejects = {reject.origin: reject for reject in reversed(rejects)}
 
     def drop(self, rows: NDArray[np.bool_], cause: str, detail: Callable[[int], str]) -> None:
@@ -84,12 +90,13 @@ class _Sieve:
 
     def report(self, rows: list[int], cause: str, detail: Callable[[int], str]) -> None:
         for row in rows:
-            origin, key = int(self._origin[row]), self._key.values[self._key.codes[row]]
+            origin = int(self._origin[row])
+            key = self._key.values[self._key.codes[row]]
             if origin not in self._rejects:
                 usable = key != _NESTED and len(key) <= limits.KEY_LENGTH
                 self._rejects[origin] = Reject(origin, cause, detail(row), key if usable else "")
 
-    def values(self, column: Labels, name: str, limit: int) -> None:
+    def check_labels(self, column: Labels, name: str, limit: int) -> None:
         if _NESTED in column.values:
             nested = column.codes == column.values.index(_NESTED)
             self.drop(nested, "bad_value", lambda _: f"{name!r} holds a list or an object, not one value")
@@ -109,15 +116,17 @@ def _has_any(column: Column) -> bool:
 
 
 def _times(
-    stream: Stream, columns: Mapping[str, Column], stamps: NDArray[np.int64] | None, sieve: _Sieve
+    stream: Stream, columns: Mapping[str, Column], stamps: NDArray[np.int64] | None, row_filter: _RowFilter
 ) -> NDArray[np.int64]:
-    parts = [columns[name] for name in stream.times] or [[None] * len(sieve.keep)]
+    parts = [columns[name] for name in stream.times] or [[None] * len(row_filter.keep)]
     column = join_times(*parts) if parts[1:] else parts[0]
     time = parse_times(column, stream.timezone, stream.time_format) if stream.time else np.full(len(column), NO_TIME)
     time = time if stamps is None else stamps
     if not (unread := time == NO_TIME).any():
         return time
-    absent, ambiguous, name = unread.copy(), unread.copy(), " and ".join(stream.times)
+    absent = unread.copy()
+    ambiguous = unread.copy()
+    name = " and ".join(stream.times)
     values = [column[row] for row in np.flatnonzero(unread).tolist()]
     absent[unread] = [value in (None, "") for value in values]
     ambiguous[unread] = [
@@ -127,10 +136,10 @@ def _times(
         time[absent] = parse_times([columns[TIME][row] for row in np.flatnonzero(absent).tolist()], stream.timezone)
         unread = time == NO_TIME
     lack = f"{name!r} has no value" if name else "the record has no timestamp; set `time` to a field"
-    sieve.drop(absent & unread, "missing_time", lambda _: lack)
+    row_filter.drop(absent & unread, "missing_time", lambda _: lack)
     remedy = 'set time_format = "day-first" or "month-first"'
-    sieve.drop(ambiguous, "ambiguous_time", lambda row: f"{column[row]!r:.80} may be read two ways; {remedy}")
-    sieve.drop(unread, "bad_time", partial(_complaint, name, column, "a time; see `time_format`"))
+    row_filter.drop(ambiguous, "ambiguous_time", lambda row: f"{column[row]!r:.80} may be read two ways; {remedy}")
+    row_filter.drop(unread, "bad_time", partial(_complaint, name, column, "a time; see `time_format`"))
     return time
 
 
@@ -140,42 +149,46 @@ def join_times(days: Column, clocks: Column) -> list[Any]:
     return [day and clock and f"{_MIDNIGHT.sub('', str(day).strip())} {str(clock).strip()}" for day, clock in pairs]
 
 
-def _numbers(stream: Stream, columns: Mapping[str, Column], sieve: _Sieve) -> NDArray[np.float64]:
+def _numbers(stream: Stream, columns: Mapping[str, Column], row_filter: _RowFilter) -> NDArray[np.float64]:
     """A bad value costs only itself: the row's other channels are kept."""
-    names = stream.pivot[1:] or stream.channels
+    names = stream.pivot[1:] or stream.channels  # a pivot is the field with the channel's name, then the value's
     sensor = _labels(columns[stream.pivot[0]]) if stream.pivot else None
-    numbers = np.empty((len(sieve.keep), len(names)))
+    numbers = np.empty((len(row_filter.keep), len(names)))
     for position, name in enumerate(names):
         if sensor is not None and isinstance(stream.missing, dict):
             parsed = _parse_by_channel(columns[name], sensor, stream.decimal, stream.missing)
         else:
             parsed = parse_numbers(columns[name], stream.decimal, stream.markers(name))
-        numbers[:, position], unread, wild = parsed
-        sieve.report(unread, "bad_number", partial(_complaint, name, columns[name], "a number; see `missing`"))
-        sieve.report(wild, "not_finite", partial(_complaint, name, columns[name], f"a number within ±{LARGEST:g}"))
+        numbers[:, position], unread, not_finite = parsed
+        row_filter.report(unread, "bad_number", partial(_complaint, name, columns[name], "a number; see `missing`"))
+        row_filter.report(
+            not_finite, "not_finite", partial(_complaint, name, columns[name], f"a number within ±{LARGEST:g}")
+        )
     if sensor is not None:
         chosen = np.array([[value == name for name in stream.channels] for value in sensor.values], np.bool_)
         numbers = np.where(chosen.reshape(-1, len(stream.channels))[sensor.codes], numbers, np.nan)
     if names and (absent := np.isnan(numbers)).any():
-        sieve.drop(np.asarray(absent.all(axis=1)), "no_reading", lambda _: "none of the channels has a value")
+        row_filter.drop(np.asarray(absent.all(axis=1)), "no_reading", lambda _: "none of the channels has a value")
     return numbers
 
 
 def _parse_by_channel(
     column: Column, sensor: Labels, decimal: str | None, missing: Mapping[str, Markers]
-) -> tuple[NDArray[np.float64], list[int], list[int]]:
+) -> ParsedNumbers:
     """As `parse_numbers`, where each row names its channel and so has its own markers."""
-    values, unread, wild = np.empty(len(column)), [], []
+    values = np.empty(len(column))
+    unread = []
+    not_finite = []
     groups = np.array([code if name in missing else -1 for code, name in enumerate(sensor.values)])[sensor.codes]
     for group in np.unique(groups).tolist():
         rows = np.flatnonzero(groups == group)
         own = column.take(rows) if isinstance(column, Spans) else [column[row] for row in rows.tolist()]
-        values[rows], own_unread, own_wild = parse_numbers(
+        values[rows], own_unread, own_not_finite = parse_numbers(
             own, decimal, missing[sensor.values[group]] if group >= 0 else ()
         )
         unread += rows[own_unread].tolist()
-        wild += rows[own_wild].tolist()
-    return values, sorted(unread), sorted(wild)
+        not_finite += rows[own_not_finite].tolist()
+    return ParsedNumbers(values, sorted(unread), sorted(not_finite))
 
 
 def _complaint(name: str, column: Column, wanted: str, row: int) -> str:
@@ -188,7 +201,8 @@ def _labels(column: Column, missing: Collection[float | str] = ()) -> Labels:
     elif set(map(type, column)) <= {str, type(None)}:
         codes, distinct = (raw := Labels.of(column)).codes, raw.values
     else:  # 1, 1.0 and true would be one dictionary key
-        codes, distinct = np.arange(len(column), dtype=np.int32), list(column)
+        codes = np.arange(len(column), dtype=np.int32)
+        distinct = list(column)
     texts = list(map(_spell, distinct))
     if markers := set(map(_spell, missing)):
         texts = [MISSING if text in markers else text for text in texts]

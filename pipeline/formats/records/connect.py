@@ -6,7 +6,8 @@ from decimal import Decimal
 from typing import Any
 
 _DAYS = {"org.apache.kafka.connect.data.Date", "io.debezium.time.Date"}
-_LONGEST_DECIMAL = 256
+_MAX_DECIMAL_CHARACTERS = 256
+"""Of base64. A longer value stays as it is."""
 
 
 def plain(value: Any, schema: Any) -> Any:
@@ -33,6 +34,6 @@ def plain(value: Any, schema: Any) -> Any:
 
 def _decimal(text: str, scale: str | int) -> float:
     """Base64 of a big-endian two's complement integer."""
-    if len(text) > _LONGEST_DECIMAL:
+    if len(text) > _MAX_DECIMAL_CHARACTERS:
         raise ValueError(text)
     return float(Decimal(f"{int.from_bytes(b64decode(text, validate=True), signed=True)}e{-int(scale)}"))

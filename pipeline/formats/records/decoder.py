@@ -20,13 +20,19 @@ from regimewatch.pipeline.formats.values.times import NO_TIME
 from regimewatch.schemas.errors import suggest
 from regimewatch.schemas.streams import Stream
 
-KAFKA_KEY, HEADER = "@key", "@header."
+KAFKA_KEY = "@key"
+"""The field name that stands for a record's Kafka key."""
+HEADER_PREFIX = "@header."
+"""Before a header's name, it makes a field name that stands for that header."""
 SCHEMA_HEADER = "__value_schema_id"
+"""The header that may carry a Schema Registry id in place of the value's frame."""
 
 Integers = NDArray[np.int64]
 Headers = list[tuple[str, bytes | None]]
 Registry = Callable[[bytes, Headers], Any]
 """Gives the document in a record that has a Schema Registry frame, or raises UnusableError."""
+_MAX_TIMESTAMP_MS = 2**47
+"""A Kafka timestamp from here on is taken for none."""
 
 
 class Carrier(Protocol):
@@ -41,7 +47,8 @@ class EventReader:
     """The plain route: one record's events, as dictionaries."""
 
     def __init__(self, form: str = "auto", fields: Sequence[str] = (), registry: Registry | None = None) -> None:
-        self._form, self._registry = form, registry
+        self._form = form
+        self._registry = registry
         self._unwrapper = Unwrapper("auto" if form == "registry" else form, fields)
 
     def read(self, value: bytes | None, carrier: Carrier | None = None) -> tuple[list[Event], UnusableError | None]:
@@ -58,7 +65,7 @@ class EventReader:
             yield UnusableError("too_large", f"the record is larger than {limits.RECORD_BYTES >> 20} MiB")
             return
         headers: Headers = (carrier and carrier.headers()) or []
-        stamp = carrier.timestamp()[1] if carrier else -1
+        stamp = _timestamp_ms(carrier) if carrier else -1
         # CloudEvents in binary mode.
         outer: Event = {name[3:]: _text(text) for name, text in headers if name.startswith("ce_")}
         if "time" in outer:
@@ -78,11 +85,19 @@ class EventReader:
 
 
 class Records:
+    """Decodes a stream's records into a batch of columns, and a reject for each record that cannot be used.
+
+    `decode` first runs the compiled scanner, which finds the configured fields in plain JSON without building objects.
+    Records that it declines, or that may be in an envelope, go through `decode_plainly`, which knows every format.
+    Both routes end in `to_batch`, so they agree on what a value means.
+    """
+
     def __init__(self, stream: Stream, registry: Registry | None = None) -> None:
-        self._stream, self._fields = stream, wanted_fields(stream)
+        self._stream = stream
+        self._fields = wanted_fields(stream)
         self._values = stream.pivot or stream.fields
         self.reader = EventReader(stream.format, self._values, registry)
-        self._carried = [name for name in self._fields if name == KAFKA_KEY or name.startswith(HEADER)]
+        self._carried = [name for name in self._fields if name == KAFKA_KEY or name.startswith(HEADER_PREFIX)]
         self._marks = [] if stream.format == "json" else [mark for mark in MARKS if mark not in self._fields]
         self._scanner = Scanner([path for name in (*self._fields, *self._marks) for path in _paths(name)])
 
@@ -93,7 +108,8 @@ class Records:
         declined[self._doubtful(records, spans, carriers)] = True
         if declined.any():
             kept = ~declined[records]
-            records, spans = records[kept], {name: spans[name].take(kept) for name in self._fields}
+            records = records[kept]
+            spans = {name: spans[name].take(kept) for name in self._fields}
         columns: dict[str, Column] = dict(spans)
         for name in self._carried if carriers else ():
             given = [_carried(carriers[at], name) for at in records.tolist()]
@@ -101,7 +117,7 @@ class Records:
         times = None
         if not self._stream.time:
             stamps = np.array([carrier.timestamp()[1] for carrier in carriers] or [-1] * len(values), np.int64)
-            times = np.where((stamps < 0) | (stamps >= 2**47), NO_TIME, stamps * 1000)[records]
+            times = np.where((stamps < 0) | (stamps >= _MAX_TIMESTAMP_MS), NO_TIME, stamps * 1000)[records]
         quick = to_batch(self._stream, columns, origin[records], [], times)
         if not declined.any():
             return quick
@@ -116,7 +132,9 @@ class Records:
     def decode_plainly(
         self, values: Sequence[bytes | None], origin: Integers, carriers: Sequence[Carrier] = ()
     ) -> Decoded:
-        events, sizes, rejects = list[Event](), [], []
+        events = list[Event]()
+        sizes = []
+        rejects = []
         for at, value in enumerate(values):
             own, problem = self.reader.read(value, carrier := carriers[at] if carriers else None)
             events += [self._complete(event, carrier) for event in own]
@@ -164,7 +182,8 @@ class Records:
                 event[name] = _carried(carrier, name)
         if stream.key and DEVICE in event and lookup(event, stream.key) is None:
             event[stream.key] = event[DEVICE]
-        if not stream.time and event.get(TIME) is None and carrier and 0 <= (stamp := carrier.timestamp()[1]) < 2**47:
+        lacks_time = not stream.time and event.get(TIME) is None
+        if lacks_time and carrier and 0 <= (stamp := _timestamp_ms(carrier)) < _MAX_TIMESTAMP_MS:
             event[TIME] = to_datetime(stamp * 1000)
         # One reading a record, such as {"sensor": "pressure", "value": 3}.
         if stream.channels and not stream.pivot and "value" in event and "value" not in stream.channels:
@@ -197,14 +216,22 @@ def _text(value: bytes | None) -> str | None:
         return value.hex()
 
 
+def _timestamp_ms(carrier: Carrier) -> int:
+    _kind, milliseconds = carrier.timestamp()
+    return milliseconds
+
+
 def _carried(carrier: Carrier, name: str) -> str | None:
-    return _text(carrier.key() if name == KAFKA_KEY else dict(carrier.headers() or ()).get(name.removeprefix(HEADER)))
+    return _text(
+        carrier.key() if name == KAFKA_KEY else dict(carrier.headers() or ()).get(name.removeprefix(HEADER_PREFIX))
+    )
 
 
 def _joined(values: Sequence[Any]) -> tuple[bytes, Integers]:
     """The records for the scanner, with nothing in place of those that it must not see."""
     try:
-        data, lengths = b"\0".join([*values, b""]), np.fromiter(map(len, values), np.int64, len(values))
+        data = b"\0".join([*values, b""])
+        lengths = np.fromiter(map(len, values), np.int64, len(values))
         if lengths.max(initial=0) <= limits.RECORD_BYTES and _is_text(data):
             return data, np.cumsum(lengths + 1) - 1
     except TypeError:  # a tombstone

@@ -19,7 +19,10 @@ MARKS = ("specversion", "payload", "fields", "metrics", "after", "bn", "n", "bt"
 
 Event = dict[str, Any]
 
-_MOST_WRAPPINGS = 8
+_MAX_ENVELOPE_DEPTH = 8
+"""Envelopes within envelopes that are opened."""
+_MAX_INHERITED_FIELDS = 64
+"""Of an envelope's fields, those that its events inherit besides the configured ones."""
 
 
 def lookup(event: Event, name: str) -> Any:
@@ -32,9 +35,12 @@ def lookup(event: Event, name: str) -> Any:
 
 
 class Unwrapper:
+    """Finds the events in a document: in SenML, CloudEvents, Connect, Debezium or Telegraf, or in a plain batch."""
+
     def __init__(self, form: str, fields: Collection[str]) -> None:
         """`form` is the stream's `format`, and `fields` are its attributes or channels, if they are known."""
-        self._form, self._fields = form, fields
+        self._form = form
+        self._fields = fields
 
     def events(self, document: Any, now: float | None, outer: Event, depth: int = 0) -> Iterator[Event | UnusableError]:
         """An event inherits the fields in `outer`. `now` is the record's Kafka time, in seconds."""
@@ -48,7 +54,7 @@ class Unwrapper:
                     yield UnusableError("not_an_object", "an event must be a JSON object")
                 elif len(item) > limits.FIELDS:
                     yield UnusableError("too_many_fields", f"an event has more than {limits.FIELDS:,} fields")
-                elif depth < _MOST_WRAPPINGS and (opened := self._open(item)):
+                elif depth < _MAX_ENVELOPE_DEPTH and (opened := self._open(item)):
                     inner, own = opened
                     shared = self._needed(outer | own)
                     for each in inner:
@@ -65,11 +71,10 @@ class Unwrapper:
 
     def _needed(self, event: Event) -> Event:
         """Inherited fields are copied to every event, so a wide envelope must not multiply."""
-        return (
-            event
-            if len(event) <= 64
-            else dict(list(event.items())[:64]) | {name: event[name] for name in (TIME, *self._fields) if name in event}
-        )
+        if len(event) <= _MAX_INHERITED_FIELDS:
+            return event
+        configured = {name: event[name] for name in (TIME, *self._fields) if name in event}
+        return dict(list(event.items())[:_MAX_INHERITED_FIELDS]) | configured
 
     def _open(self, item: Event) -> tuple[list[Any], Event] | None:
         """What an envelope holds, and the fields that it lends."""
@@ -123,7 +128,8 @@ def _readings(pack: list[Any], now: float | None, outer: Event) -> Iterator[Even
             continue
         if not base or base == name:
             base = name.removesuffix(re.split("[:/]", name)[-1])
-        short, place = name.removeprefix(base).lstrip(":/") or name, (base, record["t"])
+        short = name.removeprefix(base).lstrip(":/") or name
+        place = (base, record["t"])
         if name in events.get(place, ()):
             yield events.pop(place)
         event = events.setdefault(place, outer | {TIME: record["t"], DEVICE: base.rstrip(":/"), "bn": base})

@@ -13,10 +13,15 @@ from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.formats.limits import FIELDS
 from regimewatch.pipeline.formats.values.spans import ESCAPED, LITERAL, NESTED, NULL, TEXT, Bytes, Places, Spans
 
-_DEPTH = 32
+_MAX_DEPTH = 32
+"""Levels of nesting. A deeper record is declined."""
 _EVENT, _UNWANTED, _ARRAY = -1, -2, -3  # what a container is, where it is not a wanted field
 _QUOTE, _BACKSLASH, _COMMA, _COLON, _MINUS, _PLUS, _DOT, _ZERO, _E, _U = b'"\\,:-+.0eu'
-_OPEN, _CLOSE, _LEFT, _RIGHT = b"{}[]"
+_OPEN_BRACE, _CLOSE_BRACE, _OPEN_BRACKET, _CLOSE_BRACKET = b"{}[]"
+_MAX_NUMBER_BYTES = 100
+"""A record with a longer number is declined."""
+_GUESSED_EVENT_BYTES = 60
+"""Sizes the first try's arrays. If the events are smaller, the scan runs again with more room."""
 
 
 def _among(characters: bytes) -> NDArray[np.bool_]:
@@ -29,6 +34,8 @@ _WORDS = np.array([list(word.ljust(6, b"\0")) for word in (b"null", b"true", b"f
 
 
 class Scanner:
+    """Finds where the wanted fields stand in a buffer of JSON records, and gives a column of spans for each."""
+
     def __init__(self, paths: Sequence[tuple[str, ...]]) -> None:
         """A path is the names that lead to a field."""
         self._nodes = list(dict.fromkeys(path[:depth] for path in paths for depth in range(1, len(path) + 1)))
@@ -39,16 +46,20 @@ class Scanner:
 
     def scan(self, data: bytes, ends: NDArray[np.int64]) -> tuple[NDArray[np.int64], dict[tuple[str, ...], Spans]]:
         """Each event's record, and the columns. `data` is UTF-8, with a NUL at each record's end."""
-        text, room = np.frombuffer(data, np.uint8), max(len(ends), len(data) // 60)
+        text = np.frombuffer(data, np.uint8)
+        room = max(len(ends), len(data) // _GUESSED_EVENT_BYTES)
         while True:
-            records, kinds = np.empty(room, np.int64), np.zeros((len(self._nodes), room), np.uint8)
+            records = np.empty(room, np.int64)
+            kinds = np.zeros((len(self._nodes), room), np.uint8)
             starts, stops = np.zeros(kinds.shape, np.int32), np.zeros(kinds.shape, np.int32)
-            if (
-                rows := _scan(text, ends, self._names, self._lengths, self._parents, records, starts, stops, kinds)
-            ) >= 0:
+            rows = _scan(text, ends, self._names, self._lengths, self._parents, records, starts, stops, kinds)
+            if rows >= 0:
                 break
             room = data.count(b"{") + 1
-        records, starts, stops, kinds = records[:rows], starts[:, :rows], stops[:, :rows], kinds[:, :rows]
+        records = records[:rows]
+        starts = starts[:, :rows]
+        stops = stops[:, :rows]
+        kinds = kinds[:, :rows]
         return records, {node: Spans(data, starts[at], stops[at], kinds[at]) for at, node in enumerate(self._nodes)}
 
 
@@ -69,7 +80,11 @@ def _scan(
     It is one function because calls that pass arrays cost more than the work between them. Unsigned positions spare
     the check for a negative index. The NUL after each record matches nothing, so no loop passes it.
     """
-    stack, rows, at, named, u = np.empty(_DEPTH, np.int64), 0, 0, 0, np.uint32
+    stack = np.empty(_MAX_DEPTH, np.int64)
+    rows = 0
+    at = 0
+    named = 0
+    u = np.uint32
     for record, record_end in enumerate(record_ends):
         first_row, depth, field, want_name, whole = rows, 0, _UNWANTED, False, False
         while True:
@@ -77,7 +92,7 @@ def _scan(
                 at += 1
             byte, start, kind = data[u(at)], at, LITERAL
             at_top = depth == 0 or (depth == 1 and stack[0] == _ARRAY)
-            if (want_name and byte != _QUOTE) or (at_top and byte != _OPEN and (byte != _LEFT or depth)):
+            if (want_name and byte != _QUOTE) or (at_top and byte != _OPEN_BRACE and (byte != _OPEN_BRACKET or depth)):
                 break
             if byte == _QUOTE:
                 at, start, kind = at + 1, at + 1, TEXT
@@ -116,17 +131,17 @@ def _scan(
                         break
                     at, want_name = at + 1, False
                     continue
-            elif byte == _OPEN or byte == _LEFT:  # noqa: SIM109 (the kernel compiles better without a tuple)
-                if depth == _DEPTH:
+            elif byte == _OPEN_BRACE or byte == _OPEN_BRACKET:  # noqa: SIM109 (it compiles better without a tuple)
+                if depth == _MAX_DEPTH:
                     break
                 if field >= 0:
                     kinds[field, rows - 1] = NESTED
-                if at_top and byte == _OPEN:
+                if at_top and byte == _OPEN_BRACE:
                     if rows == len(records):
                         return -1
                     records[rows], rows, field, named = record, rows + 1, _EVENT, 0
-                stack[depth], depth, at = field if byte == _OPEN else _ARRAY, depth + 1, at + 1
-                field, want_name, end = _UNWANTED, byte == _OPEN, at
+                stack[depth], depth, at = field if byte == _OPEN_BRACE else _ARRAY, depth + 1, at + 1
+                field, want_name, end = _UNWANTED, byte == _OPEN_BRACE, at
                 while _SPACE[data[u(at)]]:
                     at += 1
                 if data[u(at)] != byte + 2:  # the matching bracket
@@ -144,7 +159,7 @@ def _scan(
                         while _DIGIT[data[u(at)]]:
                             at += 1
                 end = at
-                if not valid or end - start > 100:
+                if not valid or end - start > _MAX_NUMBER_BYTES:
                     break
             else:
                 word, same = (byte == _WORDS[1, 0]) + 2 * (byte == _WORDS[2, 0]), 0
@@ -159,7 +174,7 @@ def _scan(
             while True:
                 while _SPACE[data[u(at)]]:
                     at += 1
-                if depth == 0 or data[u(at)] != (_RIGHT if stack[depth - 1] == _ARRAY else _CLOSE):
+                if depth == 0 or data[u(at)] != (_CLOSE_BRACKET if stack[depth - 1] == _ARRAY else _CLOSE_BRACE):
                     break
                 depth, at = depth - 1, at + 1
             if depth == 0 or data[u(at)] != _COMMA:

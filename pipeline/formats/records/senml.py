@@ -11,8 +11,10 @@ VALUES = ("v", "vs", "vb", "s")
 _BASES: dict[str, Any] = {"bn": str, "bt": (int, float), "bu": str, "bv": (int, float), "bs": (int, float), "bver": int}
 _OWN: dict[str, Any] = {"n": str, "u": str, "t": (int, float), "v": (int, float), "s": (int, float), "ut": (int, float)}
 _LABELS = {*_BASES, *_OWN, *VALUES, "vd"}
-_RELATIVE = 2**28
-_NEWEST = 10
+_MIN_ABSOLUTE_SECONDS = 2**28
+"""In RFC 8428, a smaller time is relative to now."""
+_MAX_VERSION = 10
+"""The version of SenML that RFC 8428 defines."""
 
 
 def is_pack(document: Any) -> bool:
@@ -33,7 +35,7 @@ def resolve(pack: list[Any], now: float | None) -> Iterator[dict[str, Any] | Unu
             label for label, kind in (_BASES | _OWN).items() if label in record and not isinstance(record[label], kind)
         ]
         base |= {label: record[label] for label in _BASES if label in record}
-        if any(label in _BASES for label in wrong) or base.get("bver", 0) > _NEWEST:
+        if any(label in _BASES for label in wrong) or base.get("bver", 0) > _MAX_VERSION:
             yield UnusableError("bad_senml", "a base field has the wrong type, or the version is above 10")
             return  # every later record depends on it
         if wrong := wrong + [label for label in record if label.endswith("_")]:
@@ -54,4 +56,4 @@ def _resolved(record: dict[str, Any], base: dict[str, Any], now: float | None) -
         if label in record:
             resolved[label] += base.get(f"b{label}", 0)
     time = base.get("bt", 0) + record.get("t", 0)
-    return resolved | {"t": time if time >= _RELATIVE else None if now is None else now + time}
+    return resolved | {"t": time if time >= _MIN_ABSOLUTE_SECONDS else None if now is None else now + time}

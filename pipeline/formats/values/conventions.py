@@ -12,7 +12,7 @@ from regimewatch.pipeline.formats.values.numbers import marks_that_fit
 from regimewatch.pipeline.formats.values.spans import Spans
 from regimewatch.schemas.errors import InputError
 
-_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_FORMATS_BY_DIGITS = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
 def date_order(path: Path, texts: Iterable[object]) -> str | None:
@@ -37,7 +37,7 @@ def number_form(name: str, values: Sequence[object]) -> str | None:
     if not (texts := [str(value).strip() for value in values if value]):
         return None
     if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d\d*", text) and len(text) == len(texts[0]) for text in texts):
-        return _COMPACT.get(len(texts[0]))
+        return _FORMATS_BY_DIGITS.get(len(texts[0]))
     days = all(re.fullmatch(r"[345]\d{4}([.,]\d+)?", text) for text in texts)
     return "spreadsheet" if days and (name.lower() == "date" or any(len(text) > 10 for text in texts)) else None
 

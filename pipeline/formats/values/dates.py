@@ -18,6 +18,7 @@ _DATES = [
         _TWO_WAYS,
     )
 ]
+_DAY_OR_MONTH_FIRST = _DATES[-1]
 _WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? ")
 _CLOCK = re.compile(
     r"(?:(?:t|,? |:|_)(?P<hour>\d{1,2})"
@@ -35,7 +36,7 @@ class AmbiguousDateError(ValueError):
 
 def order_shown(text: str) -> str | None:
     """'day-first' or 'month-first' if only that reading gives a date, 'either' if it matters, and otherwise None."""
-    if not (match := _DATES[-1].match(_tidy(text))):
+    if not (match := _DAY_OR_MONTH_FIRST.match(_tidy(text))):
         return None
     first, second = int(match["first"]), int(match["second"])
     if first == second or min(first, second) > 12:
@@ -49,7 +50,7 @@ def parse_date(text: str, order: str | None) -> datetime:
     date = next(filter(None, (pattern.match(text) for pattern in _DATES)), None)
     if not date or not (clock := _CLOCK.fullmatch(text, date.end())):
         raise ValueError(text)
-    if date.re is _DATES[-1]:
+    if date.re is _DAY_OR_MONTH_FIRST:
         if (order := order or order_shown(text)) == "either":
             raise AmbiguousDateError(text)
         day, month = date.group("second", "first") if order == "month-first" else date.group("first", "second")

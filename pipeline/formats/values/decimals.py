@@ -8,12 +8,14 @@ from regimewatch.pipeline.formats.values.spans import LITERAL, TEXT, Bytes, Plac
 
 _MINUS, _DOT, _ZERO = b"-.0"
 _POWERS = np.array([float(10**power) for power in range(23)])  # the ones that a double holds exactly
+_DEKKER_FACTOR = 2.0**27 + 1
+"""Splits a double's 53 bits into two halves."""
 
 
 @kernel
 def _halves(value: float) -> tuple[float, float]:
     """Dekker's split: two parts whose products with other such parts are exact."""
-    high = value * 134_217_729.0
+    high = value * _DEKKER_FACTOR
     high -= high - value
     return high, value - high
 
@@ -25,7 +27,9 @@ def _quotient(digits: int, power: float) -> float:
     rough = high / power
     if digits < 2**53:
         return rough
-    (a, b), (c, d), product = _halves(rough), _halves(power), rough * power
+    a, b = _halves(rough)
+    c, d = _halves(power)
+    product = rough * power
     error = ((a * c - product) + a * d + b * c) + b * d
     rest = (((high - product) - error) + float(digits - int(high))) / power
     return rough + rest if rough + rest * (1 + 1e-9) == rough + rest * (1 - 1e-9) else np.nan

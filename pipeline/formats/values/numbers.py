@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.formats.values.decimals import parse_decimals
 from regimewatch.pipeline.formats.values.spans import NESTED, NULL, Column, Spans
 
-LARGEST = 1e100  # squares and sums of these stay finite
+LARGEST = 1e100
+"""The size of the largest reading. Squares and sums of these stay finite."""
 ABSENT = frozenset({"", "na", "n/a", "#n/a", "#na", "n.a.", "<na>", "null", "nil", "none", "\\n", "-", "--", "?", "."})
+"""The texts that mean no value, in lower case."""
 
 _SWITCHES = (
     "true/false on/off yes/no open/closed opened/shut up/down running/stopped run/stop active/inactive "
@@ -28,24 +30,32 @@ _WRITTEN = {
 }
 
 
-def parse_numbers(
-    column: Column, decimal: str | None = None, missing: Collection[float | str] = ()
-) -> tuple[NDArray[np.float64], list[int], list[int]]:
-    """The values, with NaN for none; the rows that hold no number; and those whose number is not finite."""
+class ParsedNumbers(NamedTuple):
+    """A column of readings, and the rows that could not give one."""
+
+    values: NDArray[np.float64]
+    """NaN where there is none."""
+    unread: list[int]
+    """The rows that hold something other than a number."""
+    not_finite: list[int]
+
+
+def parse_numbers(column: Column, decimal: str | None = None, missing: Collection[float | str] = ()) -> ParsedNumbers:
+    """`decimal` is the decimal mark, and `missing` holds the markers that stand for no reading."""
     if isinstance(column, Spans):
         values = parse_decimals(*column.arrays, ord(decimal or "."))
         given = (column.kinds > NULL) & ((column.ends > column.starts) | (column.kinds == NESTED))
         rows = np.flatnonzero(np.isnan(values) & given)
-        unread, wild = list[int](), list[int]()
+        unread, not_finite = list[int](), list[int]()
         if len(rows):
             codes, distinct = column.take(rows).distinct()  # a switch has few words, and each is read once
             numbers, *flawed = _parse_each(distinct, decimal, missing)
             values[rows] = numbers[codes]
-            unread, wild = (rows[np.isin(codes, each)].tolist() if each else [] for each in flawed)
+            unread, not_finite = (rows[np.isin(codes, each)].tolist() if each else [] for each in flawed)
     else:
-        values, unread, wild = _parse_each(column, decimal, missing)
+        values, unread, not_finite = _parse_each(column, decimal, missing)
     _drop_markers(values, missing)
-    return values + 0.0, unread, wild  # adding zero makes -0.0 plain
+    return ParsedNumbers(values + 0.0, unread, not_finite)  # adding zero makes -0.0 plain
 
 
 def _drop_markers(values: NDArray[np.float64], missing: Collection[float | str]) -> None:
@@ -55,10 +65,10 @@ def _drop_markers(values: NDArray[np.float64], missing: Collection[float | str])
             values[values == number] = np.nan
 
 
-def _parse_each(
-    column: Sequence[Any], decimal: str | None, missing: Collection[float | str]
-) -> tuple[NDArray[np.float64], list[int], list[int]]:
-    values, unread, wild = np.full(len(column), np.nan), [], []
+def _parse_each(column: Sequence[Any], decimal: str | None, missing: Collection[float | str]) -> ParsedNumbers:
+    values = np.full(len(column), np.nan)
+    unread = []
+    not_finite = []
     for row, value in enumerate(column):
         if isinstance(value, str) and value.strip() in missing:
             continue
@@ -68,8 +78,8 @@ def _parse_each(
         elif number is not None and abs(number) <= LARGEST:
             values[row] = number
         elif number is not None:
-            wild.append(row)
-    return values, unread, wild
+            not_finite.append(row)
+    return ParsedNumbers(values, unread, not_finite)
 
 
 def marks_that_fit(text: str) -> str:
@@ -84,7 +94,8 @@ def _parse(value: Any, decimal: str | None) -> float | bool | None:
         if (word := value.strip().lower()) in ABSENT or word in SWITCH_WORDS:
             return SWITCH_WORDS.get(word)
         if "," in word or " " in word or "'" in word or not word.isascii() or decimal == ",":
-            fits, value = marks_that_fit(word), word.translate(_TIDY).replace(" ", "")
+            fits = marks_that_fit(word)
+            value = word.translate(_TIDY).replace(" ", "")
             if "," in word and len(fits) == 2 and decimal is None:
                 return False  # 1,234
             if fits:

@@ -7,7 +7,10 @@ from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.formats.values.spans import LITERAL, TEXT, Bytes, Places
 
 UNREAD, NAIVE, ZONED, WHOLE = range(4)
+"""What a value proved to be: not read, a time without an offset, one with an offset, or a whole number."""
 _SPACE, _PLUS, _DASH, _DOT, _ZERO, _NINE, _COLON, _T, _Z = b" +-.09:TZ"
+_EPOCH_DAY = 719_469
+"""The number of 1970-01-01, where 0000-03-01 is day 1."""
 
 
 @kernel
@@ -23,7 +26,9 @@ def _parse(text: NDArray[np.uint8], at: int, end: int) -> tuple[int, int]:
         return 0, UNREAD
     if (text[at + 10] != _T and text[at + 10] != _SPACE) or text[at + 13] != _COLON or text[at + 16] != _COLON:
         return 0, UNREAD
-    year, month, day = 100 * _pair(text, at) + _pair(text, at + 2), _pair(text, at + 5), _pair(text, at + 8)
+    year = 100 * _pair(text, at) + _pair(text, at + 2)
+    month = _pair(text, at + 5)
+    day = _pair(text, at + 8)
     hour, minute, second = _pair(text, at + 11), _pair(text, at + 14), _pair(text, at + 17)
     leap = year % 4 == 0 and (year % 100 != 0 or year % 400 == 0)
     last_day = (29 if leap else 28) if month == 2 else 30 + (month + month // 8) % 2
@@ -34,7 +39,7 @@ def _parse(text: NDArray[np.uint8], at: int, end: int) -> tuple[int, int]:
 
     # Counting years from March puts the leap day last.
     year -= month <= 2
-    days = 365 * year + year // 4 - year // 100 + year // 400 + (153 * ((month + 9) % 12) + 2) // 5 + day - 719_469
+    days = 365 * year + year // 4 - year // 100 + year // 400 + (153 * ((month + 9) % 12) + 2) // 5 + day - _EPOCH_DAY
     moment = (((days * 24 + hour) * 60 + minute) * 60 + second) * 1_000_000
 
     at += 19

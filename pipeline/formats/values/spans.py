@@ -15,10 +15,16 @@ ABSENT, NULL, TEXT, ESCAPED, LITERAL, NESTED = range(6)
 
 Bytes = NDArray[np.uint8]
 Places = NDArray[np.int32]
+_FNV_PRIME = 0x100000001B3
+"""The multiplier of the 64-bit FNV-1a hash."""
+_FIBONACCI_MULTIPLIER = 0x9E3779B97F4A7C15
+"""2**64 over the golden ratio, which spreads a hash over the table."""
 
 
 @dataclass(frozen=True, slots=True)
 class Spans:
+    """A column whose row `i` is `data[starts[i]:ends[i]]`, to be read as `kinds[i]` says."""
+
     data: bytes
     """It ends with a byte that belongs to no value, which kernels may read."""
     starts: Places
@@ -72,12 +78,14 @@ def _distinct(data: Bytes, starts: Places, ends: Places, kinds: Bytes) -> tuple[
     while size < 2 * len(starts):
         size *= 2
     table = np.zeros(size, np.int32)  # a code plus one, by open addressing
-    codes, firsts, found = np.empty(len(starts), np.int32), np.empty(len(starts), np.int32), 0
+    codes = np.empty(len(starts), np.int32)
+    firsts = np.empty(len(starts), np.int32)
+    found = 0
     for row in range(len(starts)):
         start, length, digest = starts[row], ends[row] - starts[row], np.uint64(kinds[row])
         for at in range(length):
-            digest = (digest ^ np.uint64(data[np.uint32(start + at)])) * np.uint64(0x100000001B3)
-        slot = np.int64((digest * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(33)) & (size - 1)
+            digest = (digest ^ np.uint64(data[np.uint32(start + at)])) * np.uint64(_FNV_PRIME)
+        slot = np.int64((digest * np.uint64(_FIBONACCI_MULTIPLIER)) >> np.uint64(33)) & (size - 1)
         while table[slot]:
             first, same = firsts[table[slot] - 1], 0
             if ends[first] - starts[first] == length and kinds[first] == kinds[row]:

@@ -17,8 +17,10 @@ from regimewatch.pipeline.formats.values.rfc3339 import NAIVE, UNREAD, WHOLE, pa
 from regimewatch.pipeline.formats.values.spans import Column, Spans
 
 NO_TIME = np.iinfo(np.int64).min
+"""Stands where a value is not a time."""
 _EARLIEST = from_datetime(datetime(1000, 1, 1, tzinfo=UTC))
 _LATEST = from_datetime(datetime(9000, 1, 1, tzinfo=UTC))
+"""In microseconds. A time outside these two is not read."""
 
 # An epoch number's size gives its unit: each bound is the year 5138 in one unit, and 1973 in the next.
 _UNITS = ((10**11, 10**6), (10**14, 10**3), (10**17, 1))

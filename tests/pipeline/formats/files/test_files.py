@@ -27,7 +27,7 @@ def read(tmp_path, content, name="events.csv"):
 
 @pytest.mark.parametrize("chunk", [1, 30, 10_000])
 def test_broken_rows_are_set_aside_by_line(tmp_path, monkeypatch, chunk):
-    monkeypatch.setattr(sources, "CHUNK", chunk)
+    monkeypatch.setattr(sources, "CHUNK_BYTES", chunk)
     text = HEADER + '1,s,a,ok\n2,s,"b,\n""b""",ok\n\n3,s,short\n4,s,"open,ok\n5,s,c,ok\nnever,s,d,ok\n6,s,e,ok'
     pages, rejects = read(tmp_path, text)
     assert pages == {2: "a", 3: 'b,\n"b"', 8: "c", 10: "e"}
