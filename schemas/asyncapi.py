@@ -20,7 +20,8 @@ def document() -> dict[str, Any]:
     payloads, schemas = msgspec.json.schema_components(topics.values(), ref_template="#/components/schemas/{name}")
     for sent in _SENT.values():  # a default is always written out
         schemas[sent.__name__]["required"] = list(schemas[sent.__name__]["properties"])
-    channels, operations = {}, {}
+    channels = {}
+    operations = {}
     for (topic, kind), payload in zip(topics.items(), payloads, strict=True):
         message: dict[str, Any] = {"summary": (kind.__doc__ or "").partition("\n")[0], "payload": payload}
         if topic in _SENT:

@@ -50,6 +50,8 @@ def from_environment(variable: str) -> Secret | None:
 
 
 class Kafka(Struct, kw_only=True):
+    """The table [kafka]: the brokers, how to sign in to them, and the number of shards."""
+
     brokers: str = "localhost:9092"
     shards: Annotated[int, Meta(ge=1, le=1024)] = 8
     tls: bool = False
@@ -95,6 +97,8 @@ class Kafka(Struct, kw_only=True):
 
 
 class Postgres(Struct, kw_only=True):
+    """The table [postgres]: the database, and how long it keeps scores and windows."""
+
     url: Secret = "postgresql://localhost/regimewatch"
     keep_scores: Duration = Duration(30 * DAY)
     keep_windows: Duration = Duration(7 * DAY)

@@ -4,6 +4,7 @@ import re
 from fractions import Fraction
 
 MILLISECOND = 1000
+"""Times and lengths are whole microseconds everywhere."""
 SECOND = 1000 * MILLISECOND
 MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
@@ -29,7 +30,7 @@ class Duration(int):
         return cls(length)
 
 
-class Patience(Duration):
+class DurationOrNever(Duration):
     """A duration that may also be "never"."""
 
     @classmethod

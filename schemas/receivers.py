@@ -9,6 +9,8 @@ from regimewatch.schemas.messages import Severity
 
 
 class Receiver(Struct, kw_only=True):
+    """Where alerts are delivered, and which of them."""
+
     kind: Literal["webhook", "slack", "alertmanager"]
     url: Secret
     streams: list[str] | None = None

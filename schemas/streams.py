@@ -8,11 +8,13 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from msgspec import Meta, Struct, field, structs
 
-from regimewatch.schemas.durations import DAY, HOUR, MILLISECOND, MINUTE, SECOND, Duration, Patience, spell
+from regimewatch.schemas.durations import DAY, HOUR, MILLISECOND, MINUTE, SECOND, Duration, DurationOrNever, spell
 from regimewatch.schemas.errors import suggest
 
 MAX_SLOTS = 100_000
+"""In a window."""
 MAX_CYCLE_SLOTS = 10_000
+"""A longer cycle is cut, and goes on as a new one."""
 CYCLE_SLOTS = 100
 """The nominal length of a cycle, for timeouts and budgets."""
 KINDS = ("events", "sensors")
@@ -25,9 +27,12 @@ Topic = Annotated[str, Meta(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
 Markers = list[int | float | str]
 
 UNSET = Duration(-1)
+"""A duration that the user left out. `Stream` replaces it with the default."""
 
 RATE_UNIT = HOUR
 """A counter's rate is what it gains in this time, so that kWh become kW."""
+_ACCEPTANCE_WINDOWS = 30
+"""The default of `accept_after` is this many windows, or a day if that is longer."""
 
 
 def channel_label(channel: str, counters: Collection[str]) -> str:
@@ -54,6 +59,15 @@ class Mute(Struct, frozen=True, kw_only=True):
 
 
 class Stream(Struct, kw_only=True):
+    """A table [streams.NAME]: how to read a topic's records, cut them into windows, and judge those.
+
+    A stream of events has categorical `attributes`, and one of sensors has numeric `channels`. Each value of `key`
+    gets models of its own. Time is cut into windows, and a window into slots.
+
+    Making one checks the settings against each other and fills in `window`, `slot` and `grace`. A mistake raises a
+    ValueError that names the remedy. docs/configuration.md describes each setting.
+    """
+
     kind: str
     topic: Topic | None = None
     format: str = "auto"
@@ -77,7 +91,7 @@ class Stream(Struct, kw_only=True):
     grace: Duration = UNSET
     timezone: str | None = None
     sensitivity: Annotated[float, Meta(ge=0.001, le=100)] = 1.0
-    accept_after: Patience | None = None
+    accept_after: DurationOrNever | None = None
     mute: list[Mute] = []
     max_keys: Annotated[int, Meta(ge=1)] = 1_000_000
     detectors: dict[str, dict[str, Any]] = {}
@@ -117,7 +131,7 @@ class Stream(Struct, kw_only=True):
     @property
     def acceptance(self) -> int:
         """How long a change must hold before it is the new normal: `accept_after`, or its default."""
-        return max(DAY, 30 * self.window) if self.accept_after is None else int(self.accept_after)
+        return max(DAY, _ACCEPTANCE_WINDOWS * self.window) if self.accept_after is None else int(self.accept_after)
 
     def replace(self, **settings: Any) -> Self:
         """A changed copy, which is checked again."""

@@ -21,6 +21,7 @@ from sqlalchemy import (
 from sqlalchemy.dialects.postgresql import ARRAY, JSON, JSONB
 
 REVISION = "0002"
+"""The newest migration."""
 
 metadata = MetaData()
 _TIME = DateTime(timezone=True)

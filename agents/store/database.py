@@ -28,9 +28,10 @@ OUTAGES = (
     psycopg.errors.IdleInTransactionSessionTimeout,
     psycopg.errors.ReadOnlySqlTransaction,  # a primary that has just become a standby
 )
+"""The errors that mean that Postgres is away for now, so that trying again may work."""
 
 _REMEDY = f"Start one with `regimewatch up`, or set {DATABASE_VARIABLE} or `url` under [postgres]."
-_DEFAULTS = {
+_CONNECTION_DEFAULTS = {
     "connect_timeout": 5,
     "application_name": "regimewatch",
     "keepalives_idle": 10,
@@ -38,6 +39,7 @@ _DEFAULTS = {
     "tcp_user_timeout": 30_000,
     "client_encoding": "UTF8",
 }
+"""libpq's settings, unless the URL has its own. Times are in seconds, but `tcp_user_timeout` in milliseconds."""
 
 
 def is_outage(error: BaseException) -> bool:
@@ -49,10 +51,20 @@ def first_line(error: BaseException) -> str:
 
 
 class Database:
+    """A pool of connections to the pipeline's schema in Postgres.
+
+    Tables are declared without a schema, and each statement is mapped to the one that the configuration names. Nothing
+    connects until the first use. `read` runs one query, `transaction` groups writes, and `exclusively` also takes an
+    advisory lock, for set-up and migrations. `copy` and `upsert` go straight to psycopg, for speed.
+    """
+
     def __init__(self, config: Config) -> None:
-        self.schema, self.settings = config.name, config.postgres
+        self.schema = config.name
+        self.settings = config.postgres
         try:
-            settings: dict[str, Any] = _DEFAULTS | conninfo_to_dict(reveal(config.postgres.url, "The database URL"))
+            settings: dict[str, Any] = _CONNECTION_DEFAULTS | conninfo_to_dict(
+                reveal(config.postgres.url, "The database URL")
+            )
         except psycopg.ProgrammingError:  # its message may quote the password
             raise ConfigError("The database URL is malformed. Write it as postgresql://user@host:5432/name.") from None
         if "@" in str(settings.get("host", "")) or not set(str(settings.get("port", ""))) <= set("0123456789,"):

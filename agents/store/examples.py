@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sqlalchemy import exists, func, select
@@ -29,6 +29,14 @@ has_verdict = exists().where(
 )
 
 
+class _LabelledSpan(NamedTuple):
+    """A span of one key's time, in microseconds, with the label of the windows that touch it."""
+
+    start: int
+    end: int
+    label: int
+
+
 def stored_examples(
     database: Database, stream: str, channels: Sequence[str], settings: Stream | None = None
 ) -> Iterator[Example]:
@@ -36,17 +44,20 @@ def stored_examples(
 
     With `settings`, windows that were cut under another `window` or `slot` are left out.
     """
-    marks, seen = _marks(database, stream), set[tuple[str, int]]()
+    labelled = _labelled_spans(database, stream)
+    seen = set[tuple[str, int]]()
     for key, data, is_current in database.read(_rows(stream)):
         stored, run = decode_windows(data)
         if not set(channels) <= set(stored):
             continue  # from before a reset
-        labels, judged = np.full(len(run), NORMAL), np.zeros(len(run), np.bool_)
+        labels = np.full(len(run), NORMAL)
+        judged = np.zeros(len(run), np.bool_)
         first, last = int(run.starts[0]), int(run.ends[-1])
-        for start, end, label in marks[key]:
+        for start, end, label in labelled[key]:
             if start < last and end > first:
                 within = (run.starts < end) & (run.ends > start)
-                labels[within], judged[within] = label, label != UNKNOWN
+                labels[within] = label
+                judged[within] = label != UNKNOWN
         columns = list(map(stored.index, channels))
         for at, (start, end, values) in enumerate(zip(run.starts.tolist(), run.ends.tolist(), run, strict=True)):
             if (is_current or judged[at]) and (key, start) not in seen and _suits(settings, end - start, len(values)):
@@ -54,17 +65,19 @@ def stored_examples(
                 yield Example(key, start, end, values[:, columns], int(labels[at]), None, bool(judged[at]))
 
 
-def _marks(database: Database, stream: str) -> dict[str, list[tuple[int, int, int]]]:
+def _labelled_spans(database: Database, stream: str) -> dict[str, list[_LabelledSpan]]:
     """Each key's labelled spans. A later one overrides an earlier."""
-    marks: dict[str, list[tuple[int, int, int]]] = defaultdict(list)
+    labelled: dict[str, list[_LabelledSpan]] = defaultdict(list)
     for row in database.read(select(*alerts.c["key", "started_at", "ended_at"]).where(alerts.c.stream == stream)):
-        marks[row.key].append(
-            (from_datetime(row.started_at), from_datetime(row.ended_at) if row.ended_at else FOREVER, UNKNOWN)
+        labelled[row.key].append(
+            _LabelledSpan(
+                from_datetime(row.started_at), from_datetime(row.ended_at) if row.ended_at else FOREVER, UNKNOWN
+            )
         )
     for row in read_spans(database, stream):
         label = ANOMALOUS if row.verdict == "real" else NORMAL
-        marks[row.key].append((from_datetime(row.started_at), from_datetime(row.ended_at), label))
-    return marks
+        labelled[row.key].append(_LabelledSpan(from_datetime(row.started_at), from_datetime(row.ended_at), label))
+    return labelled
 
 
 def _rows(stream: str) -> Any:

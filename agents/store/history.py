@@ -29,7 +29,7 @@ _PART_TYPES = {
 
 def write_results(database: Database, connection: Connection, stream: str, results: Results) -> None:
     if shifts := [message for message in results.messages if isinstance(message, RegimeShift)]:
-        _write_stays(connection, stream, shifts)
+        _write_segments(connection, stream, shifts)
     if episodes := {message.id: message for message in results.messages if isinstance(message, Alert)}:
         statement = insert(alerts)
         changes = {column.name: statement.excluded[column.name] for column in alerts.c if not column.primary_key}
@@ -49,8 +49,10 @@ def alert_of_row(row: Mapping[str, Any]) -> Alert:
     return msgspec.convert(fields | {"type": "alert"}, Alert)
 
 
-def _write_stays(connection: Connection, stream: str, shifts: Sequence[RegimeShift]) -> None:
-    rows, latest, ended = [], dict[str, dict[str, Any]](), []
+def _write_segments(connection: Connection, stream: str, shifts: Sequence[RegimeShift]) -> None:
+    rows = []
+    latest = dict[str, dict[str, Any]]()
+    ended = []
     for shift in shifts:
         if shift.key in latest:
             latest[shift.key]["ended_at"] = shift.at
@@ -60,12 +62,12 @@ def _write_stays(connection: Connection, stream: str, shifts: Sequence[RegimeShi
         latest[shift.key] = row | {"started_at": shift.at, "ended_at": None}
         rows.append(latest[shift.key])
     if ended:
-        stay = regime_history.c
+        segment = regime_history.c
         current = update(regime_history).where(
-            stay.stream == stream, stay.key == bindparam("of"), stay.ended_at.is_(None)
+            segment.stream == stream, segment.key == bindparam("of"), segment.ended_at.is_(None)
         )
         connection.execute(current.values(ended_at=bindparam("at")), ended)
-    # After a reset to longer windows, the first may start where an old stay did.
+    # After a reset to longer windows, the first may start where an old segment did.
     statement = insert(regime_history)
     changes = {name: statement.excluded[name] for name in ("regime", "ended_at", "reasons")}
     connection.execute(statement.on_conflict_do_update(regime_history.primary_key, set_=changes), rows)
@@ -73,31 +75,32 @@ def _write_stays(connection: Connection, stream: str, shifts: Sequence[RegimeShi
 
 def _write_regimes(database: Database, connection: Connection, stream: str, tallies: Sequence[RegimeCount]) -> None:
     merged: dict[tuple[str, int], RegimeCount] = {}
-    for tally in tallies:
-        if before := merged.get((tally.key, tally.regime)):
-            windows, parts = before.windows + tally.windows, tally.parts or before.parts
-            tally = replace(tally, first_seen=before.first_seen, windows=windows, parts=parts)
-        merged[tally.key, tally.regime] = tally
+    for count in tallies:
+        if before := merged.get((count.key, count.regime)):
+            windows = before.windows + count.windows
+            parts = count.parts or before.parts
+            count = replace(count, first_seen=before.first_seen, windows=windows, parts=parts)
+        merged[count.key, count.regime] = count
 
     statement = insert(regimes)
     changes = {"last_seen": statement.excluded.last_seen, "windows": regimes.c.windows + statement.excluded.windows}
     rows = [
-        {"stream": stream, "key": key, "regime": regime, "windows": tally.windows}
-        | {"first_seen": to_datetime(tally.first_seen), "last_seen": to_datetime(tally.last_seen)}
-        for (key, regime), tally in merged.items()
+        {"stream": stream, "key": key, "regime": regime, "windows": count.windows}
+        | {"first_seen": to_datetime(count.first_seen), "last_seen": to_datetime(count.last_seen)}
+        for (key, regime), count in merged.items()
     ]
     connection.execute(statement.on_conflict_do_update(regimes.primary_key, set_=changes), rows)
 
-    if described := [tally for tally in merged.values() if tally.parts]:
+    if described := [count for count in merged.values() if count.parts]:
         own = regime_components.c
         old = delete(regime_components).where(
             own.stream == stream, own.key == bindparam("of"), own.regime == bindparam("n")
         )
-        connection.execute(old, [{"of": tally.key, "n": tally.regime} for tally in described])
+        connection.execute(old, [{"of": count.key, "n": count.regime} for count in described])
         components = (
-            (stream, tally.key, tally.regime, part.component, part.share, part.field, part.value, part.weight)
-            for tally in described
-            for part in tally.parts or ()
+            (stream, count.key, count.regime, part.component, part.share, part.field, part.value, part.weight)
+            for count in described
+            for part in count.parts or ()
         )
         database.copy(connection, regime_components, _PART_TYPES, components)
 

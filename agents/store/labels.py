@@ -14,7 +14,8 @@ from regimewatch.schemas.errors import InputError
 from regimewatch.schemas.messages import Label, Reason
 from regimewatch.schemas.tables import alerts, labels
 
-MOST_PRECEDENTS = 500
+MAX_JUDGED_ALERTS = 500
+"""The latest verdicts of a stream that new alerts are compared with."""
 
 _ALERT = and_(alerts.c.stream == labels.c.stream, alerts.c.id == labels.c.alert_id)
 
@@ -27,6 +28,7 @@ spans = (
     .select_from(labels.outerjoin(alerts, _ALERT))
     .subquery("spans")
 )
+"""Every verdict, with the time that it covers."""
 
 
 def record(connection: Connection, label: Label, streams: Sequence[str]) -> dict[str, Any]:
@@ -76,7 +78,7 @@ def read_judged_alerts(database: Database, stream: str) -> list[JudgedAlert]:
         select(labels)
         .where(labels.c.stream == stream)
         .order_by(labels.c.stored_at.desc())
-        .limit(MOST_PRECEDENTS)
+        .limit(MAX_JUDGED_ALERTS)
         .subquery()
     )
     within = and_(alerts.c.started_at < own.c.ended_at, alerts.c.raised_at > own.c.started_at)
@@ -84,7 +86,7 @@ def read_judged_alerts(database: Database, stream: str) -> list[JudgedAlert]:
         alerts.c.stream == stream, alerts.c.key == own.c.key, func.coalesce(alerts.c.id == own.c.alert_id, within)
     )
     query = select(*alerts.c["id", "started_at", "reasons"], own.c.verdict).join_from(own, alerts, judged)
-    rows = database.read(query.order_by(own.c.stored_at.desc()).limit(MOST_PRECEDENTS))
+    rows = database.read(query.order_by(own.c.stored_at.desc()).limit(MAX_JUDGED_ALERTS))
     latest = {row.id: row for row in reversed(rows)}
     return [
         JudgedAlert(

@@ -13,10 +13,14 @@ from regimewatch.schemas.tables import outbox
 
 _TOPICS = {RegimeShift: SHIFTS, Alert: ALERTS, DeadLetter: DEAD_LETTERS}
 _BATCH_ROWS = 5000
+"""The most messages that are read for one Kafka transaction."""
 _BATCH_BYTES = 2**24
+"""Such a batch ends with the message that passes this size."""
 
 
 class Outgoing(NamedTuple):
+    """A message as it goes to Kafka."""
+
     topic: str
     """Without the pipeline's name."""
     key: bytes
@@ -41,7 +45,8 @@ def has_waiting(database: Database, stream: str) -> bool:
 
 
 def count_waiting(database: Database, stream: str) -> int:
-    return int(database.read(select(func.count()).where(outbox.c.stream == stream))[0][0])
+    ((count,),) = database.read(select(func.count()).where(outbox.c.stream == stream))
+    return int(count)
 
 
 def forget(database: Database, stream: str, positions: Mapping[int, int]) -> None:

@@ -10,7 +10,8 @@ from regimewatch.agents.store.examples import has_verdict
 from regimewatch.schemas.connections import Postgres
 from regimewatch.schemas.tables import kept_windows, window_scores
 
-_BATCH = 50_000  # short transactions, so that a long backlog holds no locks for long
+_BATCH_ROWS = 50_000
+"""Deleted in one transaction, so that a long backlog holds no locks for long."""
 
 
 def expire(database: Database, stream: str, settings: Postgres) -> bool:
@@ -24,6 +25,6 @@ def _expire(database: Database, table: Table, stream: str, keep: int, *condition
     # History that a replay has set aside is named <stream>@<n>.
     own = func.split_part(table.c.stream, "@", 1) == stream
     old = select(place).select_from(table).where(own, table.c.stored_at < func.now() - timedelta(microseconds=keep))
-    chosen = func.array(old.where(*conditions).limit(_BATCH).correlate(None).scalar_subquery())
+    chosen = func.array(old.where(*conditions).limit(_BATCH_ROWS).correlate(None).scalar_subquery())
     with database.transaction() as connection:
-        return connection.execute(delete(table).where(place == func.any(chosen))).rowcount == _BATCH
+        return connection.execute(delete(table).where(place == func.any(chosen))).rowcount == _BATCH_ROWS

@@ -22,8 +22,10 @@ from regimewatch.schemas.errors import StateError
 from regimewatch.schemas.tables import checkpoints, open_rows, outbox, shards, streams
 
 ROWS_VERSION = 1
-_AT_ONCE = 200
-_CHECKPOINT = ("stream", "shard", *Checkpoint._fields)
+"""Of the stored form of `open_rows`."""
+_CHECKPOINTS_PER_STATEMENT = 200
+"""Keys whose state is written at once, to bound memory."""
+_CHECKPOINT_COLUMNS = ("stream", "shard", *Checkpoint._fields)
 _OUTBOX_TYPES = {"stream": "text", "shard": "int4", "topic": "text", "key": "bytea", "value": "bytea"}
 
 
@@ -33,6 +35,8 @@ class FencedError(Exception):
 
 @dataclass(slots=True)
 class Progress:
+    """How far a shard has read, and what it has counted: its row in the table `shards`."""
+
     next_block: int
     offsets: dict[int, int]
     """The next offset of each source partition."""
@@ -45,16 +49,28 @@ class Progress:
 
 @dataclass(frozen=True, slots=True)
 class Changes:
+    """All that a shard has done since its last commit."""
+
     progress: Progress
     checkpoints: Iterator[Checkpoint]
     journal: tuple[bool, Batch | None]
+    """Whether the stored rows of open windows are to be replaced, and the rows to add."""
     results: Results
     outgoing: list[Outgoing]
 
 
 class ShardStore:
+    """Loads and saves one shard of a stream.
+
+    `claim` raises the shard's epoch. `commit` writes offsets, checkpoints, history and outgoing messages in one
+    transaction, and only if the epoch is still the one claimed. So a worker that has lost the shard gets FencedError,
+    and a crash leaves either all of a commit or none of it.
+    """
+
     def __init__(self, database: Database, layout: Layout, shard: int) -> None:
-        self._database, self._layout, self._shard = database, layout, shard
+        self._database = database
+        self._layout = layout
+        self._shard = shard
         self._stream = layout.stream
         self._epoch = -1
         self.is_first = shard == 0
@@ -99,9 +115,9 @@ class ShardStore:
                 connection.execute(delete(open_rows).where(*self._mine(open_rows)))
             if journal is not None:
                 connection.execute(insert(open_rows), own | {"data": journal})
-            while some := list(islice(changes.checkpoints, _AT_ONCE)):
+            while some := list(islice(changes.checkpoints, _CHECKPOINTS_PER_STATEMENT)):
                 self._database.upsert(
-                    connection, checkpoints, [(self._stream, self._shard, *each) for each in some], _CHECKPOINT
+                    connection, checkpoints, [(self._stream, self._shard, *each) for each in some], _CHECKPOINT_COLUMNS
                 )
             write_results(self._database, connection, self._stream, changes.results)
             if changes.results.windows and self._database.settings.keep_windows:

@@ -13,7 +13,9 @@ from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.tables import kept_windows
 
 VERSION = 1
+"""Of the stored form of `kept_windows`."""
 _ROW_VALUES = 16_384
+"""About this many values, slots times channels, go into a row."""
 _TYPES = {"stream": "text", "key": "text", "started_at": "int8", "ended_at": "int8", "data": "bytea"}
 
 
