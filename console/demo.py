@@ -34,7 +34,8 @@ from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import ServiceError
 from regimewatch.schemas.messages import Alert, RegimeShift
 
-_PATIENCE_SECONDS = 5
+_COMPILE_NOTICE_SECONDS = 5
+"""If compiling goes on this long after the services are up, the user is told why."""
 _QUERY = "SELECT stream, status, count(*) FROM regimewatch.alerts GROUP BY 1, 2 ORDER BY 1, 2"
 
 
@@ -49,7 +50,7 @@ def run_demo(*, keep: bool) -> None:
                 compiling = background.submit(_compile, directory)
                 files = background.submit(demo_data.write_files, directory)
                 trouble = _start(services)
-                if wait([compiling], _PATIENCE_SECONDS).not_done:
+                if wait([compiling], _COMPILE_NOTICE_SECONDS).not_done:
                     note("Compiling the kernels. Only the first run does, and it takes a minute or so")
             if trouble:
                 _run_without_services(files.result(), trouble)
@@ -58,7 +59,7 @@ def run_demo(*, keep: bool) -> None:
             config = configuration.parse(demo_data.CONFIG)
             _run_live(config, files.result())
             if keep:
-                _stay_up(config, services, directory)
+                _keep_running(config, services, directory)
         finally:
             services.stop()
 
@@ -115,7 +116,7 @@ def _run_live(config: Config, files: dict[str, Path]) -> None:
     print(*table([("stream", "status", "count"), *rows]), sep="\n", flush=True)
 
 
-def _stay_up(config: Config, services: LocalServices, directory: Path) -> None:
+def _keep_running(config: Config, services: LocalServices, directory: Path) -> None:
     command = f"{shlex.quote(sys.executable)} -m regimewatch.console"
     if Path(sys.argv[0]).name == "regimewatch":
         command = shlex.quote(str(Path(sys.argv[0]).absolute()))

@@ -16,7 +16,9 @@ STORM_INCHES = 0.5
 """Of rain or melted snow in a day at one airport. About one day in ten has so much."""
 FREEZING_FAHRENHEIT = 32
 FOG_MILES = 1
+"""An hour with less visibility than this counts as fog."""
 MIN_FOG_HOURS = 3
+"""A day needs this many to be reported."""
 GALE_MPH = 39
 """Force 8 on the Beaufort scale."""
 _READINGS = ("precip", "temp", "visib", "wind_gust")
@@ -33,6 +35,8 @@ class _Day:
 
 
 class Context:
+    """Says what was unusual about some days, to set beside the flights' alerts."""
+
     def __init__(self, weather: Path) -> None:
         self._days = defaultdict[tuple[date, str], _Day](_Day)
         with weather.open(newline="") as file:

@@ -30,6 +30,10 @@ slot = "1h"
 """
 _SAMPLE_HOURS = 100 * 24
 """Some kernels first run when a detector's memory of windows is full."""
+_LATE_MINUTES = 15
+"""A departure is late from this delay on."""
+_VERY_LATE_MINUTES = 60
+"""And very late from this one."""
 
 
 def _data(name: str) -> Path:
@@ -75,4 +79,6 @@ def write_flights(path: Path) -> None:
 def _status(delay: str) -> str:
     if delay in ("", "NA"):
         return "cancelled"
-    return "very late" if float(delay) >= 60 else "late" if float(delay) >= 15 else "on time"
+    if float(delay) >= _VERY_LATE_MINUTES:
+        return "very late"
+    return "late" if float(delay) >= _LATE_MINUTES else "on time"

@@ -11,7 +11,11 @@ from regimewatch.schemas.config import Config
 from regimewatch.schemas.messages import Alert, RegimeShift
 
 COLUMNS = 100
-SHOWN_ALERTS, SHOWN_WEATHER = 12, 4
+"""The width of the output, in characters."""
+SHOWN_ALERTS = 12
+"""Of the flights."""
+SHOWN_WEATHER_ALERTS = 4
+"""At most one for each channel."""
 _HEADINGS = ("when", "what went wrong", "outcome", "on those days")
 
 
@@ -43,7 +47,7 @@ def _weather_lines(alerts: Sequence[Alert], calendar: Calendar) -> Iterator[str]
     for alert in sorted(alerts, key=lambda alert: (-alert.score, alert.id)):
         if alert.reasons:
             worst.setdefault(alert.reasons[0].field, alert)
-    for alert in sorted(list(worst.values())[:SHOWN_WEATHER], key=lambda alert: (alert.started_at, alert.id)):
+    for alert in sorted(list(worst.values())[:SHOWN_WEATHER_ALERTS], key=lambda alert: (alert.started_at, alert.id)):
         day = date.fromisoformat(calendar.at(alert.started_at))
         line = f"{f'{day:%b} {day.day}':<8}{alert.key}  "
         yield f"  {line}{textwrap.shorten(alert.reasons[0].text, COLUMNS - 2 - len(line), placeholder=' ...')}"
@@ -62,6 +66,7 @@ def _row(alert: Alert, calendar: Calendar, context: Context) -> tuple[str, str, 
 def _fitted(rows: Sequence[tuple[str, str, str, str]]) -> Iterator[str]:
     """The reasons get the room that the other columns leave."""
     widths = [max(map(len, column)) for column in zip(_HEADINGS, *rows, strict=True)]
-    room = COLUMNS - 2 * len(widths) - (sum(widths) - widths[1])
+    when_width, _, *other_widths = widths
+    room = COLUMNS - 2 * len(widths) - when_width - sum(other_widths)
     cut = [(when, textwrap.shorten(why, room, placeholder=" ..."), *rest) for when, why, *rest in rows]
     return table([_HEADINGS, *cut])

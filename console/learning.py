@@ -40,7 +40,8 @@ def run_train(
     from regimewatch.agents.store.models import add_version
 
     stream = config.streams[name]
-    spec, rejections = trainable(name, stream, detector), Rejections()
+    spec = trainable(name, stream, detector)
+    rejections = Rejections()
     if label and not file:
         raise UsageError("--label names a field of a file. Name the file, or leave it out to use the stored verdicts.")
     if file:
@@ -112,13 +113,15 @@ def run_models(
             return
         if len({row.detector for row in versions}) > 1:
             raise UsageError("There are models of several detectors. Name one: regimewatch models DETECTOR ...")
-        detector, current = versions[0].detector, next(row.version for row in versions if row.in_service)
+        detector = versions[0].detector
+        current = next(row.version for row in versions if row.in_service)
         if rollback and current == 1:
             raise ModelError(
                 f"Version 1 of {detector} is the first. To stop using it, remove it from the configuration."
             )
         version = current - 1 if rollback else current if use is None else use
-        data, what = models.read_version(database, name, detector, version), f"Version {version} of {detector}"
+        data = models.read_version(database, name, detector, version)
+        what = f"Version {version} of {detector}"
         if export:
             _write(export, Model.decode(data, what).encode())
             print(f"Wrote version {version} of {detector} to {export}.")

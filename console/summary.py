@@ -11,7 +11,12 @@ from regimewatch.schemas.messages import Alert, RegimeShift
 from regimewatch.schemas.resolutions import OUTCOMES
 from regimewatch.schemas.streams import Stream
 
-_MOST = 40
+_MAX_ROWS = 40
+"""Regimes or alerts that are listed. The rest are counted."""
+_DATE_LENGTH = len("2025-03-01")
+"""Characters of an ISO 8601 time, up to the day."""
+_LENGTHS = {DAY: _DATE_LENGTH, MINUTE: 16, SECOND: 19, 1: 23}
+"""The characters that are shown, by the largest unit that divides the window."""
 
 
 def count(number: int, noun: str) -> str:
@@ -32,31 +37,31 @@ class Calendar:
 
     def __init__(self, stream: Stream) -> None:
         self._zone = ZoneInfo(stream.timezone) if stream.timezone else UTC
-        self._length = next(
-            n for unit, n in ((DAY, 10), (MINUTE, 16), (SECOND, 19), (1, 23)) if stream.window % unit == 0
-        )
+        self._length = next(length for unit, length in _LENGTHS.items() if stream.window % unit == 0)
 
     def at(self, moment: datetime) -> str:
         return moment.astimezone(self._zone).isoformat(" ", "milliseconds")[: self._length]
 
     def until(self, end: datetime) -> str:
         """A span of whole days is said to end on its last day, not at the midnight after it."""
-        return self.at(end - timedelta(hours=1) if self._length == 10 else end)
+        return self.at(end - timedelta(hours=1) if self._length == _DATE_LENGTH else end)
 
     def span(self, start: datetime, end: datetime | None) -> str:
         if end is None:
             return f"{self.at(start)}, still open"
         first, last = self.at(start), self.until(end)
-        return first if first == last else f"{first} to {last.removeprefix(first[:10] + ' ')}"
+        return first if first == last else f"{first} to {last.removeprefix(first[:_DATE_LENGTH] + ' ')}"
 
 
 class Summary:
+    """Gathers a scan's messages, and prints them as a table of regimes and a table of alerts."""
+
     def __init__(self, stream: Stream) -> None:
         self.calendar = Calendar(stream)
         self.alerts: dict[str, Alert] = {}
         self.windows = Counter[tuple[str, int]]()
         """By key and regime."""
-        self._stays = Counter[tuple[str, int]]()
+        self._segments = Counter[tuple[str, int]]()
         self._entries: dict[tuple[str, int], RegimeShift] = {}
         self._merged_into: dict[tuple[str, int], int] = {}
 
@@ -67,7 +72,7 @@ class Summary:
             elif message.merged and message.from_regime is not None:
                 self._merged_into[message.key, message.from_regime] = message.to_regime
             else:
-                self._stays[message.key, message.to_regime] += 1
+                self._segments[message.key, message.to_regime] += 1
                 self._entries.setdefault((message.key, message.to_regime), message)
 
     def lines(self) -> Iterator[str]:
@@ -76,22 +81,22 @@ class Summary:
         yield from ("", *self._alerts())
 
     def _regimes(self) -> Iterator[str]:
-        shifts = self._stays.total() - len({key for key, _ in self._stays})
+        shifts = self._segments.total() - len({key for key, _ in self._segments})
         yield f"{count(len(self._entries) - len(self._merged_into), 'regime')}, {count(shifts, 'shift')}"
         rows: list[Sequence[object]] = [("key", "regime", "first seen", "stays", "windows", "what set it apart")]
-        for regime in sorted(self._entries)[:_MOST]:
+        for regime in sorted(self._entries)[:_MAX_ROWS]:
             entry = self._entries[regime]
             reason = entry.reasons[0].text if entry.reasons and entry.from_regime is not None else "(the first)"
             if regime in self._merged_into:
                 reason = f"(merged into {self._merged_into[regime]})"
-            rows.append((*regime, self.calendar.at(entry.at), self._stays[regime], self.windows[regime], reason))
+            rows.append((*regime, self.calendar.at(entry.at), self._segments[regime], self.windows[regime], reason))
         yield from table(rows)
-        if len(self._entries) > _MOST:
-            yield f"  and {len(self._entries) - _MOST:,} more; --jsonl prints all"
+        if len(self._entries) > _MAX_ROWS:
+            yield f"  and {len(self._entries) - _MAX_ROWS:,} more; --jsonl prints all"
 
     def _alerts(self) -> Iterator[str]:
         yield count(len(self.alerts), "alert")
-        worst = sorted(self.alerts.values(), key=lambda alert: -alert.score)[:_MOST]
+        worst = sorted(self.alerts.values(), key=lambda alert: -alert.score)[:_MAX_ROWS]
         rows: list[Sequence[object]] = [("when", "key", "severity", "outcome", "last seen", "why")]
         for alert in sorted(worst, key=lambda alert: (alert.started_at, alert.key)):
             first, *others = [reason.text for reason in alert.reasons[:2]] or [""]
@@ -101,5 +106,5 @@ class Summary:
             rows.append((when, alert.key, alert.severity, outcome, last_seen, first))
             rows += [("", "", "", "", "", text) for text in others]
         yield from table(rows)
-        if len(self.alerts) > _MOST:
-            yield f"  and {len(self.alerts) - _MOST:,} milder ones; --jsonl prints all"
+        if len(self.alerts) > _MAX_ROWS:
+            yield f"  and {len(self.alerts) - _MAX_ROWS:,} milder ones; --jsonl prints all"

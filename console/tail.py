@@ -11,13 +11,16 @@ from regimewatch.schemas.config import Config
 from regimewatch.schemas.messages import Alert, RegimeShift
 from regimewatch.schemas.resolutions import resolved_as
 
-_RECENT = 20
+_RECENT_MESSAGES = 20
+"""How far back `tail` starts, without --from-start."""
 
 
 def run_tail(config: Config, stream: str | None, *, jsonl: bool, from_start: bool, follow: bool) -> None:
     decoder = msgspec.json.Decoder(RegimeShift | Alert)
     with suppress(KeyboardInterrupt):
-        for value in read_topics(config, (SHIFTS, ALERTS), last=None if from_start else _RECENT, follow=follow):
+        for value in read_topics(
+            config, (SHIFTS, ALERTS), last=None if from_start else _RECENT_MESSAGES, follow=follow
+        ):
             try:
                 message = decoder.decode(value)
             except (msgspec.DecodeError, UnicodeError) as error:

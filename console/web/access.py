@@ -11,17 +11,19 @@ from regimewatch.schemas.errors import ConfigError
 
 TOKEN_VARIABLE = "REGIMEWATCH_TOKEN"
 SIGN_IN = "/api/session"
-_SHORTEST_TOKEN = 16
-_LARGEST_BODY = 32_768
+_MIN_TOKEN_CHARACTERS = 16
+"""A shorter token is refused at start-up."""
+_MAX_BODY_BYTES = 32_768
+"""A write with a larger body is refused unread."""
 
 
 def read_token() -> str | None:
     if (secret := from_environment(TOKEN_VARIABLE)) is None:
         return None
     token = reveal(secret, "The token").strip()
-    if len(token) < _SHORTEST_TOKEN or not (token.isascii() and token.isprintable()):
+    if len(token) < _MIN_TOKEN_CHARACTERS or not (token.isascii() and token.isprintable()):
         raise ConfigError(
-            f"The token must be {_SHORTEST_TOKEN} or more ASCII characters. Make one with `openssl rand -hex 16`."
+            f"The token must be {_MIN_TOKEN_CHARACTERS} or more ASCII characters. Make one with `openssl rand -hex 16`."
         )
     return token
 
@@ -38,6 +40,8 @@ def _same(given: str, wanted: str) -> bool:
 
 
 class Access:
+    """Decides whether a request may go on. Without a token, only requests addressed to localhost may."""
+
     def __init__(self, token: str | None) -> None:
         self._token = token
         # A browser keeps this instead of the token. Cookies ignore ports, so each token has a name of its own.
@@ -85,4 +89,4 @@ def _unsafe_write(request: Request) -> tuple[int, str] | None:
     length = headers.get("content-length", "")
     if not (length.isascii() and length.isdigit()) or "transfer-encoding" in headers:
         return 411, "Send a Content-Length."
-    return (413, f"The body is over {_LARGEST_BODY:,} bytes.") if int(length) > _LARGEST_BODY else None
+    return (413, f"The body is over {_MAX_BODY_BYTES:,} bytes.") if int(length) > _MAX_BODY_BYTES else None

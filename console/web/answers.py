@@ -1,4 +1,7 @@
-"""What the API answers. The report holds the same."""
+"""What the API answers. The report holds the same.
+
+A docstring on one of these classes goes into the OpenAPI document, so remarks for developers are comments.
+"""
 
 from datetime import datetime
 from typing import Any, Generic, Literal, TypeVar
@@ -32,6 +35,7 @@ class Reason(BaseModel):
     text: str
 
 
+# An alert from its start to its end, with the user's verdict.
 class Episode(BaseModel):
     id: str
     stream: str
@@ -61,6 +65,7 @@ class StreamSettings(BaseModel):
     has_shapelets: bool
 
 
+# One stream's counts and troubles.
 class Health(BaseModel):
     stream: str
     records: int
@@ -80,6 +85,7 @@ class Overview(BaseModel):
     idle_seconds: float | None = Field(description="Since a worker last stored a score.")
 
 
+# A row of the list of keys.
 class KeyState(BaseModel):
     stream: str
     key: str
@@ -100,6 +106,7 @@ class Regime(BaseModel):
     merged_into: int | None = Field(default=None, description="The older regime that it proved to be the same as.")
 
 
+# An unbroken stretch of time in one regime. The JSON calls these `stays`.
 class Segment(BaseModel):
     regime: int
     started_at: datetime
@@ -114,6 +121,7 @@ class Series(BaseModel):
     label: str | None = Field(default=None, description="For readings, what they are: a counter's are its rate.")
 
 
+# All that is drawn for one key over a span.
 class Timeline(BaseModel):
     stream: str
     key: str
@@ -129,6 +137,7 @@ class Timeline(BaseModel):
     notes: list[str] = Field(description="What is missing, and why.")
 
 
+# A top value of one of a regime's components.
 class Part(BaseModel):
     component: int
     share: float
@@ -137,6 +146,7 @@ class Part(BaseModel):
     weight: float
 
 
+# One way in which a regime differs from the usual one.
 class Difference(BaseModel):
     field: str
     value: str | None
@@ -163,11 +173,13 @@ class Comparison(Series):
     high: list[float | None]
 
 
+# An earlier alert with the same cause.
 class Similar(BaseModel):
     alert: Episode
     close: bool = Field(description="Alike in size as well as in cause.")
 
 
+# All that an alert's page shows.
 class Evidence(BaseModel):
     alert: Episode
     regime: Regime | None

@@ -17,7 +17,7 @@ from regimewatch.console.web.export import as_csv
 from regimewatch.console.web.history import NotFoundError
 from regimewatch.console.web.regime import regime_detail
 from regimewatch.console.web.shapelets import shapelet_model
-from regimewatch.console.web.stored import StoredRecord
+from regimewatch.console.web.stored import StoredHistory
 from regimewatch.console.web.timeline import settings_of, timeline
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import suggest
@@ -76,8 +76,8 @@ def routes(config: Config, database: Database) -> APIRouter:
     def chosen(stream: Text | None = None) -> list[str]:
         return every if stream is None else [known(stream)]
 
-    def record_of(stream: Text, key: Text = "") -> StoredRecord:
-        return StoredRecord(database, known(stream), config.streams[stream], key)
+    def history_of(stream: Text, key: Text = "") -> StoredHistory:
+        return StoredHistory(database, known(stream), config.streams[stream], key)
 
     def filtered(
         streams: Annotated[list[str], Depends(chosen)],
@@ -126,7 +126,7 @@ def routes(config: Config, database: Database) -> APIRouter:
     def alert(alert_id: AlertId) -> answers.Evidence:
         """An episode, its windows against normal ones, and earlier episodes that are like it."""
         found = listings.find_alert(database, every, alert_id)
-        return evidence(record_of(found.stream, found.key), found)
+        return evidence(history_of(found.stream, found.key), found)
 
     @router.put("/alerts/{alert_id}/verdict")
     def judge(alert_id: AlertId, body: Verdict) -> Verdict:
@@ -138,30 +138,31 @@ def routes(config: Config, database: Database) -> APIRouter:
 
     @router.get("/timeline")
     def key_timeline(
-        record: Annotated[StoredRecord, Depends(record_of)],
+        history: Annotated[StoredHistory, Depends(history_of)],
         start: Time | None = None,
         end: Time | None = None,
         channel: Annotated[list[Text] | None, Query(max_length=24)] = None,
         points: Annotated[int, Query(ge=10, le=10_000, description="About so many for each series.")] = 1500,
     ) -> answers.Timeline:
         """A key over a span, by default its latest 1,000 windows. Thinning keeps each stretch's extremes."""
-        return timeline(record, start, end, channel or (), points)
+        return timeline(history, start, end, channel or (), points)
 
     @router.get("/regime")
     def regime(
-        record: Annotated[StoredRecord, Depends(record_of)], regime: Number, offset: Offset = 0, limit: Limit = 25
+        history: Annotated[StoredHistory, Depends(history_of)], regime: Number, offset: Offset = 0, limit: Limit = 25
     ) -> answers.RegimeDetail:
         """What a regime is made of, how it differs from the usual one, and a page of its stays."""
-        return regime_detail(record, regime, offset, limit)
+        return regime_detail(history, regime, offset, limit)
 
     @router.put("/regime/name")
-    def name_regime(record: Annotated[StoredRecord, Depends(record_of)], regime: Number, body: Name) -> Name:
+    def name_regime(history: Annotated[StoredHistory, Depends(history_of)], regime: Number, body: Name) -> Name:
         """Sets `regimes.name`."""
-        name, own = (body.name or "").strip() or None, regimes.c
-        change = update(regimes).where(own.stream == record.name, own.key == record.key, own.regime == regime)
+        name = (body.name or "").strip() or None
+        own = regimes.c
+        change = update(regimes).where(own.stream == history.name, own.key == history.key, own.regime == regime)
         with database.transaction() as connection:
             if not connection.execute(change.values(name=name)).rowcount:
-                raise NotFoundError(f"The key {record.key!r:.80} of {record.name} has no regime {regime}.")
+                raise NotFoundError(f"The key {history.key!r:.80} of {history.name} has no regime {regime}.")
         return Name(name=name)
 
     @router.get("/shapelets")

@@ -86,7 +86,8 @@ def create_app(config: Config, database: Database, token: str | None = None) -> 
     )
     for view in _VIEWS:
         app.add_route(view, lambda _: HTMLResponse(shell), include_in_schema=False)
-    library, cached = assets.chart_library(), StaticFiles(directory=assets.STATIC)
+    library = assets.chart_library()
+    cached = StaticFiles(directory=assets.STATIC)
 
     @app.get("/plotly.js", include_in_schema=False)
     def plotly(request: Request) -> Response:

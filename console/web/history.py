@@ -1,6 +1,6 @@
 """What the views need to know of one key, whether it comes from Postgres or from a scan."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Protocol
@@ -20,12 +20,23 @@ class NotFoundError(RegimewatchError):
 
 @dataclass(frozen=True, slots=True)
 class Span:
+    """From `start` up to, but not including, `end`."""
+
     start: datetime
     end: datetime
 
 
-class Record(Protocol):
-    """Lists are newest first, and series and windows oldest first. A flag says that older rows were left unread."""
+def start_of(runs: Sequence[Run]) -> int:
+    """The start of the first window, in microseconds."""
+    _channels, windows = runs[0]
+    return int(windows.starts[0])
+
+
+class KeyHistory(Protocol):
+    """One key's regimes, alerts, scores and windows.
+
+    Lists are newest first, and series and windows oldest first. A flag says that older rows were left unread.
+    """
 
     name: str
     stream: Stream

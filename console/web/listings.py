@@ -26,8 +26,10 @@ def _worst_first(table: Any) -> tuple[Any, ...]:
 _OPEN = _is_open(alerts)
 _WORST = _worst_first(alerts)
 _NEWEST = alerts.c.started_at.desc(), alerts.c.id.desc()
-_BATCH = 2000
-_NEAR = 1000
+_EXPORT_BATCH_ROWS = 2000
+"""Alerts that an export reads in one query."""
+_MAX_UNCOUNTED_OFFSET = 1000
+"""Past this offset, a tier is counted first, to see if it can be skipped whole."""
 
 
 def overview(config: Config, database: Database) -> Overview:
@@ -64,43 +66,53 @@ def list_keys(database: Database, streams: Sequence[str], search: str, offset: i
     for tier in tiers:
         if len(found) > limit:
             break
-        if skip > _NEAR and skip >= (size := _count(database, tier)):  # cheaper than sorting it to find its end
+        if skip > _MAX_UNCOUNTED_OFFSET and skip >= (
+            size := _count(database, tier)
+        ):  # cheaper than sorting it to find its end
             skip -= size
         elif rows := database.read(tier.offset(skip).limit(limit + 1 - len(found))):
-            found, skip = [*found, *rows], 0
+            found = [*found, *rows]
+            skip = 0
         elif skip:
             skip = max(skip - _count(database, tier), 0)
     return Page[KeyState].of(_states(database, found), offset, limit)
 
 
 def _count(database: Database, query: Any) -> int:
-    return int(database.read(select(func.count()).select_from(query.order_by(None).subquery()))[0][0])
+    ((count,),) = database.read(select(func.count()).select_from(query.order_by(None).subquery()))
+    return int(count)
 
 
 def _states(database: Database, found: Sequence[Any]) -> list[KeyState]:
     if not found:
         return []
-    stay, own = regime_history.c, checkpoints.c
+    segment = regime_history.c
+    own = checkpoints.c
 
     def among(table: Any) -> Any:
         return and_(table.c.stream.in_({row.stream for row in found}), table.c.key.in_({row.key for row in found}))
 
-    named = and_(regimes.c.stream == stay.stream, regimes.c.key == stay.key, regimes.c.regime == stay.regime)
-    current = select(stay.stream, stay.key, stay.regime, regimes.c.name, stay.started_at).outerjoin(regimes, named)
-    stays = {row[:2]: row[2:] for row in database.read(current.where(among(regime_history), stay.ended_at.is_(None)))}
+    named = and_(regimes.c.stream == segment.stream, regimes.c.key == segment.key, regimes.c.regime == segment.regime)
+    current = select(segment.stream, segment.key, segment.regime, regimes.c.name, segment.started_at).outerjoin(
+        regimes, named
+    )
+    current = current.where(among(regime_history), segment.ended_at.is_(None))
+    segments = {(stream, key): (regime, name, since) for stream, key, regime, name, since in database.read(current)}
     cold = select(own.stream, own.key, own.warmup_left).where(among(checkpoints), ~own.warm)
-    left = {row[:2]: row[2] for row in database.read(cold)}
-    ids = [row.id for row in found if len(row) > 2]
+    left = {(stream, key): windows for stream, key, windows in database.read(cold)}
+    ids = [row.id for row in found if "id" in row._fields]
     latest = {(each.stream, each.key): each for each in read_episodes(database, episodes.where(alerts.c.id.in_(ids)))}
     counted = select(*alerts.c["stream", "key"], func.count()).where(among(alerts), _OPEN)
-    open_alerts = {row[:2]: row[2] for row in database.read(counted.group_by(*alerts.c["stream", "key"]))}
+    counted = counted.group_by(*alerts.c["stream", "key"])
+    open_alerts = {(stream, key): count for stream, key, count in database.read(counted)}
     states = []
-    for pair in (row[:2] for row in found):
-        regime, name, since = stays.get(pair, (None, None, None))
+    for row in found:
+        pair = row.stream, row.key
+        regime, name, since = segments.get(pair, (None, None, None))
         states.append(
             KeyState(
-                stream=pair[0],
-                key=pair[1],
+                stream=row.stream,
+                key=row.key,
                 warmup_left=left.get(pair, 0),
                 regime=regime,
                 regime_name=name,
@@ -126,10 +138,10 @@ def list_alerts(database: Database, query: Any, offset: int, limit: int, *, wors
 
 def every_alert(database: Database, query: Any) -> Iterator[list[Episode]]:
     """Newest first, a batch at a time, with no transaction held between."""
-    rest = query = query.order_by(*_NEWEST).limit(_BATCH)
+    rest = query = query.order_by(*_NEWEST).limit(_EXPORT_BATCH_ROWS)
     while True:
         yield (batch := read_episodes(database, rest))
-        if len(batch) < _BATCH:
+        if len(batch) < _EXPORT_BATCH_ROWS:
             return
         rest = query.where(tuple_(alerts.c.started_at, alerts.c.id) < (batch[-1].started_at, batch[-1].id))
 

@@ -1,7 +1,7 @@
 """Long series made short enough to draw, with their spikes kept."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +13,8 @@ from regimewatch.pipeline.channels.angles import TURN
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
-_GAP = 5  # times the usual step
+_GAP_STEPS = 5
+"""The line breaks at a gap of more than this many usual steps."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,7 +46,8 @@ def thin(times: Ints, values: Floats, points: int) -> Ints:
     count = len(values)
     if count < 2:
         return np.arange(count)
-    kept, size = np.arange(count), 1
+    kept = np.arange(count)
+    size = 1
     if count > points:
         size = -(-count // (points // 2))
         rows = np.pad(values, (0, -count % size), mode="edge").reshape(-1, size)
@@ -53,7 +55,7 @@ def thin(times: Ints, values: Floats, points: int) -> Ints:
         kept = np.unique(np.concatenate(([0, count - 1], firsts + rows.argmin(1), firsts + rows.argmax(1))))
     steps = np.diff(times)
     # A gap too narrow to see would only break the line into dots.
-    gaps = np.concatenate(([0], np.cumsum(steps > _GAP * size * np.median(steps))))
+    gaps = np.concatenate(([0], np.cumsum(steps > _GAP_STEPS * size * np.median(steps))))
     return np.insert(kept, np.flatnonzero(np.diff(gaps[kept])) + 1, -1)
 
 
@@ -75,16 +77,15 @@ def series(name: str, times: Ints, values: Floats, points: int, label: str | Non
 def in_first_turn(shown: Slots, normal: Slots) -> tuple[Slots, Slots]:
     """Unwrapped angles less the whole turns of the normal ones. Folding each by itself would tear the band at north."""
     turns = TURN * (np.median(normal.values if len(normal.values) else shown.values) // TURN)
-    return Slots(shown.times, shown.values - turns, shown.starts), Slots(
-        normal.times, normal.values - turns, normal.starts
-    )
+    return replace(shown, values=shown.values - turns), replace(normal, values=normal.values - turns)
 
 
 def compare(name: str, shown: Slots, normal: Slots, points: int, label: str | None = None) -> Comparison:
     kept = thin(shown.times, shown.values, points)
     places = normal.times - normal.starts
     order = np.lexsort((normal.values, places))
-    places, ranked = places[order], np.append(normal.values[order], np.nan)
+    places = places[order]
+    ranked = np.append(normal.values[order], np.nan)
     wanted = shown.times - shown.starts
     firsts = np.searchsorted(places, wanted)
     counts = np.searchsorted(places, wanted, "right") - firsts
@@ -92,5 +93,6 @@ def compare(name: str, shown: Slots, normal: Slots, points: int, label: str | No
         _figures(ranked[np.where(counts, firsts + np.rint(share * (counts - 1)).astype(np.int64), -1)], kept)
         for share in (0.1, 0.5, 0.9)
     )
-    times, values = _milliseconds(shown.times, kept), _figures(shown.values, kept)
+    times = _milliseconds(shown.times, kept)
+    values = _figures(shown.values, kept)
     return Comparison(name=name, times=times, values=values, low=low, usual=usual, high=high, label=label)

@@ -19,7 +19,8 @@ def shapelet_model(name: str, stream: Stream, database: Database | None) -> Shap
         data = read_model_file(path)
         version = sha256(data).hexdigest()[:12]
     elif database and (number := version_in_service(database, name, _DETECTOR)):
-        data, version = read_version(database, name, _DETECTOR, number), str(number)
+        data = read_version(database, name, _DETECTOR, number)
+        version = str(number)
     else:
         return ShapeletModel(stream=name, version=None, slot_seconds=stream.slot / SECOND, display=None)
     model = Model.decode(data, f"The model {path or version}")

@@ -1,4 +1,4 @@
-"""One key's record in Postgres. Every query reads a bounded number of rows, through an index."""
+"""One key's history in Postgres. Every query reads a bounded number of rows, through an index."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from sqlalchemy import Table, and_, func, or_, select
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.windows import decode_windows
 from regimewatch.console.web.answers import Episode, Part, Regime, Segment, Series
-from regimewatch.console.web.history import Run, Span
+from regimewatch.console.web.history import Run, Span, start_of
 from regimewatch.console.web.series import series
 from regimewatch.pipeline.core.time import from_datetime
 from regimewatch.schemas.durations import spell
@@ -26,10 +26,14 @@ from regimewatch.schemas.tables import (
     window_scores,
 )
 
-MOST_SCORES = 100_000
-MOST_RUNS = 3000
-MOST_BYTES = 16 << 20
-_CANDIDATES = 500
+MAX_SCORES = 100_000
+"""Rows of scores that one request reads."""
+MAX_RUNS = 3000
+"""Rows of kept windows that one request reads."""
+MAX_BYTES = 16 << 20
+"""The size at which it stops reading those."""
+_SIMILAR_CANDIDATES = 500
+"""Earlier alerts, of the key and again of other keys, among which similar ones are sought."""
 
 episodes = select(alerts, labels.c.verdict, labels.c.note).outerjoin_from(
     alerts,
@@ -43,7 +47,9 @@ def read_episodes(database: Database, query: Any) -> list[Episode]:
 
 
 @dataclass
-class StoredRecord:
+class StoredHistory:
+    """A KeyHistory that reads from Postgres."""
+
     database: Database
     name: str
     stream: Stream
@@ -56,7 +62,9 @@ class StoredRecord:
         def edge(table: Table, column: Any, order: Any) -> Any:
             return select(column).where(self._own(table)).order_by(order).limit(1).scalar_subquery()
 
-        score, kept, alert = window_scores.c, kept_windows.c, alerts.c
+        score = window_scores.c
+        kept = kept_windows.c
+        alert = alerts.c
         first = func.least(
             edge(window_scores, score.window_start, score.window_start),
             edge(regime_history, regime_history.c.started_at, regime_history.c.started_at),
@@ -101,9 +109,10 @@ class StoredRecord:
         return self._alerts(limit, self._own(alerts), _touches(alerts, span))
 
     def alerts_before(self, moment: datetime) -> list[Episode]:
-        before, others = alerts.c.started_at < moment, and_(alerts.c.stream == self.name, alerts.c.key != self.key)
-        own = self._alerts(_CANDIDATES, before, self._own(alerts))
-        return own + self._alerts(_CANDIDATES, before, others) if self.stream.key else own
+        before = alerts.c.started_at < moment
+        others = and_(alerts.c.stream == self.name, alerts.c.key != self.key)
+        own = self._alerts(_SIMILAR_CANDIDATES, before, self._own(alerts))
+        return own + self._alerts(_SIMILAR_CANDIDATES, before, others) if self.stream.key else own
 
     def scores(self, span: Span, points: int) -> tuple[list[Series], bool]:
         own = window_scores.c
@@ -114,18 +123,21 @@ class StoredRecord:
             select(own.detector, func.date_part("epoch", own.window_start).label("at"), own.score)
             .where(self._own(window_scores), own.window_start >= since, own.window_start < span.end)
             .order_by(own.window_start.desc())
-            .limit(MOST_SCORES)
+            .limit(MAX_SCORES)
             .subquery()
         )
         # As packed bytes, many rows cost Python nothing.
         packed = func.float8send(rows.c.at).op("||")(func.float8send(rows.c.score))
         query = select(rows.c.detector, func.count(), func.string_agg(packed, b"")).group_by(rows.c.detector)
-        found, drawn = self.database.read(query.order_by(rows.c.detector)), []
-        for detector, _, data in (row for row in found if row[2]):
+        found = self.database.read(query.order_by(rows.c.detector))
+        drawn = []
+        for detector, _, data in found:
+            if not data:
+                continue
             pairs = np.frombuffer(data, ">f8").reshape(-1, 2).astype(np.float64)
             times, values = pairs[np.argsort(pairs[:, 0])].T
             drawn.append(series(detector, np.rint(times * 1e6).astype(np.int64), values, points))
-        return drawn, sum(row[1] for row in found) == MOST_SCORES
+        return drawn, sum(count for _, count, _ in found) == MAX_SCORES
 
     def windows(self, span: Span) -> tuple[list[Run], bool]:
         own = kept_windows.c
@@ -137,14 +149,14 @@ class StoredRecord:
             select(own.data, own.ended_at, func.coalesce(size, 0).label("before"))
             .where(self._own(kept_windows), own.ended_at > span.start, own.ended_at <= until, own.started_at < span.end)
             .order_by(own.ended_at.desc())
-            .limit(MOST_RUNS)
+            .limit(MAX_RUNS)
             .subquery()
         )
-        query = select(rows.c.data).where(rows.c.before < MOST_BYTES).order_by(rows.c.ended_at)
+        query = select(rows.c.data).where(rows.c.before < MAX_BYTES).order_by(rows.c.ended_at)
         data = [row.data for row in self.database.read(query)]
         runs = list(map(decode_windows, data))
-        full = len(data) == MOST_RUNS or sum(map(len, data)) >= MOST_BYTES
-        return runs, full and int(runs[0][1].starts[0]) > from_datetime(span.start)
+        full = len(data) == MAX_RUNS or sum(map(len, data)) >= MAX_BYTES
+        return runs, full and start_of(runs) > from_datetime(span.start)
 
     def why_missing(self, what: str) -> str:
         keep = spell(getattr(self.database.settings, f"keep_{what}"))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from regimewatch.console.web.answers import StreamSettings, Timeline
-from regimewatch.console.web.history import NotFoundError, Record, Span
+from regimewatch.console.web.history import KeyHistory, NotFoundError, Span, start_of
 from regimewatch.console.web.series import series, slots_of
 from regimewatch.pipeline.channels.angles import TURN
 from regimewatch.pipeline.core.time import from_datetime
@@ -13,8 +13,10 @@ from regimewatch.schemas.streams import Stream
 
 CHANNELS = 6
 """Drawn unless others are asked for."""
-_WINDOWS = 1000
-_MARKS = 300
+_DEFAULT_WINDOWS = 1000
+"""The latest windows that are drawn unless a span is asked for."""
+_MAX_MARKS = 300
+"""Segments, and again alerts, that are drawn."""
 
 
 def channels_of(stream: Stream) -> list[str]:
@@ -38,65 +40,67 @@ def settings_of(name: str, stream: Stream) -> StreamSettings:
 
 
 def timeline(
-    record: Record,
+    history: KeyHistory,
     start: datetime | None = None,
     end: datetime | None = None,
     channels: Sequence[str] = (),
     points: int = 1500,
 ) -> Timeline:
-    known = channels_of(record.stream)
+    known = channels_of(history.stream)
     if unknown := [name for name in channels if name not in known]:
         raise UsageError(f"There is no channel {unknown[0]!r:.80}. {suggest(unknown[0], known)}")
-    if (whole := record.extent()) is None:
+    if (whole := history.extent()) is None:
         raise NotFoundError(
-            f"{record.name} has no closed window for the key {record.key!r:.80}. Search for it in the overview."
+            f"{history.name} has no closed window for the key {history.key!r:.80}. Search for it in the overview."
         )
     end = end or whole.end
     if start is None:
-        length = timedelta(microseconds=_WINDOWS * record.stream.window)
+        length = timedelta(microseconds=_DEFAULT_WINDOWS * history.stream.window)
         start = end - length if end - whole.start > length else whole.start
     if start > end:
         raise UsageError("`start` is after `end`. Swap them.")
-    span, notes = Span(start, end), []
+    span = Span(start, end)
+    notes = []
 
-    runs, readings_cut = record.windows(span)
-    readings, low, high = [], from_datetime(start), from_datetime(end)
+    runs, readings_cut = history.windows(span)
+    readings = []
+    low = from_datetime(start)
+    high = from_datetime(end)
     for name in dict.fromkeys(channels or known[:CHANNELS]):
-        label = record.stream.label(name)
-        slots = slots_of(runs, label, record.stream.slot)
-        slots = slots.where((slots.times >= low - step_of(record.stream)) & (slots.times <= high))
+        label = history.stream.label(name)
+        slots = slots_of(runs, label, history.stream.slot)
+        slots = slots.where((slots.times >= low - step_of(history.stream)) & (slots.times <= high))
         if len(slots.times):
-            values = slots.values % TURN if name in record.stream.angles else slots.values
+            values = slots.values % TURN if name in history.stream.angles else slots.values
             readings.append(series(name, slots.times, values, points, label))
-    what = "readings" if record.stream.channels else "event counts"
+    what = "readings" if history.stream.channels else "event counts"
     if readings_cut:
         notes.append(f"This span has too many {what} to read at once, so the latest are drawn. Zoom in on the rest.")
     elif not readings:
-        notes.append(f"There are no {what} for this span. {record.why_missing('windows')}")
-    elif int(runs[0][1].starts[0]) - max(low, from_datetime(whole.start)) > max(
-        (high - low) / 20, record.stream.window
-    ):
-        notes.append(f"There are no {what} for the start of this span. {record.why_missing('windows')}")
+        notes.append(f"There are no {what} for this span. {history.why_missing('windows')}")
+    elif start_of(runs) - max(low, from_datetime(whole.start)) > max((high - low) / 20, history.stream.window):
+        notes.append(f"There are no {what} for the start of this span. {history.why_missing('windows')}")
 
-    scores, scores_cut = record.scores(span, points)
+    scores, scores_cut = history.scores(span, points)
     if scores_cut:
         notes.append("This span has too many scores to read at once, so the latest are drawn. Zoom in on the rest.")
     elif not scores:
-        notes.append(f"There are no scores for this span. {record.why_missing('scores')}")
-    stays, alerts = record.segments(span, _MARKS + 1), record.alerts(span, _MARKS + 1)
-    for marks, name in ((stays, "stays in regimes"), (alerts, "alerts")):
-        if len(marks) > _MARKS:
-            notes.append(f"Only the latest {_MARKS} {name} of this span are drawn.")
+        notes.append(f"There are no scores for this span. {history.why_missing('scores')}")
+    segments = history.segments(span, _MAX_MARKS + 1)
+    alerts = history.alerts(span, _MAX_MARKS + 1)
+    for marks, name in ((segments, "stays in regimes"), (alerts, "alerts")):
+        if len(marks) > _MAX_MARKS:
+            notes.append(f"Only the latest {_MAX_MARKS} {name} of this span are drawn.")
     return Timeline(
-        stream=record.name,
-        key=record.key,
+        stream=history.name,
+        key=history.key,
         first=whole.start,
         last=whole.end,
         start=start,
         end=end,
-        regimes=record.regimes(),
-        stays=stays[:_MARKS],
-        alerts=alerts[:_MARKS],
+        regimes=history.regimes(),
+        stays=segments[:_MAX_MARKS],
+        alerts=alerts[:_MAX_MARKS],
         readings=readings,
         scores=scores,
         notes=notes,

@@ -29,7 +29,7 @@ def get(client, path, **params):
 
 @pytest.mark.parametrize("near", [0, 1000])
 def test_keys_come_worst_first_on_any_page(client, monkeypatch, near):
-    monkeypatch.setattr(listings, "_NEAR", near)
+    monkeypatch.setattr(listings, "_MAX_UNCOUNTED_OFFSET", near)
     keys = get(client, "keys")["items"]
     assert [each["key"] for each in keys] == [KEY, "", "new_site", "north"]
     assert [bool(each["alert"]) for each in keys] == [True, True, False, False]
@@ -66,7 +66,7 @@ def test_a_timeline_says_what_it_lacks(client, monkeypatch):
     notes = get(client, "timeline", stream="pumps", start=minute(-60), end=minute(-50))["notes"]
     assert "`keep_windows`" in notes[0]
     assert "`keep_scores`" in notes[1]
-    monkeypatch.setattr(stored, "MOST_SCORES", 10)
+    monkeypatch.setattr(stored, "MAX_SCORES", 10)
     assert "too many scores" in get(client, "timeline", stream="pumps")["notes"][0]
 
 
@@ -94,7 +94,7 @@ def test_a_verdict_can_be_taken_back(client, database):
 
 
 def test_csv_has_every_alert_and_no_formula(client, monkeypatch):
-    monkeypatch.setattr(listings, "_BATCH", 1)
+    monkeypatch.setattr(listings, "_EXPORT_BATCH_ROWS", 1)
     rows = list(csv.DictReader(io.StringIO(client.get("/api/alerts.csv").content.decode("utf-8-sig"))))
     assert [row["id"] for row in rows] == [each["id"] for each in get(client, "alerts")["items"]]
     assert {row["key"] for row in rows} == {"", f"'{KEY}"}
@@ -103,7 +103,7 @@ def test_csv_has_every_alert_and_no_formula(client, monkeypatch):
 @pytest.mark.usefixtures("overlapping")
 @pytest.mark.parametrize("near", [0, 1000])
 def test_a_key_with_several_alerts_is_listed_once(client, monkeypatch, near):
-    monkeypatch.setattr(listings, "_NEAR", near)
+    monkeypatch.setattr(listings, "_MAX_UNCOUNTED_OFFSET", near)
     keys = get(client, "keys", stream="shop")["items"]
     assert [(each["key"], each["open_alerts"]) for each in keys] == [("north", 3), (KEY, 0), ("new_site", 0)]
     assert (keys[0]["alert"]["id"], keys[2]["alert"]["id"]) == ("grave", "twin-2")
@@ -132,7 +132,7 @@ def test_windows_under_another_open_alert_are_not_normal(client):
 
 @pytest.mark.usefixtures("overlapping")
 def test_csv_adds_how_an_alert_ended_after_the_released_columns(client, monkeypatch):
-    monkeypatch.setattr(listings, "_BATCH", 2)
+    monkeypatch.setattr(listings, "_EXPORT_BATCH_ROWS", 2)
     header, *rows = csv.reader(io.StringIO(client.get("/api/alerts.csv?key=north").content.decode("utf-8-sig")))
     released = "id,stream,key,status,started_at,raised_at,ended_at,severity,score,detectors,reasons,verdict,note"
     assert ",".join(header) == f"{released},resolution,previous,last_seen"

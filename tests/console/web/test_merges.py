@@ -12,7 +12,7 @@ from regimewatch.agents.store.history import write_results
 from regimewatch.console.summary import Summary
 from regimewatch.console.web.regime import regime_detail
 from regimewatch.console.web.scanned import Scan
-from regimewatch.console.web.stored import StoredRecord
+from regimewatch.console.web.stored import StoredHistory
 from regimewatch.pipeline.detectors.protocol import Shift
 from regimewatch.pipeline.engine.history import History
 from regimewatch.pipeline.engine.results import Results
@@ -79,7 +79,7 @@ def test_the_tables_keep_every_number_and_name(cleared, settings, names, expecte
             for number, name in names.items() if hour == 3 else ():
                 connection.execute(update(regimes).where(own.key == KEY, own.regime == number).values(name=name))
     assert [name for (name,) in cleared.read(select(own.name).where(own.key == KEY).order_by(own.regime))] == expected
-    assert_merged(StoredRecord(cleared, "shop", settings.streams["shop"], KEY))
+    assert_merged(StoredHistory(cleared, "shop", settings.streams["shop"], KEY))
 
     page = (Path(__file__).parents[3] / "docs/sql.md").read_text()
     query = re.search("Has it happened before.*?```sql(.*?)```", page, re.DOTALL)[1]
