@@ -13,6 +13,7 @@ KAFKA_IMAGE = "confluentinc/cp-kafka:7.6.0"  # testcontainers' start script is w
 POSTGRES_IMAGE = "postgres:16"
 
 _START_SECONDS = 120
+"""How long Kafka's container may take to start."""
 _KAFKA_SETTINGS = {
     "KAFKA_NUM_PARTITIONS": "6",
     "KAFKA_LOG_RETENTION_MS": "-1",

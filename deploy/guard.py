@@ -15,7 +15,9 @@ import sys
 import time
 
 GRACE_SECONDS = 20
+"""A command that has not stopped this long after it was asked to is killed."""
 _PR_SET_PDEATHSIG = 1
+"""From Linux's prctl.h."""
 
 
 def _die_with_guard() -> None:

@@ -26,22 +26,48 @@ from regimewatch.schemas.connections import BROKERS_VARIABLE, DATABASE_VARIABLE
 T = TypeVar("T")
 Json = dict[str, Any]
 
-_TIMEOUT = 30.0
-_WORKER_TIMEOUT = 300.0
-"""Seconds. A first worker compiles its kernels, which takes about a minute, and longer when tests share the cores."""
+_TIMEOUT_SECONDS = 30.0
+"""For Kafka to answer, and for a worker to stop."""
+_WORKER_TIMEOUT_SECONDS = 300.0
+"""A first worker compiles its kernels, which takes about a minute, and longer when tests share the cores."""
+_MAX_QUEUED_RECORDS = 50_000
+"""`produce` waits while more than this are undelivered, so that the producer's queue does not fill."""
 
 
 class Pipeline:
-    """The configuration is used as it is, but for its name, source topics and services, which are this test's own."""
+    """Regimewatch for one test, on a real Kafka and Postgres. The `regimewatch` fixture gives one.
+
+    The configuration is used as it is, but for its name, source topics and services, which are this test's own.
+    Workers are separate processes: `start` runs one, and `drain` runs one until all input is scored. Leaving the
+    `with` block stops them.
+
+    Here `services` is the `regimewatch_services` fixture, and `tmp_path` is pytest's.
+
+    >>> config = '''
+    ... [streams.doors]
+    ... kind = "events"
+    ... time = "time"
+    ... attributes = ["result"]
+    ... window = "1m"
+    ... '''
+    >>> with Pipeline(services.brokers, services.database_url, config, tmp_path, partitions=1) as pipeline:
+    ...     pipeline.produce([{"time": "2025-03-01T02:00:00Z", "result": "opened"}, b"not JSON"])
+    ...     pipeline.drain()
+    ...     [letter["cause"] for letter in pipeline.dead_letters()]
+    ['bad_json']
+    """
 
     def __init__(self, brokers: str, database_url: str, config: str | Path, directory: Path, partitions: int = 6):
-        self.brokers, self.database_url = brokers, database_url
+        self.brokers = brokers
+        self.database_url = database_url
         self.name = f"test_{secrets.token_hex(5)}"
         self.workers: list[subprocess.Popen[bytes]] = []
-        self.config_file, self._log = directory / f"{self.name}.toml", directory / f"{self.name}.log"
+        self.config_file = directory / f"{self.name}.toml"
+        self._log = directory / f"{self.name}.log"
         self._folder = config.absolute().parent if isinstance(config, Path) else directory
         self._client: dict[str, Any] = {"bootstrap.servers": brokers, "log_level": 0}
-        self._partitions, self._topics = partitions, set[str]()
+        self._partitions = partitions
+        self._topics = set[str]()
         self._producer = Producer(self._client | {"enable.idempotence": True})
         self._log.touch()
         self.configure(config)
@@ -49,7 +75,8 @@ class Pipeline:
     def configure(self, config: str | Path) -> None:
         """Takes TOML text or a file. Workers started from now on use it."""
         text = config.read_text(encoding="utf-8-sig") if isinstance(config, Path) else config
-        original, tables = configuration.parse(text), tomllib.loads(text)
+        original = configuration.parse(text)
+        tables = tomllib.loads(text)
         tables |= {"name": self.name, "kafka": {"shards": original.kafka.shards}}
         if isinstance(config, Path):  # a real configuration's receivers must not hear of a test's alerts
             tables.pop("delivery", None)
@@ -69,13 +96,14 @@ class Pipeline:
 
     def produce(self, records: Iterable[Any], stream: str | None = None, **options: Any) -> None:
         """Bytes and None go as they are, and anything else as JSON. `options` go to `Producer.produce`."""
-        topic, errors = self.topic(stream), list[KafkaError | None]()
+        topic = self.topic(stream)
+        errors = list[KafkaError | None]()
         for record in records:
             value = record if record is None or isinstance(record, bytes) else msgspec.json.encode(record)
-            while len(self._producer) > 50_000:
+            while len(self._producer) > _MAX_QUEUED_RECORDS:
                 self._producer.poll(0.05)
             self._producer.produce(topic, value, on_delivery=lambda error, _: errors.append(error), **options)
-        if self._producer.flush(2 * _TIMEOUT) or any(errors):
+        if self._producer.flush(2 * _TIMEOUT_SECONDS) or any(errors):
             raise KafkaException(next(filter(None, errors), KafkaError(KafkaError._TIMED_OUT)))
 
     def start(self, *arguments: str) -> "subprocess.Popen[bytes]":
@@ -101,16 +129,17 @@ class Pipeline:
 
     def stop(self) -> None:
         """Stops every worker cleanly."""
-        workers, self.workers = self.workers, []
+        workers = self.workers
+        self.workers = []
         for worker in workers:
             worker.terminate()
         for worker in workers:
             with suppress(subprocess.TimeoutExpired):
-                worker.wait(_TIMEOUT)
+                worker.wait(_TIMEOUT_SECONDS)
             worker.kill()
             worker.wait()
 
-    def drain(self, timeout: float = _WORKER_TIMEOUT) -> None:
+    def drain(self, timeout: float = _WORKER_TIMEOUT_SECONDS) -> None:
         """Returns when all that was produced has been scored and published, with every window closed."""
         worker = self.start("--drain")
         self.wait_until(lambda: worker.poll() == 0, "the input to be drained", timeout)
@@ -118,7 +147,9 @@ class Pipeline:
 
     def command(self, *arguments: str) -> "subprocess.CompletedProcess[str]":
         """Runs any `regimewatch` command on this pipeline."""
-        return subprocess.run(**self._command(*arguments), capture_output=True, text=True, timeout=_WORKER_TIMEOUT)
+        return subprocess.run(
+            **self._command(*arguments), capture_output=True, text=True, timeout=_WORKER_TIMEOUT_SECONDS
+        )
 
     def alerts(self) -> list[Json]:
         return self._read("alerts")
@@ -129,7 +160,7 @@ class Pipeline:
     def dead_letters(self) -> list[Json]:
         return self._read("dead-letters")
 
-    def wait_for_alert(self, timeout: float = _WORKER_TIMEOUT, **fields: Any) -> Json:
+    def wait_for_alert(self, timeout: float = _WORKER_TIMEOUT_SECONDS, **fields: Any) -> Json:
         """The first alert message with these fields, such as `key="pump-1", status="open"`."""
 
         def match() -> Json | None:
@@ -137,7 +168,7 @@ class Pipeline:
 
         return self.wait_until(match, f"an alert with {fields}", timeout)
 
-    def wait_until(self, probe: Callable[[], T | None], what: str, timeout: float = _WORKER_TIMEOUT) -> T:
+    def wait_until(self, probe: Callable[[], T | None], what: str, timeout: float = _WORKER_TIMEOUT_SECONDS) -> T:
         """The first true result of `probe`. Fails at once, with the log, if a worker fails."""
         deadline = time.monotonic() + timeout
         while not (result := probe()):
@@ -172,14 +203,15 @@ class Pipeline:
 
     def _read(self, suffix: str) -> list[Json]:
         """Every committed message on an output topic."""
-        topic, messages = self.config.topic(suffix), []
+        topic = self.config.topic(suffix)
+        messages = []
         settings = {"group.id": self.name, "enable.auto.commit": False, "enable.partition.eof": True}
         consumer = Consumer(self._client | settings | {"isolation.level": "read_committed", "fetch.wait.max.ms": 5})
         try:
-            left = set(consumer.list_topics(topic, _TIMEOUT).topics[topic].partitions)
+            left = set(consumer.list_topics(topic, _TIMEOUT_SECONDS).topics[topic].partitions)
             consumer.assign([TopicPartition(topic, partition, OFFSET_BEGINNING) for partition in left])
             while left:
-                if (message := consumer.poll(_TIMEOUT)) is None:
+                if (message := consumer.poll(_TIMEOUT_SECONDS)) is None:
                     raise TimeoutError(f"Kafka did not answer for {topic}.")
                 if (error := message.error()) is None:
                     messages.append(json.loads(message.value() or b""))

@@ -8,10 +8,13 @@ from pathlib import Path
 from regimewatch.schemas.errors import ServiceError
 
 _NOBODY = 65534
+"""The user and group id of `nobody`."""
 
 
 @dataclass(frozen=True)
 class Identity:
+    """A user to run Postgres as, and how to become it."""
+
     prefix: tuple[str, ...] = ()  # Goes before the command.
     owner: int | None = None  # Who must own the data on disk, if that needs arranging.
 

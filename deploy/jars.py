@@ -22,6 +22,7 @@ _ARTIFACTS = (
 )
 _COPY_GOAL = "org.apache.maven.plugins:maven-dependency-plugin:2.8:copy-dependencies"
 _DOWNLOAD_SECONDS = 900
+"""How long to wait for another process's download."""
 
 
 def kafka_jars(progress: Callable[[str], None]) -> Path:

@@ -8,6 +8,7 @@ from pathlib import Path
 from regimewatch.schemas.errors import ServiceError
 
 MINIMUM_VERSION = 17
+"""The oldest Java that runs the broker."""
 
 
 def find_java() -> Path:

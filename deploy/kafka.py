@@ -69,6 +69,8 @@ _ADDITIVE = ("listeners", "advertised.listeners", "listener.security.protocol.ma
 
 
 class Kafka(Server):
+    """The local broker. Its first start fetches the jars and formats the data folder."""
+
     name = "Kafka"
     remedy = "To use a broker of your own instead, set REGIMEWATCH_BROKERS=host:port."
 

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
 
+from regimewatch.schemas.connections import BROKERS_VARIABLE, DATABASE_VARIABLE
 from regimewatch.schemas.errors import ServiceError
 
 from .files import lock, write_private
@@ -14,9 +15,20 @@ from .postgres import Postgres
 
 
 class LocalServices:
-    """Runs both on loopback with their data in `directory`, and names them in `directory/env` while they are up.
+    """Runs Kafka and Postgres on loopback, with their data in `directory`.
 
-    `kafka_properties` override the broker's settings, except that listeners are added to the plain one.
+    While they are up, `directory/env` names them. `kafka_properties` override the broker's settings, except that
+    listeners are added to the plain one.
+
+    Nothing runs until `start`, or a `with` block. Here `tmp_path` is any empty folder.
+
+    >>> with LocalServices(tmp_path / "services") as services:
+    ...     sorted(services.env)
+    ...     services.brokers.startswith("127.0.0.1:")
+    ['REGIMEWATCH_BROKERS', 'REGIMEWATCH_DATABASE_URL']
+    True
+    >>> services.kafka.running
+    False
     """
 
     def __init__(
@@ -44,7 +56,7 @@ class LocalServices:
 
     @property
     def env(self) -> dict[str, str]:
-        return {"REGIMEWATCH_BROKERS": self.brokers, "REGIMEWATCH_DATABASE_URL": self.database_url}
+        return {BROKERS_VARIABLE: self.brokers, DATABASE_VARIABLE: self.database_url}
 
     def start(self) -> None:
         """Returns when both take requests. On a failure or an interruption, nothing is left running."""
@@ -86,7 +98,8 @@ class LocalServices:
 
     def stop(self) -> None:
         """Removes the env file, then stops Kafka, then Postgres. The data stays."""
-        teardown, self._teardown = self._teardown, None
+        teardown = self._teardown
+        self._teardown = None
         if teardown is not None:
             teardown.close()
 

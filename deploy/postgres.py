@@ -22,6 +22,8 @@ _DATABASE = "regimewatch"
 
 
 class Postgres(Server):
+    """The local database. Its first start runs initdb, and makes a random password."""
+
     name = "Postgres"
     remedy = "To use a database of your own instead, set REGIMEWATCH_DATABASE_URL=postgresql://user@host/database."
 

@@ -17,10 +17,17 @@ from .files import lock
 Command = Sequence[str | Path]
 
 _COMPLAINT = re.compile(r"\b(ERROR|FATAL|PANIC|[Ee]rror:)|^Caused by: |^Exception in |^[\w.]+(Exception|Error)\b")
+_OUTPUT_BYTES = 2**20
+"""How much of the end of a log is read."""
+_SIGNAL_STATUS = 128
+"""A shell, and so the guard, reports death by a signal as this plus the signal's number."""
 
 
 class Process:
-    """The log doubles as a lock. Every descendant inherits it, so it is free exactly when the last has gone."""
+    """A command that runs under guard.py, with its output in a log.
+
+    The log doubles as a lock. Every descendant inherits it, so it is free exactly when the last has gone.
+    """
 
     def __init__(
         self,
@@ -70,7 +77,7 @@ class Process:
         """The last megabyte that this process logged."""
         try:
             with self.log.open("rb") as log:
-                log.seek(max(self._log_start, log.seek(0, os.SEEK_END) - 2**20))
+                log.seek(max(self._log_start, log.seek(0, os.SEEK_END) - _OUTPUT_BYTES))
                 return log.read().decode(errors="replace")
         except FileNotFoundError:
             return ""
@@ -78,10 +85,10 @@ class Process:
     def cause(self) -> str:
         """Why the process ended, for a message."""
         status = self._guard.poll()
-        if status in (128 + signal.SIGKILL, -signal.SIGKILL):
+        if status in (_SIGNAL_STATUS + signal.SIGKILL, -signal.SIGKILL):
             return "it was killed (SIGKILL), by someone or for lack of memory"
         lines = [line.strip() for line in self.output().splitlines() if line.strip()]
-        if status in (0, 128 + signal.SIGTERM):
+        if status in (0, _SIGNAL_STATUS + signal.SIGTERM):
             return "it was told to stop"
         complaints = [line for line in lines if _COMPLAINT.search(line)]
         telling = list(dict.fromkeys(complaints))[-3:] or lines[-2:]

@@ -40,9 +40,9 @@ def regimewatch_services(
     from regimewatch.deploy.local import LocalServices
     from regimewatch.schemas.errors import ServiceError
 
-    choice = pytestconfig.getoption("--regimewatch-services")
-    trouble = "" if choice == "local" else docker_trouble()
-    if trouble and choice == "containers":
+    wanted = pytestconfig.getoption("--regimewatch-services")
+    trouble = "" if wanted == "local" else docker_trouble()
+    if trouble and wanted == "containers":
         raise ServiceError(f"Containers were asked for, but {trouble}. Mend that, or use --regimewatch-services=local.")
     with ContainerServices() if trouble is None else LocalServices(tmp_path_factory.mktemp("services")) as services:
         yield services
@@ -68,7 +68,8 @@ def regimewatch(request: pytest.FixtureRequest, tmp_path: Path) -> Iterator["Pip
 def _settings(
     request: pytest.FixtureRequest, config: str | Path | None = None, *, workers: int = 1, partitions: int = 1
 ) -> tuple[str | Path, int, int]:
-    folder, root = request.path.parent, request.config.rootpath
+    folder = request.path.parent
+    root = request.config.rootpath
     if isinstance(config, str) and not config.endswith(".toml"):
         return config, workers, partitions
     above = [each for each in folder.parents if each.is_relative_to(root)]

@@ -12,6 +12,7 @@ from .ports import HOST, is_free, remembered_port
 from .process import Process, claim
 
 _START_SECONDS = 120
+"""How long a server may take to be ready."""
 
 
 class Server(ABC):
