@@ -6,36 +6,66 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.protocol import State
 
-HISTORY = 512
-FEWEST = 8
+HISTORY_SCORES = 512
+"""The latest ordinary scores that the threshold is fitted to."""
+MIN_SCORES = 8
 """Scores needed before there is a threshold."""
-RUN = 100
+RUN_SCORES = 100
 """Scores that are kept of a strange run, to judge by once it is the new normal."""
-MOST_FALSE_ALARMS = 0.05
-"""However long the windows and high the sensitivity: the tail is only fitted to the top quarter."""
+MAX_FALSE_ALARM_SHARE = 0.05
+"""Of ordinary windows, however long they are and high the sensitivity. The tail is only fitted to the top quarter."""
 HOLD_LEVEL = 0.5
 """The level at which an open episode stays open."""
-MARGINAL = 1.5
+MARGINAL_LEVEL = 1.5
 """The level up to which a window that raised an alert may still belong to the ordinary tail."""
 MAX_LEVEL = 1000.0
+"""The cap on a level, which has no bound of its own where the past is constant."""
+TAIL_SHARE = 0.25
+"""The share of the past scores that the exponential tail is fitted to."""
+PRIOR_TAIL_SCORES = 16
+"""Pseudo-observations that steady the tail's fit while the past is short."""
+MAX_EXCESS_MEDIANS = 6
+"""The most that a score counts in the fit, as a multiple of the tail's median excess."""
+ALWAYS_REFIT_SCORES = 64
+"""Up to so many scores, each new one brings a new fit."""
+REFIT_SCORES = 32
+"""After that, the scores between two fits."""
+RUN_REFIT_SCORES = 25
+"""The scores between two fits to a strange run."""
 
-# The usual score and the threshold are kept for the ordinary past, and again for a strange run that lasts.
-_LEARNT, _STRANGE, _USUAL, _THRESHOLD, _RUN_USUAL, _RUN_THRESHOLD = range(6)
+FIT = np.dtype(
+    [
+        ("learnt", "f8"),  # ordinary scores so far
+        ("strange", "f8"),  # windows in the present strange run
+        ("usual", "f8"),  # the median of the ordinary scores
+        ("threshold", "f8"),
+        ("run_usual", "f8"),  # the same two for a strange run that lasts
+        ("run_threshold", "f8"),
+    ]
+)
+"""What is known of the scores. Every field is a float, because a checkpoint holds them as one plain array."""
 
 Flags = NDArray[np.bool_]
 
 
 class Calibration:
-    """For a detector whose scores have no unit of their own."""
+    """Gives levels for a detector whose scores have no unit of their own.
+
+    It keeps the latest ordinary scores, and fits an exponential tail to their top quarter (peaks over threshold). The
+    alert threshold is the score that this tail passes as seldom as the key's budget allows. Strange scores are kept
+    apart, so a fault does not raise the threshold until it has lasted long enough to be the new normal.
+    """
 
     def __init__(self, false_alarms: float, patience: int) -> None:
         """`false_alarms` is the share of ordinary windows that may pass the threshold.
 
         After `patience` strange windows in a row, they are the new normal.
         """
-        self._false_alarms, self._patience = min(false_alarms, MOST_FALSE_ALARMS), max(patience, FEWEST)
-        self._scores = np.zeros(HISTORY + RUN, np.float32)  # the ordinary ones, then the present strange run
-        self._figures = np.zeros(6)
+        self._false_alarms = min(false_alarms, MAX_FALSE_ALARM_SHARE)
+        self._patience = max(patience, MIN_SCORES)
+        # The ordinary scores, and then those of the present strange run.
+        self._scores = np.zeros(HISTORY_SCORES + RUN_SCORES, np.float32)
+        self._fit = np.zeros(1, FIT)
 
     def levels(
         self, scores: NDArray[np.float64], notable: Flags | None, warm: int, muted: Flags, filled: Flags
@@ -43,31 +73,36 @@ class Calibration:
         """Windows before position `warm` are only learnt, and muted ones are not even that."""
         if notable is None:
             notable = np.arange(len(scores)) >= warm
-        past = self._scores, self._figures
-        return _levels(scores, notable, warm, muted, filled, *past, self._false_alarms, self._patience)
+        return _levels(
+            scores, notable, warm, muted, filled, self._scores, self._fit, self._false_alarms, self._patience
+        )
 
     def keep_accepted(self, patience: int) -> None:
         """A run that was accepted under a shorter `patience` stays so."""
-        if self._figures[_STRANGE] >= patience:
-            self._figures[_STRANGE] = max(self._figures[_STRANGE], min(self._patience, 2**52))
+        fit = self._fit[0]
+        if fit["strange"] >= patience:
+            fit["strange"] = max(fit["strange"], min(self._patience, 2**52))
 
     def dump(self) -> State:
-        learnt, strange = int(self._figures[_LEARNT]), int(self._figures[_STRANGE])
+        fit = self._fit[0]
+        learnt = int(fit["learnt"])
+        strange = int(fit["strange"])
         return {
-            "past": self._scores[: min(learnt, HISTORY)],
-            "run": self._scores[HISTORY:][:strange],
-            "figures": self._figures,
+            "past": self._scores[: min(learnt, HISTORY_SCORES)],
+            "run": self._scores[HISTORY_SCORES:][:strange],
+            "figures": self._fit.view(np.float64),
             "false_alarms": self._false_alarms,
         }
 
     def load(self, state: State) -> None:
         self._scores[: len(state["past"])] = state["past"]
-        self._scores[HISTORY:][: len(state["run"])] = state["run"]
-        self._figures = state["figures"]
+        self._scores[HISTORY_SCORES:][: len(state["run"])] = state["run"]
+        self._fit = state["figures"].view(FIT)
+        fit = self._fit[0]
         # `sensitivity` may have changed.
-        if (learnt := int(self._figures[_LEARNT])) >= FEWEST and state.get("false_alarms") != self._false_alarms:
-            past = self._scores[: min(learnt, HISTORY)]
-            self._figures[_USUAL], self._figures[_THRESHOLD] = threshold(past, self._false_alarms)
+        if (learnt := int(fit["learnt"])) >= MIN_SCORES and state.get("false_alarms") != self._false_alarms:
+            past = self._scores[: min(learnt, HISTORY_SCORES)]
+            fit["usual"], fit["threshold"] = threshold(past, self._false_alarms)
 
 
 @kernel
@@ -76,20 +111,22 @@ def threshold(past: NDArray[np.float32], false_alarms: float) -> tuple[float, fl
     ordered = past.astype(np.float64)
     for gap in (132, 57, 23, 10, 4, 1):  # a Shell sort compiles in a fraction of the time of np.sort
         for end in range(gap, len(ordered)):
-            at, score = end, ordered[end]
+            at = end
+            score = ordered[end]
             while at >= gap and ordered[at - gap] > score:
-                ordered[at], at = ordered[at - gap], at - gap
+                ordered[at] = ordered[at - gap]
+                at -= gap
             ordered[at] = score
-    tail = len(past) // 4
+    tail = int(TAIL_SHARE * len(past))
     base = ordered[len(past) - tail - 1]
     # Capped, so that an incident during warm-up does not blunt the key.
-    cap = 6 * (ordered[len(past) - tail // 2 - 1] - base)
+    cap = MAX_EXCESS_MEDIANS * (ordered[len(past) - tail // 2 - 1] - base)
     excess = 0.0
     for score in ordered[len(past) - tail :]:
         excess += min(score - base, cap)
-    # The predictive quantile, which is wider than the fitted one while the past is short. The 16 tempers that.
-    weight = tail + 16
-    return ordered[len(past) // 2], base + excess / tail * weight * ((0.25 / false_alarms) ** (1 / weight) - 1)
+    # The predictive quantile, which is wider than the fitted one while the past is short.
+    weight = tail + PRIOR_TAIL_SCORES
+    return ordered[len(past) // 2], base + excess / tail * weight * ((TAIL_SHARE / false_alarms) ** (1 / weight) - 1)
 
 
 @kernel
@@ -105,18 +142,20 @@ def _levels(
     muted: Flags,
     filled: Flags,
     past: NDArray[np.float32],
-    figures: NDArray[np.float64],
+    fits: NDArray[np.void],
     false_alarms: float,
     patience: int,
 ) -> NDArray[np.float64]:
+    fit = fits[0]
     levels = np.zeros(len(scores))
     for window, score in enumerate(scores):
         if muted[window] or not np.isfinite(score):
             continue
-        learnt, strange = int(figures[_LEARNT]), int(figures[_STRANGE])
+        learnt = int(fit["learnt"])
+        strange = int(fit["strange"])
         level = 0.0
-        if window >= warm and learnt >= FEWEST and notable[window]:
-            level = levels[window] = _level(score, figures[_USUAL], figures[_THRESHOLD])
+        if window >= warm and learnt >= MIN_SCORES and notable[window]:
+            level = levels[window] = _level(score, fit["usual"], fit["threshold"])
         if not filled[window]:
             continue  # silence never becomes normal, and says nothing of how scores spread
 
@@ -125,24 +164,28 @@ def _levels(
             continue  # during warm-up, only the first window of an incident is learnt
         ordinary = level < (HOLD_LEVEL if strange else 1)
         # A score just past the threshold may be chance, and leaving it out would thin the tail. A fault stays out.
-        if ordinary or (not strange and level < MARGINAL):
-            past[learnt % HISTORY], learnt = score if ordinary else figures[_THRESHOLD], learnt + 1
-            if learnt >= FEWEST and (learnt <= 64 or learnt % 32 == 0):
-                figures[_USUAL], figures[_THRESHOLD] = threshold(past[: min(learnt, HISTORY)], false_alarms)
+        if ordinary or (not strange and level < MARGINAL_LEVEL):
+            past[learnt % HISTORY_SCORES] = score if ordinary else fit["threshold"]
+            learnt += 1
+            if learnt >= MIN_SCORES and (learnt <= ALWAYS_REFIT_SCORES or learnt % REFIT_SCORES == 0):
+                fit["usual"], fit["threshold"] = threshold(past[: min(learnt, HISTORY_SCORES)], false_alarms)
         if ordinary:
             strange = int(incident)
         else:
             # The ordinary past is kept through a strange run, to go back to when the run ends.
             if strange >= patience:
-                levels[window] = min(level, _level(score, figures[_RUN_USUAL], figures[_RUN_THRESHOLD]))
-            past[HISTORY + strange % RUN], strange = score, strange + 1
-            if strange >= patience and (strange - patience) % 25 == 0:
-                run = past[HISTORY : HISTORY + min(strange, RUN)]
-                figures[_RUN_USUAL], figures[_RUN_THRESHOLD] = threshold(run, false_alarms)
-            if strange >= patience + 2 * HISTORY:
-                for at in range(RUN):
-                    past[at] = past[HISTORY + at]
-                figures[_USUAL], figures[_THRESHOLD] = figures[_RUN_USUAL], figures[_RUN_THRESHOLD]
-                learnt, strange = RUN, 0
-        figures[_LEARNT], figures[_STRANGE] = learnt, strange
+                levels[window] = min(level, _level(score, fit["run_usual"], fit["run_threshold"]))
+            past[HISTORY_SCORES + strange % RUN_SCORES] = score
+            strange += 1
+            if strange >= patience and (strange - patience) % RUN_REFIT_SCORES == 0:
+                run = past[HISTORY_SCORES : HISTORY_SCORES + min(strange, RUN_SCORES)]
+                fit["run_usual"], fit["run_threshold"] = threshold(run, false_alarms)
+            if strange >= patience + 2 * HISTORY_SCORES:  # the run has lasted so long that it replaces that past
+                for at in range(RUN_SCORES):
+                    past[at] = past[HISTORY_SCORES + at]
+                fit["usual"], fit["threshold"] = fit["run_usual"], fit["run_threshold"]
+                learnt = RUN_SCORES
+                strange = 0
+        fit["learnt"] = learnt
+        fit["strange"] = strange
     return levels

@@ -12,6 +12,7 @@ from regimewatch.pipeline.detectors.protocol import Sighting
 from regimewatch.schemas.messages import Alert, Reason, Resolution
 
 MAX_REASONS = 5
+"""The most that one alert gives."""
 
 
 class Cause(msgspec.Struct):
@@ -19,6 +20,7 @@ class Cause(msgspec.Struct):
 
     detector: str
     number: int
+    """The detector's own number for it."""
     is_volume: bool
     change: float
     """Events a window, when it was found."""
@@ -29,9 +31,13 @@ class Episode(msgspec.Struct, kw_only=True):
 
     id: str
     started: int
+    """The start of its first strange window."""
     raised: int
+    """The end of the window that opened it."""
     ended: int
+    """The end of its last strange window so far."""
     peak: float = 0.0
+    """Its highest level."""
     detectors: list[str] = []
     reasons: list[Reason] = []
     first_reason: Reason | None = None
@@ -39,6 +45,7 @@ class Episode(msgspec.Struct, kw_only=True):
     follows_levels: bool = False
     is_silence: bool = False
     calm: int = 0
+    """Ordinary windows in a row."""
     accepted: bool = False
     was_reset: bool = False
     previous: tuple[str, int] | None = None
@@ -53,25 +60,30 @@ class Episode(msgspec.Struct, kw_only=True):
         change = sum(cause.change for cause in self.causes if not cause.is_volume)
         return change * volume_change > 0 and 2 * abs(change) >= abs(volume_change)
 
-    def absorb(self, window: int, opinions: Sequence[DetectorLevels], seen: Sequence[NamedSighting]) -> None:
+    def absorb(
+        self, window: int, detector_levels: Sequence[DetectorLevels], sightings: Sequence[NamedSighting]
+    ) -> None:
         """Takes a strange window's detectors and, if it is the worst so far, its reasons."""
-        agreeing = [each for each in opinions if each.levels[window] >= 1]
+        agreeing = [each for each in detector_levels if each.levels[window] >= 1]
         agreeing.sort(key=lambda each: -each.levels[window])
-        self.detectors = sorted({*self.detectors, *(name for name, _ in seen), *(each.detector for each in agreeing)})
-        levels = [sighting.level for _, sighting in seen]
+        self.detectors = sorted(
+            {*self.detectors, *(name for name, _ in sightings), *(each.detector for each in agreeing)}
+        )
+        levels = [sighting.level for _, sighting in sightings]
         if self.follows_levels:
             levels += [float(each.levels[window]) for each in agreeing]
         level = min(max([*levels, float(not self.peak)]), MAX_LEVEL)
         if level <= self.peak:
             return
         rankings: dict[str, list[Reason]] = {}
-        for name, sighting in sorted(seen, key=lambda each: self._rank(each[1])):
+        for name, sighting in sorted(sightings, key=lambda each: self._rank(each[1])):
             rankings.setdefault(name, []).append(sighting.reason)
         reasons = _interleaved(rankings.values())
         named = {(reason.field, reason.value) for reason in reasons}
         others = _interleaved(each.explain(window) for each in agreeing)
         reasons += dict.fromkeys(reason for reason in others if (reason.field, reason.value) not in named)
-        self.peak, self.reasons = level, reasons[:MAX_REASONS]
+        self.peak = level
+        self.reasons = reasons[:MAX_REASONS]
 
     def _rank(self, sighting: Sighting) -> tuple[bool, float]:
         """A slice that accounts for the volume is the better account, however much stranger the volume is."""

@@ -14,18 +14,19 @@ from regimewatch.pipeline.alerts.levels import DetectorLevels, NamedSighting, is
 from regimewatch.pipeline.alerts.recurrence import Recurrence
 from regimewatch.pipeline.core.ids import message_id
 from regimewatch.pipeline.core.time import from_datetime
+from regimewatch.pipeline.detectors.protocol import Sighting
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.durations import MINUTE
 from regimewatch.schemas.messages import Alert, Reason
 
-CALM_WINDOWS = 2
+RECOVERY_WINDOWS = 2
 """Ordinary windows in a row that end an episode of levels, or a silence."""
-TOGETHER = 2 * MINUTE
-"""Causes that are found in the same window, or so soon after each other, are taken for sides of one."""
-BROAD_CAUSES = 4
-"""With so many causes open, the whole mix has changed."""
-PLAIN_LEVEL = 1.5
-"""A cause that one window takes to this level has an alert of its own even then."""
+SAME_ALERT_INTERVAL = 2 * MINUTE
+"""Microseconds. Causes that are found in the same window, or so soon after each other, share an alert."""
+MIX_CHANGE_CAUSES = 4
+"""With so many causes open, the whole mix has changed, and a further cause joins the broadest alert."""
+OWN_ALERT_LEVEL = 1.5
+"""A cause that one window takes to this level has its own alert, even while the whole mix has changed."""
 
 
 class Episodes:
@@ -36,7 +37,9 @@ class Episodes:
     """
 
     def __init__(self, stream: str, key: str, accept_after: int) -> None:
-        self._stream, self._key, self._accept_after = stream, key, accept_after
+        self._stream = stream
+        self._key = key
+        self._accept_after = accept_after
         self.open: list[Episode] = []
         self._recurrence = Recurrence()
         self._awaits_calm = False  # high levels have been accepted, and open nothing until they have fallen
@@ -48,18 +51,19 @@ class Episodes:
         return any(each.is_silence or any(c.is_volume and c.change < 0 for c in each.causes) for each in self.open)
 
     def update(
-        self, windows: Windows, opinions: Sequence[DetectorLevels], seen: Sequence[NamedSighting]
+        self, windows: Windows, detector_levels: Sequence[DetectorLevels], sightings: Sequence[NamedSighting]
     ) -> list[Alert]:
+        """The alerts that a run of windows opens or resolves."""
         levels = np.zeros(len(windows))
-        for opinion in opinions:
-            np.maximum(levels, opinion.levels, out=levels)
+        for each in detector_levels:
+            np.maximum(levels, each.levels, out=levels)
         has_levels = self._awaits_calm or self._waited or levels.max() >= 1
         is_waiting = any(each.follows_levels or each.is_silence or each.is_over for each in self.open)
-        if not (seen or has_levels or is_waiting):
+        if not (sightings or has_levels or is_waiting):
             return []
         by_window = defaultdict[int, list[NamedSighting]](list)
-        for each in seen:
-            by_window[each[1].window].append(each)
+        for detector, sighting in sightings:
+            by_window[sighting.window].append((detector, sighting))
         alerts: list[Alert] = []
         numbers = np.arange(len(windows))
         if not (has_levels or is_waiting):  # an alert that is over in its first window is resolved in the next
@@ -69,13 +73,18 @@ class Episodes:
             self._awaits_calm &= level >= HOLD_LEVEL or not is_filled
             self._waited = self._waited + 1 if level >= 1 and not self.open else 0
             if self.open or level >= 1 or window in by_window:
-                alerts += self._step(_Window(window, start, end, level, is_filled), opinions, by_window.get(window, ()))
+                alerts += self._step(
+                    _Window(window, start, end, level, is_filled), detector_levels, by_window.get(window, ())
+                )
         return alerts
 
     def open_silence(self, started: int, raised: int, level: float, detector: str, reasons: list[Reason]) -> Alert:
         """Opens an alert ahead of its windows, which may yet be delivered."""
         episode = self._begin(started, raised)
-        episode.is_silence, episode.peak, episode.detectors, episode.reasons = True, level, [detector], reasons
+        episode.is_silence = True
+        episode.peak = level
+        episode.detectors = [detector]
+        episode.reasons = reasons
         return self._announce(episode)
 
     def adopt(self, alert: Alert) -> Alert:
@@ -99,17 +108,17 @@ class Episodes:
             episode.causes = kept
 
     def _step(
-        self, window: "_Window", opinions: Sequence[DetectorLevels], seen: Sequence[NamedSighting]
+        self, window: "_Window", detector_levels: Sequence[DetectorLevels], sightings: Sequence[NamedSighting]
     ) -> Iterator[Alert]:
         before = {episode.id for episode in self.open}
-        strange = self._assign(window, seen)
-        self._follow_levels(window, opinions, strange)
+        strange = self._assign(window, sightings)
+        self._follow_levels(window, detector_levels, strange)
         for episode in list(self.open):
             if episode.id in strange:
                 episode.ended = max(episode.ended, window.end)
                 # Levels are about the whole window, so they go with the episode that follows them, or else the newest.
                 owner = next((each for each in self.open if each.follows_levels), self.open[-1])
-                episode.absorb(window.number, opinions if owner is episode else (), strange[episode.id])
+                episode.absorb(window.number, detector_levels if owner is episode else (), strange[episode.id])
             elif episode.is_silence:
                 self._await_data(episode, window)
             if episode.id not in before:
@@ -119,53 +128,60 @@ class Episodes:
                 self._recurrence.remember(episode.id, episode.ended, [episode.first_reason, *episode.reasons[:1]])
                 yield episode.message(self._stream, self._key, resolved=True)
 
-    def _assign(self, window: "_Window", seen: Sequence[NamedSighting]) -> dict[str, list[NamedSighting]]:
+    def _assign(self, window: "_Window", sightings: Sequence[NamedSighting]) -> dict[str, list[NamedSighting]]:
         """Gives each sighting to its episode, or to a new one. The result has the strange ones, by episode."""
         strange: dict[str, list[NamedSighting]] = {}
         # Slices come first, since one of them may account for the volume.
-        for detector, sighting in sorted(seen, key=lambda each: is_volume(each[1].reason)):
-            owners = ((each, cause) for each in self.open for cause in each.causes)
-            episode, cause = next(
-                (pair for pair in owners if (pair[1].detector, pair[1].number) == (detector, sighting.cause)),
-                (None, Cause(detector, sighting.cause, is_volume(sighting.reason), sighting.change)),
-            )
+        for detector, sighting in sorted(sightings, key=lambda each: is_volume(each[1].reason)):
+            episode, cause = self._find(detector, sighting)
             if sighting.resolution:
                 if episode:
                     episode.causes.remove(cause)
                     episode.ended = max(episode.ended, sighting.ended or episode.ended)
                 if episode and sighting.resolution == "accepted":
-                    episode.accepted, episode.ended = True, window.end
+                    episode.accepted = True
+                    episode.ended = window.end
                 continue
             if episode is None:
-                is_plain = sighting.is_sudden and sighting.level >= PLAIN_LEVEL
-                episode = self._related(cause, window, is_plain) or self._begin(window.start, window.end)
+                needs_own_alert = sighting.is_sudden and sighting.level >= OWN_ALERT_LEVEL
+                episode = self._related(cause, window, needs_own_alert) or self._begin(window.start, window.end)
                 episode.causes.append(cause)
                 episode.is_silence = False
             strange.setdefault(episode.id, []).append((detector, sighting))
         return strange
 
-    def _related(self, cause: Cause, window: "_Window", is_plain: bool) -> Episode | None:
+    def _find(self, detector: str, sighting: Sighting) -> tuple[Episode | None, Cause]:
+        """A sighting's episode and its cause there, or else no episode and a new cause."""
+        for episode in self.open:
+            for cause in episode.causes:
+                if cause.detector == detector and cause.number == sighting.cause:
+                    return episode, cause
+        return None, Cause(detector, sighting.cause, is_volume(sighting.reason), sighting.change)
+
+    def _related(self, cause: Cause, window: "_Window", needs_own_alert: bool) -> Episode | None:
+        """The open episode that a new cause belongs to, if any."""
         for episode in self.open:
             if cause.is_volume and (episode.accounts_for(cause.change) or (episode.is_silence and cause.change < 0)):
                 return episode
-            if not episode.is_silence and window.start - episode.started <= TOGETHER:
+            if not episode.is_silence and window.start - episode.started <= SAME_ALERT_INTERVAL:
                 return episode
         # When the whole mix has changed, its smaller slices go on turning up one by one.
-        if is_plain or not self.open:
+        if needs_own_alert or not self.open:
             return None
         broadest = max(self.open, key=lambda each: (each.follows_levels, len(each.causes)))
-        is_broad = broadest.follows_levels or sum(len(each.causes) for each in self.open) >= BROAD_CAUSES
+        is_broad = broadest.follows_levels or sum(len(each.causes) for each in self.open) >= MIX_CHANGE_CAUSES
         return broadest if is_broad else None
 
     def _follow_levels(
-        self, window: "_Window", opinions: Sequence[DetectorLevels], strange: dict[str, list[NamedSighting]]
+        self, window: "_Window", detector_levels: Sequence[DetectorLevels], strange: dict[str, list[NamedSighting]]
     ) -> None:
+        """Opens, continues or ends the one episode that follows levels, and adds it to `strange` while it is so."""
         episode = next((each for each in self.open if each.follows_levels), None)
         if episode is None:
             # While slices are in an alert, what a witness sees is most likely theirs.
             is_explained = any(each.causes for each in self.open)
-            speakers = (each for each in opinions if each.leads(window.number) or not is_explained)
-            if self._awaits_calm or not any(each.opens(window.number, self._waited) for each in speakers):
+            eligible = (each for each in detector_levels if each.leads(window.number) or not is_explained)
+            if self._awaits_calm or not any(each.opens(window.number, self._waited) for each in eligible):
                 return
             # What another detector has found in the same window, or in a channel, is most likely the same thing.
             episode = next((each for each in self.open if each.id in strange), None)
@@ -176,18 +192,22 @@ class Episodes:
             episode.calm = 0
             strange.setdefault(episode.id, [])
             if window.end - episode.started >= self._accept_after and window.end > episode.raised:
-                episode.follows_levels, episode.accepted, self._awaits_calm = False, True, True
+                episode.follows_levels = False
+                episode.accepted = True
+                self._awaits_calm = True
         elif window.is_filled and window.end > episode.raised:
             episode.calm += 1
-            episode.follows_levels = episode.calm < CALM_WINDOWS
+            episode.follows_levels = episode.calm < RECOVERY_WINDOWS
 
     def _await_data(self, episode: Episode, window: "_Window") -> None:
+        """Ends a silence once data has been back for `RECOVERY_WINDOWS`."""
         if window.end > episode.raised and window.is_filled:
             episode.ended = episode.ended if episode.calm else max(episode.ended, window.start)
             episode.calm += 1
-            episode.is_silence = episode.calm < CALM_WINDOWS
+            episode.is_silence = episode.calm < RECOVERY_WINDOWS
 
     def _begin(self, start: int, end: int) -> Episode:
+        """Opens an episode. Its id depends only on where it starts, and on the open ones that start there too."""
         taken = {episode.id for episode in self.open}
         kinds = (f"alert {number}" if number else "alert" for number in range(len(taken) + 1))
         own = next(own for kind in kinds if (own := message_id(kind, self._stream, self._key, start)) not in taken)
@@ -202,6 +222,8 @@ class Episodes:
 
 @dataclass(frozen=True, slots=True)
 class _Window:
+    """One window of a run, as the policy sees it."""
+
     number: int
     start: int
     end: int

@@ -14,10 +14,12 @@ DIFFUSE_SHARE = 0.015
 SLIGHT_SHARE = 0.05
 """Below this share a slice may still be named, given `WAIT_WINDOWS`. A larger one that raised nothing is a rhythm."""
 WAIT_WINDOWS = 5
+"""Windows in a row with a high level and no slice to blame, after which `SLIGHT_SHARE` applies."""
 CRITICAL_LEVEL = 3.0
+"""The level from which an alert is critical, and no longer a warning."""
 
 NamedSighting = tuple[str, Sighting]
-"""With the name of its detector."""
+"""The name of a detector, and one of its sightings."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,13 +30,14 @@ class DetectorLevels:
     levels: NDArray[np.float64]
     explain: Callable[[int], list[Reason]]
     witness_from: int | None = None
-    """From this position on, another detector follows the slices, and this one opens no alert about one."""
+    """From this position on it is only a witness: another detector follows the slices, and opens their alerts."""
 
     def leads(self, window: int) -> bool:
+        """Whether no other detector has superseded it in this window."""
         return self.witness_from is None or window < self.witness_from
 
     def opens(self, window: int, waited: int) -> bool:
-        """`waited` is for how many windows in a row a level has been high with no slice to blame."""
+        """Whether it opens an alert. `waited` counts the windows in a row with a high level and no slice to blame."""
         if self.levels[window] < 1:
             return False
         if self.leads(window):
@@ -46,4 +49,5 @@ class DetectorLevels:
 
 
 def is_volume(reason: Reason) -> bool:
+    """Whether a reason is about the number of events, and not about a slice of them."""
     return (reason.field, reason.value) == (VOLUME_FIELD, None)

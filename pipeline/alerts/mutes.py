@@ -12,17 +12,21 @@ from regimewatch.schemas.streams import Stream
 
 
 class Mutes:
-    """Periods are kept on the stream's local clock, so one that repeats keeps its hour all year."""
+    """A stream's maintenance periods.
+
+    They are kept on the stream's local clock, so one that repeats keeps its hour all year.
+    """
 
     def __init__(self, name: str, stream: Stream) -> None:
         self._timezone = stream.timezone
         self._periods = [
-            (self._reading(mute.start), self._reading(mute.until), mute.every, mute.keys) for mute in stream.mute
+            (self._local_time(mute.start), self._local_time(mute.until), mute.every, mute.keys) for mute in stream.mute
         ]
         if any(until <= start for start, until, _, _ in self._periods):
             raise ConfigError(f"streams.{name}.mute: `until` is not after `from`. Correct one of them.")
 
     def cover(self, key: str, windows: Windows) -> NDArray[np.bool_]:
+        """Which of a key's windows overlap a period."""
         muted = np.zeros(len(windows), np.bool_)
         for start, until, every, keys in self._periods:
             if keys is None or key in keys:
@@ -32,7 +36,7 @@ class Mutes:
                 muted |= (last >= 0) & (first < began + until - start)
         return muted
 
-    def _reading(self, moment: str | date) -> int:
+    def _local_time(self, moment: str | date) -> int:
         if isinstance(moment, str):
             moment = datetime.fromisoformat(moment)
         elif not isinstance(moment, datetime):

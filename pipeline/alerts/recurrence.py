@@ -6,12 +6,15 @@ from typing import Any
 from regimewatch.schemas.messages import Reason
 
 MAX_SUBJECTS = 64
+"""The most that a key remembers. The oldest is forgotten first."""
 
 Subject = tuple[str, str | None, bool]
 """A reason's field, its value, and whether it rose."""
 
 
 class Recurrence:
+    """The latest resolved alert about each subject."""
+
     def __init__(self) -> None:
         self._last: dict[Subject, tuple[str, int]] = {}  # oldest first
 

@@ -6,11 +6,15 @@ from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.streams import Stream
 
 WARMUP_WINDOWS = 30
+"""The length of warm-up for a stream that sets no `warmup`."""
 
 
 class Warmup:
+    """Counts a key's first windows, in which its detectors learn and no alert opens."""
+
     def __init__(self, stream: Stream) -> None:
-        self._length, self._window = stream.warmup, stream.window
+        self._length = stream.warmup
+        self._window = stream.window
         self._first = self._end = 0
         self.windows = 0
         self.over = False
@@ -26,13 +30,15 @@ class Warmup:
 
     def count(self, windows: Windows) -> int:
         """Counts a run in, and gives the position of its first window past warm-up."""
-        seen = self.windows
+        earlier = self.windows
         self.windows += len(windows)
         if self.over:
             return 0
-        self._first, self._end = self._first if seen else int(windows.starts[0]), int(windows.ends[-1])
+        if not earlier:
+            self._first = int(windows.starts[0])
+        self._end = int(windows.ends[-1])
         if self._length is None:
-            position = min(max(WARMUP_WINDOWS - seen, 0), len(windows))
+            position = min(max(WARMUP_WINDOWS - earlier, 0), len(windows))
         else:
             position = int(np.searchsorted(windows.starts, self._first + self._length))
         self.over = position < len(windows)

@@ -12,7 +12,7 @@ from regimewatch.pipeline.core.jit import inner, kernel
 from regimewatch.schemas.durations import WEEK
 
 TURN = 360.0
-"""Degrees, as are the other angles here."""
+"""Degrees in a full turn. All angles here are in degrees."""
 
 USUAL_MEMORY = WEEK
 """Of the usual direction: long beside the day for which an alert waits to recover."""
@@ -32,15 +32,16 @@ AMBIGUOUS_STEP = 120.0
 ANGLE = np.dtype(
     [
         ("slots", np.int64),
-        ("last", np.float64),
+        ("last", np.float64),  # the last slot's level, and the time of its last reading
         ("time", np.int64),
-        ("track", np.float64),
-        ("usual", np.float64),
+        ("track", np.float64),  # where it has just been
+        ("usual", np.float64),  # its usual direction, and the mean cosine about that
         ("concentration", np.float64),
         ("spin", np.float64),  # degrees a microsecond, and their mean absolute deviation
         ("spin_deviation", np.float64),
     ]
 )
+"""What is remembered of one angle channel."""
 
 
 @kernel
@@ -54,7 +55,10 @@ def slot_angles(
 ) -> None:
     """Fills `levels`. `slots` gives each reading's position in it, and `slot` is a slot's length."""
     levels[:] = np.nan
-    first, sines, cosines, time = np.nan, 0.0, 0.0, 0
+    first = np.nan
+    sines = 0.0
+    cosines = 0.0
+    time = 0
     for row in range(len(times)):
         if not np.isnan(degrees[row]):
             # About the slot's first reading, so that a constant stays exactly constant.
@@ -65,11 +69,14 @@ def slot_angles(
             time = times[row]
         if not np.isnan(first) and (row + 1 == len(times) or slots[row + 1] != slots[row]):
             levels[slots[row]] = _unwrap(angle, first + np.degrees(np.arctan2(sines, cosines)), time, slot)
-            first, sines, cosines = np.nan, 0.0, 0.0
+            first = np.nan
+            sines = 0.0
+            cosines = 0.0
 
 
 @inner
 def _unwrap(angle: np.void, direction: float, time: int, slot: int) -> float:
+    """Gives a slot's level for its mean direction, and learns it."""
     if angle["slots"] == 0:
         angle["last"] = angle["track"] = angle["usual"] = direction
     elapsed = max(time - angle["time"], 1)

@@ -69,7 +69,8 @@ def _slot_means(readings: NDArray[np.float64], slots: NDArray[np.int64], slot_co
                 counts[channel] = not np.isnan(readings[row, channel])
             continue
         for channel in range(readings.shape[1]):
-            value, mean = readings[row, channel], means[at, channel]
+            value = readings[row, channel]
+            mean = means[at, channel]
             if not np.isnan(value):  # a running mean, under which a constant stays exactly constant
                 counts[channel] += 1
                 means[at, channel] = value if counts[channel] == 1 else mean + (value - mean) / counts[channel]

@@ -45,7 +45,10 @@ COUNTER = np.dtype(
         ("span", np.int64),
     ]
 )
-NEW_COUNTER = np.array((np.nan, 0, np.nan, 0, 0, 0, 0, 0, 0), COUNTER)
+"""What is remembered of one counter channel."""
+
+NEW_COUNTER = np.zeros((), COUNTER)
+NEW_COUNTER["total"] = NEW_COUNTER["peak"] = np.nan
 
 
 @kernel
@@ -76,6 +79,7 @@ def slot_rates(
 
 @inner
 def _advance(counter: np.void, total: float, time: int) -> None:
+    """Takes the next reading: adds its gain to the open slot unless that is in doubt, and learns the usual rate."""
     elapsed = time - counter["time"]
     gain = np.nan if np.isnan(counter["total"]) else _gain(counter, total, elapsed)
     counter["total"] = total

@@ -13,6 +13,7 @@ MIN_DISTANCE_IN_VALUES = 0.05
 """The same as a share of the limit itself, so that a barometer which has stood at 1002 hPa may go to 999."""
 
 RANGE = np.dtype([("low", np.float64), ("high", np.float64)])
+"""The envelope of a channel's recent readings."""
 NO_RANGE = np.array((np.inf, -np.inf), RANGE)
 
 
@@ -31,6 +32,7 @@ def _register_limits() -> NDArray[np.float64]:
 
 
 REGISTER_LIMITS = _register_limits()
+"""The values that may be error codes, sorted."""
 
 
 @inner

@@ -2,10 +2,10 @@
 
 from regimewatch.schemas.durations import DAY
 
-MONTH = 30 * DAY
-"""At a `sensitivity` of 1, a healthy key may raise one alert in so long."""
+FALSE_ALERT_INTERVAL = 30 * DAY
+"""Microseconds in which a healthy key may raise one alert, at a `sensitivity` of 1."""
 
 
 def false_alarms(window: int, sensitivity: float) -> float:
     """The share of a healthy key's windows that may raise an alert."""
-    return sensitivity * window / MONTH
+    return sensitivity * window / FALSE_ALERT_INTERVAL
