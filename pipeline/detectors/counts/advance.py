@@ -16,9 +16,19 @@ from regimewatch.pipeline.detectors.counts import (
     rollouts,
     tails,
 )
-from regimewatch.pipeline.detectors.counts.counting import Scratch
+from regimewatch.pipeline.detectors.counts.counting import Distinct, Scratch
 from regimewatch.pipeline.detectors.counts.evidence import accumulate, forget, spread, weigh
-from regimewatch.pipeline.detectors.counts.tables import MAX_CAUSES, NONE, VOLUME, Record, Records, Tables, Window
+from regimewatch.pipeline.detectors.counts.tables import (
+    MAX_CAUSES,
+    NONE,
+    ONE_WINDOW,
+    SHORT_HORIZON,
+    VOLUME,
+    Record,
+    Records,
+    Tables,
+    Window,
+)
 
 SPAN = np.dtype(
     [
@@ -35,6 +45,8 @@ SPAN = np.dtype(
     align=True,
 )
 """A window of the run."""
+PARTIAL_WINDOW_DEVIATIONS = 3
+"""The input's last window counts as cut short if it is so many standard deviations below its forecast."""
 
 
 @kernel
@@ -66,21 +78,22 @@ def advance(
     Gives the next window, and how much of `news` is filled. The arguments from `rows` to `together` are for scratch.
     """
     tables = Tables(settings[0], key[0], attributes, values, pairs, phases, cells, group_tails, open_causes)
-    scratch, told = Scratch(labels, found, lookup, together), 0
+    scratch = Scratch(labels, Distinct(ids=found[0], events=found[1], rows=found[2]), lookup, together)
+    news_count = 0
     for number in range(first, len(spans)):
         span = spans[number]
         own = slice(span.first_cell, span.end_cell)
         window = Window(number, span.start, span.end, span.bin, rows[: span.end_cell - span.first_cell], counts[own])
-        if told + 2 * MAX_CAUSES > len(news) or not _count(tables, window, codes[own], offsets, names, scratch):
-            return number, told
+        if news_count + 2 * MAX_CAUSES > len(news) or not _count(tables, window, codes[own], offsets, names, scratch):
+            return number, news_count
         _expect(tables, window, span)
         if not span.is_muted:
-            told = _judge(tables, window, span, news, told)
+            news_count = _judge(tables, window, span, news, news_count)
             if not span.is_partial:
                 _learn(tables, window, span)
         if tables.key.windows or not span.is_muted:  # its past begins with the first window that it learns
             tables.key.windows += 1
-    return len(spans), told
+    return len(spans), news_count
 
 
 @inner
@@ -92,7 +105,10 @@ def _count(
     names: NDArray[np.int64],
     scratch: Scratch,
 ) -> bool:
-    key, events, fields = tables.key, 0, len(tables.attributes)
+    """Counts the window's slices. Gives False if a table must grow first."""
+    key = tables.key
+    events = 0
+    fields = len(tables.attributes)
     possible = min(len(codes) * fields * (fields - 1) // 2, tables.settings.max_pairs)
     if min(key.pairs + possible, tables.settings.max_pairs) > len(tables.pairs):
         return False
@@ -113,15 +129,17 @@ def _count(
 
 
 @inner
-def _in_play(tables: Tables) -> tuple[int, int]:
+def _active_rows(tables: Tables) -> tuple[int, int]:
     """How many rows of `values` and of `pairs` the window bears on: an empty one says nothing of the mix."""
     return (tables.key.values, tables.key.pairs) if tables.values[VOLUME].count else (1, 0)
 
 
 @inner
 def _expect(tables: Tables, window: Window, span: Record) -> None:
-    values, volume = tables.values, tables.values[VOLUME]
-    value_rows, pair_rows = _in_play(tables)
+    """Sets each slice's forecast, and the range of counts that would be no surprise."""
+    values = tables.values
+    volume = tables.values[VOLUME]
+    value_rows, pair_rows = _active_rows(tables)
     for row in range(value_rows):
         forecasts.expect_value(tables, row, window.bin, 1.0 if row == VOLUME else volume.count)
     for row in range(1, min(1 + len(tables.attributes), value_rows)):
@@ -131,7 +149,8 @@ def _expect(tables: Tables, window: Window, span: Record) -> None:
     length = (span.end - span.start) / tables.settings.window
     volume.least *= min(length, 1.0)
     # The input's last window is whole for all that is known, unless it is plainly short.
-    span.is_partial &= volume.count < volume.least - 3 * sqrt(spread(volume, 0, volume.least) * volume.least)
+    deviation = sqrt(spread(volume, ONE_WINDOW, volume.least) * volume.least)
+    span.is_partial &= volume.count < volume.least - PARTIAL_WINDOW_DEVIATIONS * deviation
     volume.least *= not span.is_partial
     volume.most *= max(length, 1.0)
     for row in range(pair_rows):
@@ -144,15 +163,16 @@ def _expect(tables: Tables, window: Window, span: Record) -> None:
 
 
 @inner
-def _judge(tables: Tables, window: Window, span: Record, news: Records, told: int) -> int:
-    value_rows, pair_rows = _in_play(tables)
+def _judge(tables: Tables, window: Window, span: Record, news: Records, news_count: int) -> int:
+    """Follows the open causes, then opens one for each strange slice that they leave, strongest first."""
+    value_rows, pair_rows = _active_rows(tables)
     events = tables.values[VOLUME].count
     for place in range(MAX_CAUSES):
         if tables.causes[place].number:
-            told += causes.follow(tables, place, window, news[told])
+            news_count += causes.follow(tables, place, window, news[news_count])
     for place in range(MAX_CAUSES):
         if tables.causes[place].number and events:
-            explaining_away.cast(tables, place, window)
+            explaining_away.explain_away(tables, place, window)
     for table, end in ((tables.values, value_rows), (tables.pairs, pair_rows)):
         for row in range(end):
             accumulate(tables, table[row])
@@ -161,22 +181,25 @@ def _judge(tables: Tables, window: Window, span: Record, news: Records, told: in
         if place < MAX_CAUSES and tables.causes[place].number:
             continue
         tails.begin_window(tables)
-        is_pair, row, most = _strangest(tables, value_rows, pair_rows)
+        is_pair, row, most = _strongest_slice(tables, value_rows, pair_rows)
         series = tables.pairs[row] if is_pair else tables.values[row]
         span.score = max(span.score, sqrt(most))
         if series.strength < 1 or not span.may_alert or place == MAX_CAUSES:
             break
         tails.drop_run_up(tables, int(series.run_windows[series.side]) - 1)
-        causes.begin(tables, place, series, row, window, news[told])
-        explaining_away.cast(tables, place, window)
-        told += 1
-    return told
+        causes.begin(tables, place, series, row, window, news[news_count])
+        explaining_away.explain_away(tables, place, window)
+        news_count += 1
+    return news_count
 
 
 @inner
-def _strangest(tables: Tables, value_rows: int, pair_rows: int) -> tuple[bool, int, float]:
+def _strongest_slice(tables: Tables, value_rows: int, pair_rows: int) -> tuple[bool, int, float]:
     """The strongest slice that no cause follows: whether it is a pair, and its row. Then the highest squared score."""
-    is_pair, best_row, best, most = False, VOLUME, 0.0, 0.0
+    is_pair = False
+    best_row = VOLUME
+    best = 0.0
+    most = 0.0
     for table, end, are_pairs in ((tables.values, value_rows, False), (tables.pairs, pair_rows, True)):
         for row in range(end):
             series = table[row]
@@ -192,7 +215,9 @@ def _strangest(tables: Tables, value_rows: int, pair_rows: int) -> tuple[bool, i
             if series.followed and _is_followed(tables, series, row, are_pairs):
                 series.strength = 0
             if series.strength > best:
-                is_pair, best_row, best = are_pairs, row, series.strength
+                is_pair = are_pairs
+                best_row = row
+                best = series.strength
     return is_pair, best_row, most
 
 
@@ -207,10 +232,14 @@ def _is_followed(tables: Tables, series: Record, row: int, is_pair: bool) -> boo
 
 @inner
 def _learn(tables: Tables, window: Window, span: Record) -> None:
-    key, settings, volume = tables.key, tables.settings, tables.values[VOLUME]
-    value_rows, pair_rows = _in_play(tables)
-    events, memory = volume.count, forecasts.memory_windows(tables)
-    busy = rhythm.FLOOD * max(volume.most, volume.level * volume.scale, 1.0)
+    """Moves the levels and dispersions of the slices that are neither held nor suspect."""
+    key = tables.key
+    settings = tables.settings
+    volume = tables.values[VOLUME]
+    value_rows, pair_rows = _active_rows(tables)
+    events = volume.count
+    memory = forecasts.memory_windows(tables)
+    busy = rhythm.FLOOD_FACTOR * max(volume.most, volume.level * volume.scale, 1.0)
     weight = min(events, busy) if key.exposure else events
     key.exposure = key.exposure * (1 - 1 / memory) + weight
     key.bin_windows += 1
@@ -224,7 +253,8 @@ def _learn(tables: Tables, window: Window, span: Record) -> None:
             if are_pairs and series.first == NONE:
                 continue
             series.bin_events += series.count
-            series.recent += (1 - settings.decay[1]) * (series.count / max(events, 1.0) - series.recent) + 1e-20
+            share = series.count / max(events, 1.0)
+            series.recent += (1 - settings.decay[SHORT_HORIZON]) * (share - series.recent) + 1e-20
             if series.held_by:
                 series.held_bin = window.bin
                 series.held_windows += 1
@@ -236,7 +266,7 @@ def _learn(tables: Tables, window: Window, span: Record) -> None:
                 continue
             if series.trial_windows:
                 forecasts.learn_dispersion(series, settings, key)
-                acceptance.try_out(tables, series, NONE if are_pairs else row)
+                acceptance.continue_trial(tables, series, NONE if are_pairs else row)
                 continue
             if forecasts.is_suspect(series) and span.may_alert:
                 continue
@@ -251,4 +281,4 @@ def _learn(tables: Tables, window: Window, span: Record) -> None:
             if not has_forecasts:
                 forget(series)
     if events:
-        rollouts.note_heirs(tables)
+        rollouts.track_rollouts(tables)

@@ -18,8 +18,11 @@ from regimewatch.pipeline.detectors.counts.explaining_away import followed, foll
 from regimewatch.pipeline.detectors.counts.rollouts import is_routine
 from regimewatch.pipeline.detectors.counts.tables import (
     ACCEPTED,
+    MEDIUM_HORIZON,
     NONE,
+    ONE_WINDOW,
     RECOVERED,
+    SHORT_HORIZON,
     STRANGE,
     VOLUME,
     Record,
@@ -27,29 +30,39 @@ from regimewatch.pipeline.detectors.counts.tables import (
     Window,
 )
 
-CALM_WINDOWS = 2
+MIN_CALM_WINDOWS = 2
 """Ordinary windows in a row before a cause can end, so that a flicker is one alert."""
 STILL_STRANGE_DEVIANCE = 6.0
 """About two and a half standard deviations: less keeps a cause open than opens one."""
 RECOVERY_NATS = 2.0
 """The odds for the usual rate against the faulty one that end a cause of one window. A longer one needs more."""
-WORSENING = 1.5
+WORSENING_FACTOR = 1.5
 """A change that has grown by this factor is not yet steady."""
-TOTAL_CHANGE = 20.0
+TOTAL_CHANGE_FACTOR = 20.0
 """Beyond this factor a slice is simply gone or new, and the ratio grows only because the sums do."""
+SETTLING_PARTS = 4
+"""A cause's size is unknown in the first of so many parts of `accept_after`, so growth then is no worsening."""
 
 
 @inner
 def begin(tables: Tables, place: int, series: Record, row: int, window: Window, news: Record) -> None:
     """Opens a cause in `place` for the strange slice in `row` of its table."""
-    cause, horizon, strength = tables.causes[place], series.horizon, series.strength
+    cause = tables.causes[place]
+    horizon = series.horizon
+    strength = series.strength
     tables.key.causes += 1
-    cause.number, cause.rising = tables.key.causes, series.side
-    cause.rows[0], cause.rows[1], cause.rows[2], cause.pair = row, NONE, NONE, NONE
+    cause.number = tables.key.causes
+    cause.rising = series.side
+    cause.rows[0] = row
+    cause.rows[1] = NONE
+    cause.rows[2] = NONE
+    cause.pair = NONE
     if series.first != NONE:
-        cause.rows[0], cause.rows[1], cause.pair = series.first, series.second, row
+        cause.rows[0] = series.first
+        cause.rows[1] = series.second
+        cause.pair = row
         if naming.widen_to_value(tables, cause):
-            horizon = 0
+            horizon = ONE_WINDOW
     elif row > len(tables.attributes):
         naming.narrow_to_pair(tables, cause, horizon)
     elif row != VOLUME:
@@ -61,25 +74,28 @@ def begin(tables: Tables, place: int, series: Record, row: int, window: Window, 
     series = followed(tables, cause)
     side = cause.rising
     if horizon and series.run_windows[side]:  # a run knows when the change began, so it is not diluted
-        cause.events, cause.exposure = series.run_events[side], series.run_exposure[side]
-        cause.usual, windows = series.run_usual[side], series.run_windows[side]
+        cause.events = series.run_events[side]
+        cause.exposure = series.run_exposure[side]
+        cause.usual = series.run_usual[side]
+        windows = series.run_windows[side]
     else:
-        cause.events, cause.exposure = series.events[horizon], series.exposure[horizon]
+        cause.events = series.events[horizon]
+        cause.exposure = series.exposure[horizon]
         usual = series.usual / _exposure(tables, cause) * cause.exposure
         cause.usual = nearest(usual, series.low[horizon], series.high[horizon])
         windows = 1 / (1 - tables.settings.decay[horizon])
     cause.windows = windows
     cause.opened = cause.ended = window.end
-    cause.steady_since, cause.steady_ratio = window.start, _size(cause)
+    cause.steady_since = window.start
+    cause.steady_ratio = _size(cause)
     cause.calm_windows = cause.calm_events = cause.calm_usual = cause.calm_edge = cause.calm_exposure = 0
     _report(tables, cause, STRANGE, window, news)
-    news.is_sudden = horizon == 0
-    news.strength, news.change = strength, (cause.events - cause.usual) / windows
+    news.is_sudden = horizon == ONE_WINDOW
+    news.strength = strength
+    news.change = (cause.events - cause.usual) / windows
     if cause.rows[0] != VOLUME:  # a small window's own share may show little of what has added up
-        news.observed, news.expected = (
-            cause.events / cause.exposure,
-            min(cause.usual / cause.exposure, series.most / _exposure(tables, cause)),
-        )
+        news.observed = cause.events / cause.exposure
+        news.expected = min(cause.usual / cause.exposure, series.most / _exposure(tables, cause))
 
 
 @inner
@@ -90,6 +106,7 @@ def _exposure(tables: Tables, cause: Record) -> float:
 
 @inner
 def _pin(tables: Tables, cause: Record, step: int) -> None:
+    """Adds `step` to the count of causes that keep each of this one's slices in its table."""
     for row in cause.rows:
         if row != NONE:
             tables.values[row].followed += step
@@ -107,8 +124,10 @@ def _size(cause: Record) -> float:
 @inner
 def follow(tables: Tables, place: int, window: Window, news: Record) -> bool:
     """Takes the cause in `place` through a window, and says whether it has filled in `news`."""
-    cause, settings = tables.causes[place], tables.settings
-    series, events = followed(tables, cause), tables.values[VOLUME].count
+    cause = tables.causes[place]
+    settings = tables.settings
+    series = followed(tables, cause)
+    events = tables.values[VOLUME].count
     for row in cause.rows:
         if row != NONE and is_routine(tables, row):
             return _end(tables, place, ACCEPTED, window, news)
@@ -128,14 +147,15 @@ def follow(tables: Tables, place: int, window: Window, news: Record) -> bool:
         if cause.calm_windows >= _calm_needed(cause, series, settings) and _is_back(cause, series):
             return _end(tables, place, RECOVERED, window, news)
     else:
-        keep = settings.decay[2] ** cause.calm_windows
-        cause.events, cause.usual = keep * cause.events + cause.calm_events, keep * cause.usual + cause.calm_edge
+        keep = settings.decay[MEDIUM_HORIZON] ** cause.calm_windows
+        cause.events = keep * cause.events + cause.calm_events
+        cause.usual = keep * cause.usual + cause.calm_edge
         cause.exposure = keep * cause.exposure + cause.calm_exposure
         cause.ended = window.end
         cause.calm_windows = cause.calm_events = cause.calm_usual = cause.calm_edge = cause.calm_exposure = 0
-        if min(_size(cause), TOTAL_CHANGE) > WORSENING * cause.steady_ratio:
+        if min(_size(cause), TOTAL_CHANGE_FACTOR) > WORSENING_FACTOR * cause.steady_ratio:
             cause.steady_ratio = _size(cause)
-            if 4 * (window.end - cause.steady_since) > settings.accept_after:  # at first its size is still unknown
+            if SETTLING_PARTS * (window.end - cause.steady_since) > settings.accept_after:
                 cause.steady_since = window.start
     # Silence is never the new normal: a key that has stopped is not well.
     since = cause.steady_since if is_strange else cause.ended  # a slice may also be too rare to show that it is back
@@ -143,8 +163,9 @@ def follow(tables: Tables, place: int, window: Window, news: Record) -> bool:
         return _end(tables, place, ACCEPTED, window, news)
     if is_strange:
         _report(tables, cause, STRANGE, window, news)
-        squared = squared_score(series, spread(series, 0, usual), series.count, usual, deviance(series.count, usual))
-        news.strength = strength_of(tables, series, cause.rising, 0, squared)
+        dispersion = spread(series, ONE_WINDOW, usual)
+        squared = squared_score(series, dispersion, series.count, usual, deviance(series.count, usual))
+        news.strength = strength_of(tables, series, cause.rising, ONE_WINDOW, squared)
     return bool(is_strange)
 
 
@@ -153,17 +174,18 @@ def _calm_needed(cause: Record, series: Record, settings: Record) -> float:
     """The ordinary windows in a row that can end a cause."""
     if _is_off(cause, series, settings, cause.calm_events, cause.calm_usual):
         # It is only just within the range of forecasts, which is wide around a step of the rhythm.
-        return float(max(CALM_WINDOWS, 2 * settings.bin / settings.window))
+        return float(max(MIN_CALM_WINDOWS, 2 * settings.bin / settings.window))
     if is_restless(series):  # it reaches its usual count now and then even during a fault
-        return float(max(CALM_WINDOWS, int(1 / (1 - settings.decay[1]))))
-    return float(CALM_WINDOWS)
+        return float(max(MIN_CALM_WINDOWS, int(1 / (1 - settings.decay[SHORT_HORIZON]))))
+    return float(MIN_CALM_WINDOWS)
 
 
 @inner
 def _is_off(cause: Record, series: Record, settings: Record, count: float, usual: float) -> bool:
+    """Whether a count is still far from the usual in the cause's direction, and by more than chance."""
     more, less = (count, usual) if cause.rising else (usual, count)
     is_far = more > sqrt(settings.min_change) * less
-    return bool(is_far and deviance(count, usual) > STILL_STRANGE_DEVIANCE * spread(series, 0, usual))
+    return bool(is_far and deviance(count, usual) > STILL_STRANGE_DEVIANCE * spread(series, ONE_WINDOW, usual))
 
 
 @inner
@@ -181,15 +203,16 @@ def _is_back(cause: Record, series: Record) -> bool:
             # A slice with next to no past has no ratio to go by.
             faulty = max(faulty, cause.calm_exposure * cause.events / cause.exposure)
         usual = min(max(usual, MIN_EXPECTED_EVENTS, min(cause.calm_events, cause.calm_edge)), faulty)
-    odds = (faulty - usual + cause.calm_events * log(usual / faulty)) / max(
-        spread(series, 0, usual), spread(series, 1, usual)
-    )
+    dispersion = max(spread(series, ONE_WINDOW, usual), spread(series, SHORT_HORIZON, usual))
+    odds = (faulty - usual + cause.calm_events * log(usual / faulty)) / dispersion
     return bool(odds > RECOVERY_NATS + 2 * log(strange_windows))
 
 
 @inner
 def _end(tables: Tables, place: int, status: int, window: Window, news: Record) -> bool:
-    cause, bit = tables.causes[place], 1 << place
+    """Closes the cause in `place`, and releases the slices that it held."""
+    cause = tables.causes[place]
+    bit = 1 << place
     _report(tables, cause, status, window, news)
     _pin(tables, cause, -1)
     cause.number = 0
@@ -213,13 +236,19 @@ def _end(tables: Tables, place: int, status: int, window: Window, news: Record) 
 
 @inner
 def _report(tables: Tables, cause: Record, status: int, window: Window, news: Record) -> None:
+    """Fills in a row of news."""
     series = followed(tables, cause)
-    news.window, news.cause, news.status = window.number, cause.number, status
+    news.window = window.number
+    news.cause = cause.number
+    news.status = status
     for at in range(len(cause.rows)):
         row = cause.rows[at]
         news.fields[at] = NONE if row == NONE else tables.values[row].field
         news.names[at] = 0 if row == NONE else tables.values[row].name
     exposure = _exposure(tables, cause)
     news.observed, news.expected = series.count / exposure, series.usual / exposure
-    news.change, news.rising = series.count - series.usual, cause.rising
-    news.empties, news.strength, news.is_sudden = tables.key.empties, 0, 0
+    news.change = series.count - series.usual
+    news.rising = cause.rising
+    news.empties = tables.key.empties
+    news.strength = 0
+    news.is_sudden = 0

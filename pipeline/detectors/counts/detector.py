@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.time import to_local
 from regimewatch.pipeline.detectors.counts.model import Model
-from regimewatch.pipeline.detectors.counts.recurring_jobs import Habits
+from regimewatch.pipeline.detectors.counts.recurring_jobs import RecurringJobs
 from regimewatch.pipeline.detectors.counts.tables import ACCEPTED, NONE, RECOVERED, Record
 from regimewatch.pipeline.detectors.protocol import Context, Findings, Sighting, State
 from regimewatch.pipeline.tensors import EventWindows
@@ -20,14 +20,17 @@ class CountDetector:
     """Follows causes in a key's counts. A subclass says which counts, and puts a cause into words."""
 
     def __init__(self, context: Context, model: Model) -> None:
-        self.context, self.model = context, model
+        self.context = context
+        self.model = model
         self.window = context.slots * context.slot
-        self.habits = Habits(self.window)
+        self.recurring_jobs = RecurringJobs(self.window)
 
     def reason(self, news: Record, texts: Mapping[int, str]) -> Reason:
+        """A row of the kernel's news in words. `texts` gives the value for each hash."""
         raise NotImplementedError
 
     def update(self, windows: EventWindows) -> Findings:
+        """As `follow`, for a caller that knows only the `Detector` protocol. The engine calls `follow`."""
         warm = max(-(-self.context.warmup // self.window) - int(self.model.key["windows"][0]), 0)
         return self.follow(windows, warm, np.zeros(len(windows), np.bool_))
 
@@ -40,7 +43,7 @@ class CountDetector:
         starts = to_local(windows.starts[news["window"]], self.context.timezone).tolist() if len(news) else []
         for row, start in zip(news, starts, strict=True):
             window = int(row["window"])
-            if self.habits.is_news(row, start, (seen + window) * self.window):
+            if self.recurring_jobs.is_news(row, start, (seen + window) * self.window):
                 sightings.append(
                     Sighting(
                         window,
@@ -59,8 +62,8 @@ class CountDetector:
         return Findings(scores, explain, sightings=sightings)
 
     def dump(self) -> State:
-        return {"model": self.model.dump(), "habits": self.habits.dump()}
+        return {"model": self.model.dump(), "habits": self.recurring_jobs.dump()}
 
     def load(self, state: State, version: int) -> None:
         self.model.load(state["model"])
-        self.habits.load(state["habits"])
+        self.recurring_jobs.load(state["habits"])

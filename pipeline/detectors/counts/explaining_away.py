@@ -13,6 +13,7 @@ from regimewatch.pipeline.detectors.counts.tables import (
     FALL,
     HORIZONS,
     NONE,
+    ONE_WINDOW,
     RISE,
     VOLUME,
     Record,
@@ -21,10 +22,10 @@ from regimewatch.pipeline.detectors.counts.tables import (
     Window,
 )
 
-MARGIN = 1.5
+EFFECT_MARGIN_FACTOR = 1.5
 """A cause's effect on another slice is an estimate, and is allowed this much more."""
-BROAD_CAUSES = 6
-"""With so many open at once the whole mix has changed, so every slice is held."""
+HOLD_ALL_CAUSES = 6
+"""With so many causes open at once the whole mix has changed, so every slice is held."""
 MATERIAL_SHARE = 0.2
 """A slice whose forecast a cause widens by this share is held: it learns nothing until the cause ends."""
 
@@ -37,14 +38,17 @@ def followed(tables: Tables, cause: Record) -> Record:
 
 @inner
 def follows(cause: Record, row: int, is_pair: bool) -> bool:
+    """Whether a row of `values` or of `pairs` is the slice that a cause follows."""
     return bool(cause.pair == row if is_pair else cause.pair == NONE and cause.rows[0] == row)
 
 
 @inner
-def cast(tables: Tables, place: int, window: Window) -> None:
+def explain_away(tables: Tables, place: int, window: Window) -> None:
     """Widens the forecasts for the cause in `place`. A new one also claims the evidence that those slices had."""
-    cause, values = tables.causes[place], tables.values
-    own, volume = followed(tables, cause), values[VOLUME]
+    cause = tables.causes[place]
+    values = tables.values
+    own = followed(tables, cause)
+    volume = values[VOLUME]
     is_new = cause.opened == window.end
     if cause.rows[0] == VOLUME:  # the others are judged by their shares, or by their counts
         own.held_by |= 1 << place
@@ -59,10 +63,11 @@ def cast(tables: Tables, place: int, window: Window) -> None:
         size = max(own.usual - own.count, own.usual * (1 - factor), 0.0)
         moved = volume.most - volume.count
     # Events that came or went, as against those that only changed a value.
-    net = min(size, max(moved, 0.0) + 2 * sqrt(spread(volume, 0, volume.usual) * (volume.most + 1)))
+    net = min(size, max(moved, 0.0) + 2 * sqrt(spread(volume, ONE_WINDOW, volume.usual) * (volume.most + 1)))
     if not cause.rising and moved > 0:  # what is usual was reckoned from the events that are left
         growth = min(volume.most / volume.count, 1 / max(1 - own.usual * (1 - factor) / volume.count, 1e-6))
-        size, net = size * growth, net * growth
+        size = size * growth
+        net = net * growth
     causes = 0
     for other in tables.causes:
         causes += other.number != 0
@@ -80,7 +85,7 @@ def cast(tables: Tables, place: int, window: Window) -> None:
                     forget(series)
                     accumulate(tables, series)
                 series.held_by |= 1 << place
-            elif causes >= BROAD_CAUSES:
+            elif causes >= HOLD_ALL_CAUSES:
                 series.held_by |= 1 << place
             _widen(series, rise, fall, is_new)
             if are_pairs:
@@ -104,7 +109,7 @@ def _effects(
     """The events by which a cause may move a slice in its own direction, and in the other."""
     events = values[VOLUME].count
     is_part = holds(cause, left) or holds(cause, right) or left <= fields
-    along = MARGIN * (size if is_part else net) * min(values[left].share, values[right].share)
+    along = EFFECT_MARGIN_FACTOR * (size if is_part else net) * min(values[left].share, values[right].share)
     against = series.most * net / events  # shares move when the volume does
     for own, other in ((left, right), (right, left)):
         for row in cause.rows:
@@ -112,12 +117,13 @@ def _effects(
                 # Events that changed this attribute's value came from its other values, or went to them.
                 part = values[own].usual / max(events - values[row].usual, values[own].usual, 1e-9)
                 reach = 1.0 if own == other else values[other].share
-                against = max(against, MARGIN * size * part * reach)
+                against = max(against, EFFECT_MARGIN_FACTOR * size * part * reach)
     return along, against
 
 
 @inner
 def _widen(series: Record, rise: float, fall: float, is_summed: bool) -> None:
+    """Widens a slice's range of forecasts by so many events. If `is_summed`, its sums hold this window already."""
     fall = min(fall, series.least)
     series.most += rise
     series.least -= fall

@@ -5,15 +5,17 @@ from math import log
 from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts import rhythm
 from regimewatch.pipeline.detectors.counts.evidence import PRIOR_OBSERVATIONS, nearest, spread, winsorised
-from regimewatch.pipeline.detectors.counts.tables import HORIZONS, NONE, Record, Tables
+from regimewatch.pipeline.detectors.counts.tables import HORIZONS, NONE, ONE_WINDOW, Record, Tables
 from regimewatch.schemas.durations import DAY, HOUR, WEEK
 
 LEVEL_MEMORY = 4 * WEEK
+"""Microseconds that a mature key's levels remember."""
 FIRST_DAY_MEMORY = HOUR
 """Until the key has seen each time of the day, the level has to follow the day's course."""
 MIN_MEMORY_WINDOWS = 16
 """However long windows are, a level is the mean of at least so many."""
 TREND_MEMORY = WEEK
+"""Microseconds that a trend remembers."""
 TREND_PRIOR_EVENTS = 20.0
 """Imagined events that keep a rare slice's trend from wandering."""
 NEVER_EMPTY_EVENTS = 10.0
@@ -22,24 +24,29 @@ MAX_NEWCOMER_SHARE = 0.01
 """A value is no news while it has less than all of its attribute's new values usually have, up to this share."""
 MIN_PAST_EVENTS = 5.0
 """What a value must have counted before its pairs are judged."""
-SUSPECT_SQUARED = 9.0
-"""Three standard deviations."""
+SUSPECT_SQUARED_SCORE = 9.0
+"""A run that scores more, which is three standard deviations, may be a fault building up."""
 DISPERSION_CLIP = 3.0
 """A dispersion learns a deviance as at most so many times itself, so that an incident hardly widens it."""
 CLIPPED_MEAN = 0.86
 """The mean of a chi-squared variable that is clipped so."""
 DISPERSION_MEMORY_OBSERVATIONS = 200
+"""The independent observations that a dispersion remembers."""
 CLUMP_CLIP = 10.0
+"""A clump is learnt as at most so many times the usual one."""
 MIN_CLUMPS = 30
 """What an attribute must have seen for its clump to be known."""
 CLUMP_MEMORY_CLUMPS = 1000
+"""The clumps that an attribute's usual clump remembers."""
 CLUMPS_PER_LOG_VALUE = 0.6
 """The largest clump among many values grows with the log of their number. Chosen by benchmarks/events/streams.py."""
 
 
 @inner
 def expect_value(tables: Tables, row: int, bin_number: int, exposure: float) -> None:
-    series, settings = tables.values[row], tables.settings
+    """Sets the forecast and its range for a row of `values`."""
+    series = tables.values[row]
+    settings = tables.settings
     if series.field != NONE:
         series.clump = _clump(tables, series)
     rate, low, high = rhythm.forecast(tables, row, bin_number, bin_number)
@@ -51,18 +58,19 @@ def expect_value(tables: Tables, row: int, bin_number: int, exposure: float) -> 
     series.least = exposure * series.scale * low
     series.most = exposure * series.scale * high
     if row > len(tables.attributes):
-        newcomers = tables.values[1 + series.field]
-        series.most = max(series.most, exposure * min(newcomers.level * newcomers.scale, MAX_NEWCOMER_SHARE))
+        new_values = tables.values[1 + series.field]
+        series.most = max(series.most, exposure * min(new_values.level * new_values.scale, MAX_NEWCOMER_SHARE))
 
 
 @inner
 def _clump(tables: Tables, series: Record) -> float:
+    """The size of the clumps in which a value's events come. See `learn_clump`."""
     attribute = tables.attributes[series.field]
     clump = attribute.clump * max(CLUMPS_PER_LOG_VALUE * log(attribute.values + 1), 1.0)
     if attribute.clumps < MIN_CLUMPS:  # with no rare values to show it, it goes by the other attributes'
         for other in tables.attributes:
             if other.clumps >= MIN_CLUMPS:  # but counts that are plainly Poisson's do not come in clumps
-                clump = max(clump, min(other.clump, series.dispersion[0] ** 2))
+                clump = max(clump, min(other.clump, series.dispersion[ONE_WINDOW] ** 2))
     return float(clump)
 
 
@@ -99,8 +107,10 @@ def memory_windows(tables: Tables) -> float:
 
 @inner
 def learn_level(series: Record, settings: Record, exposure: float, gain: float) -> None:
-    count, dispersion = series.count, spread(series, 0, series.usual)
-    if series.experience[0] > PRIOR_OBSERVATIONS:
+    """Moves a slice's level and trend towards its winsorised count."""
+    count = series.count
+    dispersion = spread(series, ONE_WINDOW, series.usual)
+    if series.experience[ONE_WINDOW] > PRIOR_OBSERVATIONS:
         count = winsorised(count, series.least, series.most, dispersion)
     if series.first == NONE:  # a pair has no rhythm of its own to keep in step
         events = max(TREND_MEMORY / settings.window, 1.0) * exposure * series.level * series.scale
@@ -112,6 +122,7 @@ def learn_level(series: Record, settings: Record, exposure: float, gain: float) 
 
 @inner
 def learn_dispersion(series: Record, settings: Record, key: Record) -> None:
+    """Moves each horizon's dispersion towards its clipped deviance."""
     for horizon in range(HORIZONS):
         if not series.deviance[horizon]:  # within a range of forecasts, a count says nothing of the spread
             continue
@@ -151,4 +162,4 @@ def learn_clump(attribute: Record, series: Record) -> None:
 @inner
 def is_suspect(series: Record) -> bool:
     """Whether a slice seems to be at the start of a fault, which must not raise the bar as it builds up."""
-    return bool(series.run_squared > SUSPECT_SQUARED)
+    return bool(series.run_squared > SUSPECT_SQUARED_SCORE)

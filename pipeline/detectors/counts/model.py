@@ -23,6 +23,7 @@ SHARES_OF_THE_BUDGET = 3
 MIN_BUDGET_NATS = 3.0
 """However long the windows and high the sensitivity, a test alarms in at most one window of twenty."""
 _NEWS_AT_ONCE = 8 * MAX_CAUSES
+"""Rows of news that one call of the kernel can fill."""
 
 
 @lru_cache(maxsize=256)
@@ -37,26 +38,30 @@ def settings_for(
 ) -> Records:
     """Shared by the keys of a stream."""
     settings = np.zeros(1, tables.SETTINGS)
-    own, step = settings[0], max(window, HOUR)
-    own["window"], own["bin"], own["accept_after"], own["min_change"] = window, step, accept_after, min_change
-    own["daily_bins"], own["weekly_bins"] = (
-        period // step if period > step and not period % step else 0 for period in (DAY, WEEK)
-    )
+    own = settings[0]
+    step = max(window, HOUR)
+    own["window"] = window
+    own["bin"] = step
+    own["accept_after"] = accept_after
+    own["min_change"] = min_change
+    for name, period in (("daily_bins", DAY), ("weekly_bins", WEEK)):
+        own[name] = period // step if period > step and not period % step else 0
     own["budget"] = max(log(SHARES_OF_THE_BUDGET / false_alarms(window, sensitivity)), MIN_BUDGET_NATS)
-    own["max_values"], own["max_pairs"] = max_values, max_pairs
+    own["max_values"] = max_values
+    own["max_pairs"] = max_pairs
     lengths = np.geomspace(1, max(DAY / window, HORIZONS), HORIZONS)  # in windows
     own["decay"] = 1 - 1 / lengths
     own["bin_horizon"] = np.abs(np.log(lengths * window / step)).argmin()
     # A step may fall anywhere within an hour, and summer time moves every step of a stream that has no time zone.
     own["blur"] = window < HOUR or (window == HOUR and not has_zone)
-    own["block"] = max(window, tails.BLOCK)
+    own["block"] = max(window, tails.BLOCK_DURATION)
     return settings
 
 
-class Names:
+class ValueHashes:
     """The hashes of a run's values. The keys of a batch share one list of values, so the last one is kept."""
 
-    _last: "Names | None" = None
+    _last: "ValueHashes | None" = None
 
     def __init__(self, values: Sequence[Sequence[str]]) -> None:
         self._values = values
@@ -70,14 +75,14 @@ class Names:
         self.texts = dict(zip(self.hashes.tolist(), (value for own in values for value in own), strict=True))
 
     @classmethod
-    def of(cls, values: Sequence[Sequence[str]]) -> "Names":
+    def of(cls, values: Sequence[Sequence[str]]) -> "ValueHashes":
         last = cls._last
         if last is None or last._values is not values:
             last = cls._last = cls(values)
         return last
 
 
-_NO_NAMES = Names([])
+_NO_HASHES = ValueHashes([])
 
 
 class Model:
@@ -94,7 +99,7 @@ class Model:
         self.key = np.zeros(1, tables.KEY)
         self.key["values"] = 1 + fields
         self.attributes = np.zeros(fields, tables.ATTRIBUTE)
-        self.attributes["heir"] = self.attributes["elder"] = NONE
+        self.attributes["newest"] = self.attributes["previous"] = NONE
         self.attributes["clump"] = 1
         self.values = np.zeros(1 + fields, tables.SERIES)
         self.values["field"] = np.arange(NONE, fields)
@@ -113,30 +118,34 @@ class Model:
         self, windows: EventWindows, warm: int, muted: NDArray[np.bool_]
     ) -> tuple[NDArray[np.float64], Records, Mapping[int, str]]:
         """Each window's score, the news of the run, and the values that the news may name."""
-        fields, spans = len(self.attributes), self._spans(windows, warm, muted)
-        names = Names.of(windows.values) if fields else _NO_NAMES
-        codes, counts = np.ascontiguousarray(windows.codes, np.int32), np.ascontiguousarray(windows.counts, np.int64)
+        fields = len(self.attributes)
+        spans = self._spans(windows, warm, muted)
+        names = ValueHashes.of(windows.values) if fields else _NO_HASHES
+        codes = np.ascontiguousarray(windows.codes, np.int32)
+        counts = np.ascontiguousarray(windows.counts, np.int64)
         cells = int(np.diff(windows.bounds).max())
-        rows, labels = np.empty((cells, fields), np.int32), np.zeros(len(names.hashes), np.int32)
-        done, parts, admitted = 0, [], int(self.key["admitted"][0])
+        rows = np.empty((cells, fields), np.int32)
+        labels = np.zeros(len(names.hashes), np.int32)
+        done = 0
+        parts = []
+        admitted = int(self.key["admitted"][0])
         while True:
             size = len(self.values)
             distinct = max(min(cells * fields, len(labels)), min(cells * fields * (fields - 1) // 2, size * size))
-            scratch = (
-                np.empty((3, distinct + 1), np.int64),
-                np.empty(4 * size, np.int32),
-                np.zeros(size * size, np.float32),
-            )
+            found = np.empty((3, distinct + 1), np.int64)  # a row for each field of `Distinct`
+            lookup = np.empty(4 * size, np.int32)
+            together = np.zeros(size * size, np.float32)
             news = np.empty(_NEWS_AT_ONCE, tables.NEWS)
             state = self.key, self.attributes, self.values, self.pairs, self.phases, self.cells, self.tails, self.causes
             run = spans, done, codes, counts, names.offsets, names.hashes
-            done, told = advance(self.settings, *state, *run, rows, labels, *scratch, news)
-            parts.append(news[:told])
+            done, news_count = advance(self.settings, *state, *run, rows, labels, found, lookup, together, news)
+            parts.append(news[:news_count])
             if done == len(windows):
                 break
-            if told + 2 * MAX_CAUSES <= len(news):
+            if news_count + 2 * MAX_CAUSES <= len(news):
                 self._grow(int(np.diff(windows.bounds)[done]))
-        news, texts = np.concatenate(parts) if parts[1:] else parts[0], ChainMap(self.texts, names.texts)
+        news = np.concatenate(parts) if parts[1:] else parts[0]
+        texts = ChainMap(self.texts, names.texts)
         if self.key["admitted"][0] != admitted:
             self.texts = {name: texts[name] for name in self.values["name"].tolist() if name}
         return spans["score"].copy(), news, texts
@@ -169,12 +178,15 @@ class Model:
         spans["start"], spans["end"] = windows.starts, windows.ends
         spans["bin"] = to_local(windows.starts, self._timezone) // self.settings["bin"]
         spans["first_cell"], spans["end_cell"] = windows.bounds[:-1], windows.bounds[1:]
-        spans["is_muted"], spans["may_alert"][warm:], spans["is_partial"][-1] = muted, True, windows.cut_short
+        spans["is_muted"] = muted
+        spans["may_alert"][warm:] = True
+        spans["is_partial"][-1] = windows.cut_short
         return spans
 
     def _grow(self, cells: int) -> None:
         """Makes room in the table that lacked it, for a window of so many cells."""
-        settings, fields = self.settings[0], len(self.attributes)
+        settings = self.settings[0]
+        fields = len(self.attributes)
         pairs = min(int(self.key["pairs"][0]) + cells * fields * (fields - 1) // 2, settings["max_pairs"])
         if pairs > len(self.pairs):
             self.pairs = _extended(self.pairs, min(2 * pairs, settings["max_pairs"]))

@@ -8,7 +8,7 @@ from math import log
 
 from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts.evidence import deviance, nearest, spread
-from regimewatch.pipeline.detectors.counts.tables import NONE, Record, Tables, Window
+from regimewatch.pipeline.detectors.counts.tables import NONE, ONE_WINDOW, Record, Tables, Window
 
 NARROWING_DEVIANCE = 4.0
 """What one more value in a name must gain: two standard deviations."""
@@ -16,6 +16,7 @@ NARROWING_DEVIANCE = 4.0
 
 @inner
 def holds(cause: Record, row: int) -> bool:
+    """Whether a row of `values` is one of those that name a cause."""
     return bool(row != NONE and (cause.rows[0] == row or cause.rows[1] == row or cause.rows[2] == row))
 
 
@@ -48,11 +49,13 @@ def _is_inside(tables: Tables, cause: Record, window: Window, cell: int) -> bool
 @inner
 def present_shares(tables: Tables, cause: Record, window: Window) -> float:
     """Sets each value's `share` to its part of a cause's events in this window, and gives their number."""
-    values, events = tables.values, 0.0
+    values = tables.values
+    events = 0.0
     for row in range(tables.key.values):
         values[row].share = 0
     first = cause.rows[0]
-    first_field, is_plain_value = values[first].field, first > len(tables.attributes)
+    first_field = values[first].field
+    is_plain_value = first > len(tables.attributes)
     for cell in range(len(window.rows)):
         if is_plain_value and window.rows[cell, first_field] != first:
             continue  # most cells are passed over here, at a fraction of the cost
@@ -79,28 +82,35 @@ def _signed_deviance(series: Record, horizon: int) -> float:
 @inner
 def widen_to_value(tables: Tables, cause: Record) -> bool:
     """Makes a cause follow one of its pair's values instead, if that value as a whole is plainly the stranger."""
-    pair, sign = tables.pairs[cause.pair], 1 if cause.rising else -1
-    best, chosen = sign * _signed_deviance(pair, 0), NONE
+    pair = tables.pairs[cause.pair]
+    sign = 1 if cause.rising else -1
+    best = sign * _signed_deviance(pair, ONE_WINDOW)
+    chosen = NONE
     for row in (pair.first, pair.second):
         series = tables.values[row]
-        whole = sign * _signed_deviance(series, 0) - NARROWING_DEVIANCE * spread(series, 0, series.usual)
+        whole = sign * _signed_deviance(series, ONE_WINDOW) - NARROWING_DEVIANCE * spread(
+            series, ONE_WINDOW, series.usual
+        )
         if whole > max(best, 0.0) and not series.followed:
-            best, chosen = whole, row
+            best = whole
+            chosen = row
     if chosen != NONE:
-        cause.rows[0], cause.rows[1], cause.pair = chosen, NONE, NONE
+        cause.rows[0] = chosen
+        cause.rows[1] = NONE
+        cause.pair = NONE
     return chosen != NONE
 
 
 @inner
 def narrow_to_newcomer(tables: Tables, cause: Record) -> None:
     """Makes a cause of an attribute's new values follow one of them, if that has most of their events."""
-    newcomers = tables.values[cause.rows[0]]
+    new_values = tables.values[cause.rows[0]]
     for row in range(1 + len(tables.attributes), tables.key.values):
         series = tables.values[row]
         if (
-            series.field == newcomers.field
+            series.field == new_values.field
             and not series.level
-            and newcomers.count >= series.count > newcomers.count / 2
+            and new_values.count >= series.count > new_values.count / 2
         ):
             cause.rows[0] = row
 
@@ -108,8 +118,10 @@ def narrow_to_newcomer(tables: Tables, cause: Record) -> None:
 @inner
 def narrow_to_pair(tables: Tables, cause: Record, horizon: int) -> None:
     """Makes a cause follow the pair of its value that explains the value best, if one does."""
-    row, sign = cause.rows[0], 1 if cause.rising else -1
-    whole, best = sign * _signed_deviance(tables.values[row], horizon), 0.0
+    row = cause.rows[0]
+    sign = 1 if cause.rising else -1
+    whole = sign * _signed_deviance(tables.values[row], horizon)
+    best = 0.0
     for at in range(tables.key.pairs):
         pair = tables.pairs[at]
         if pair.first == row or pair.second == row:
@@ -117,9 +129,11 @@ def narrow_to_pair(tables: Tables, cause: Record, horizon: int) -> None:
                 sign * _signed_deviance(pair, horizon) - whole - NARROWING_DEVIANCE * spread(pair, horizon, pair.usual)
             )
             if gain > best:
-                best, cause.pair = gain, at
+                best = gain
+                cause.pair = at
     if cause.pair != NONE:
-        cause.rows[0], cause.rows[1] = tables.pairs[cause.pair].first, tables.pairs[cause.pair].second
+        cause.rows[0] = tables.pairs[cause.pair].first
+        cause.rows[1] = tables.pairs[cause.pair].second
 
 
 @inner
@@ -128,19 +142,23 @@ def narrow_to_triple(tables: Tables, cause: Record, window: Window) -> None:
 
     Triples are not tracked, so this rests on the present window alone.
     """
-    pair, values = tables.pairs[cause.pair], tables.values
+    pair = tables.pairs[cause.pair]
+    values = tables.values
     events = present_shares(tables, cause, window)
     for row in range(tables.key.values):
         values[row].present = values[row].share
     usual_shares(tables, cause)
-    best, candidate = NARROWING_DEVIANCE * spread(pair, 0, pair.usual), NONE
+    best = NARROWING_DEVIANCE * spread(pair, ONE_WINDOW, pair.usual)
+    candidate = NONE
     for row in range(1 + len(tables.attributes), tables.key.values):
-        count, share = values[row].present * events, values[row].share
+        count = values[row].present * events
+        share = values[row].share
         if 2 * count > events and share > 0 and not holds(cause, row):
             # The change in deviance from blaming these events alone, and leaving the rest as usual.
             expected = max(pair.most, 1e-3)
             narrow = count * log(count / (share * expected)) - count + share * expected
             wide = events * log(events / expected) - events + expected
             if 2 * (narrow - wide) > best:
-                best, candidate = 2 * (narrow - wide), row
+                best = 2 * (narrow - wide)
+                candidate = row
     cause.rows[2] = candidate

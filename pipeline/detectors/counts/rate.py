@@ -17,7 +17,9 @@ from regimewatch.schemas.messages import Reason
 class Rate(CountDetector):
     """Finds surges, drops and silence in the number of events, against a key's daily and weekly rhythm.
 
-    docs/events.md has the method.
+    Each window's count has a forecast from the key's level, trend and rhythms. Its score is the quasi-Poisson deviance
+    (McCullagh and Nelder), for the window alone, for decaying sums of up to a day, and for Page's CUSUM. A score past
+    the threshold opens a cause, which Wald's sequential test ends. docs/events.md has the method.
     """
 
     kinds: ClassVar[tuple[str, ...]] = ("events",)
@@ -50,5 +52,5 @@ class Rate(CountDetector):
     def resume(self, reason: Reason, started: int) -> int:
         """Follows an alert that was open in a checkpoint of version 1. Gives its cause's number."""
         number = upgrade.open_cause(self.model, reason.observed, reason.expected, started)
-        self.habits.resume(number)
+        self.recurring_jobs.resume(number)
         return number

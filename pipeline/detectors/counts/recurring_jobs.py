@@ -10,18 +10,21 @@ import msgspec
 from regimewatch.pipeline.detectors.counts.tables import STRANGE
 from regimewatch.schemas.durations import DAY, HOUR, MINUTE, WEEK
 
-MAX_PRECEDENTS = 96
+MAX_OCCURRENCES = 96
+"""The ended causes that a key remembers."""
 LONGEST_JOB = 2 * HOUR
 """What lasts longer fills a cell of the rhythms, which learn it."""
-PUNCTUALITY = 20 * MINUTE
+START_TOLERANCE = 20 * MINUTE
 """How far a job's start may wander, and how much longer it may run than before."""
 LOOK_BACK = ((DAY, 7), (WEEK, 3))
 """Each period, and in how many of them a job must have run twice."""
-LARGER = 3.0
+MAX_SIZE_FACTOR = 3.0
 """A job that is so many times its usual size is news again."""
+MIN_RUNS = 2
+"""The earlier runs that make a job. One will do while the key is too young to have seen two."""
 
 
-class Spell(msgspec.Struct, array_like=True):
+class Occurrence(msgspec.Struct, array_like=True):
     """One cause, from its start until now or its end. Times are on the local clock."""
 
     names: list[int]
@@ -33,56 +36,63 @@ class Spell(msgspec.Struct, array_like=True):
     """The most events by which it moved a window."""
     excused_until: int = 0
     excused_size: float = 0.0
+    """It is reported once it passes either."""
 
 
-class Habits:
+class RecurringJobs:
+    """Filters a key's news: a cause is not reported while it is no longer or larger than its earlier runs."""
+
     def __init__(self, window: int) -> None:
         self._window = window
-        self._past: list[Spell] = []
-        self._open: dict[int, Spell] = {}
-        self._told: set[int] = set()
+        self._past: list[Occurrence] = []
+        self._open: dict[int, Occurrence] = {}
+        self._reported: set[int] = set()
 
     def is_news(self, news: Any, start: int, age: int) -> bool:
         """Takes a row of the kernel's news. `start` is its window's on the local clock, and `age` the key's."""
         number = int(news["cause"])
         if news["status"] != STRANGE:
-            if spell := self._open.pop(number, None):
-                self._past = [*self._past, spell][-MAX_PRECEDENTS:]
-            was_told = number in self._told
-            self._told.discard(number)
-            return was_told
+            if occurrence := self._open.pop(number, None):
+                self._past = [*self._past, occurrence][-MAX_OCCURRENCES:]
+            was_reported = number in self._reported
+            self._reported.discard(number)
+            return was_reported
         if number not in self._open:
             self._open[number] = self._begin(news, start, age)
-        spell = self._open[number]
-        spell.end, spell.size = start + self._window, max(spell.size, abs(float(news["change"])))
-        if spell.end > spell.excused_until or spell.size > spell.excused_size:
-            self._told.add(number)
-        return number in self._told
+        occurrence = self._open[number]
+        occurrence.end = start + self._window
+        occurrence.size = max(occurrence.size, abs(float(news["change"])))
+        if occurrence.end > occurrence.excused_until or occurrence.size > occurrence.excused_size:
+            self._reported.add(number)
+        return number in self._reported
 
-    def _begin(self, news: Any, start: int, age: int) -> Spell:
+    def _begin(self, news: Any, start: int, age: int) -> Occurrence:
+        """A new cause, with the time and size up to which its earlier runs excuse it."""
         pairs = zip(news["names"].tolist(), news["fields"].tolist(), strict=True)
         names = [name or field for at, (name, field) in enumerate(pairs) if name or not at]
-        spell = Spell(names, bool(news["rising"]), start, start, 0.0)
+        occurrence = Occurrence(names, bool(news["rising"]), start, start, 0.0)
         related = [each for each in self._past if set(each.names) & set(names)]
-        jobs = [each for each in related if each.rising == spell.rising and each.end - each.start <= LONGEST_JOB]
+        jobs = [each for each in related if each.rising == occurrence.rising and each.end - each.start <= LONGEST_JOB]
         for period, repeats in LOOK_BACK if self._window < HOUR else ():
             runs = {}
             for job in jobs:
-                ago, off = divmod(start - job.start + PUNCTUALITY, period)
-                if 1 <= ago <= repeats and off <= 2 * PUNCTUALITY:
+                ago, off = divmod(start - job.start + START_TOLERANCE, period)
+                if 1 <= ago <= repeats and off <= 2 * START_TOLERANCE:
                     runs[ago] = job
-            if len(runs) >= (1 if age < 2 * period else 2):
-                spell.excused_until = start + max(job.end - job.start for job in runs.values()) + PUNCTUALITY
-                spell.excused_size = LARGER * max(job.size for job in runs.values())
-        return spell
+            if len(runs) >= (1 if age < 2 * period else MIN_RUNS):
+                occurrence.excused_until = start + max(job.end - job.start for job in runs.values()) + START_TOLERANCE
+                occurrence.excused_size = MAX_SIZE_FACTOR * max(job.size for job in runs.values())
+        return occurrence
 
     def resume(self, number: int) -> None:
-        """For a cause that was told of before this record began."""
-        self._told.add(number)
+        """For a cause that was reported before this record began."""
+        self._reported.add(number)
 
     def dump(self) -> Any:
-        return msgspec.to_builtins([self._past, list(self._open.items()), sorted(self._told)])
+        return msgspec.to_builtins([self._past, list(self._open.items()), sorted(self._reported)])
 
     def load(self, state: Any) -> None:
-        self._past, spells, self._told = msgspec.convert(state, tuple[list[Spell], list[tuple[int, Spell]], set[int]])
-        self._open = dict(spells)
+        self._past, occurrences, self._reported = msgspec.convert(
+            state, tuple[list[Occurrence], list[tuple[int, Occurrence]], set[int]]
+        )
+        self._open = dict(occurrences)

@@ -19,12 +19,13 @@ DISAGREEMENT_DEVIANCE = 9.0
 """Three standard deviations: what sets a visit apart from its cell, and a cell from the coarser forecast."""
 MAX_SCALED_CHANGE = 10.0
 """Across a greater factor, the smaller level has too few events to say what the larger one's rhythm is."""
-FLOOD = 3.0
+FLOOD_FACTOR = 3.0
 """Events beyond so many times the usual say no more of the usual mix, and so have no weight."""
 
 
 @inner
 def phase_of(settings: Record, bin_number: int, weekly: bool) -> int:
+    """The row of `phases` for a bin, in the day or in the week."""
     if weekly:
         return int(settings.daily_bins + bin_number % settings.weekly_bins)
     return int(bin_number % settings.daily_bins)
@@ -44,7 +45,8 @@ def forecast(tables: Tables, row: int, bin_number: int, now: int) -> tuple[float
     The day refines the level, and the week the day, each so far as it differs by more than chance (James and Stein).
     While a cell has a single vote, it is only an excuse: the coarser forecast may yet be the right one.
     """
-    settings, series = tables.settings, tables.values[row]
+    settings = tables.settings
+    series = tables.values[row]
     rate = low = high = float(series.level)
     for weekly in (False, True):
         if not (settings.weekly_bins if weekly else settings.daily_bins):
@@ -69,6 +71,7 @@ def forecast(tables: Tables, row: int, bin_number: int, now: int) -> tuple[float
 
 @inner
 def _refine(series: Record, settings: Record, coarse: float, fine: float, exposure: float, visits: float) -> float:
+    """Shrinks a cell's rate towards the coarser forecast, the more so the less they differ beside chance."""
     events = exposure * series.scale + 1e-9
     variance = spread(series, settings.bin_horizon, coarse * events / max(visits, 1.0)) * (coarse + fine) / 2 / events
     squared = (fine - coarse) ** 2 / (DISAGREEMENT_DEVIANCE * variance + 1e-30)
@@ -78,13 +81,17 @@ def _refine(series: Record, settings: Record, coarse: float, fine: float, exposu
 @inner
 def close_bin(tables: Tables) -> None:
     """Lets the bin that has just ended vote on its cells."""
-    settings, key = tables.settings, tables.key
+    settings = tables.settings
+    key = tables.key
     for weekly in (False, True):
         if not (settings.weekly_bins if weekly else settings.daily_bins) or not key.bin_windows:
             continue
         number = phase_of(settings, key.bin, weekly)
-        phase, keep = tables.phases[number], 1 - 1 / (WEEKLY_MEMORY_VISITS if weekly else DAILY_MEMORY_VISITS)
-        events = min(key.bin_events, FLOOD * (phase.events / phase.visits + 3)) if phase.visits else key.bin_events
+        phase = tables.phases[number]
+        keep = 1 - 1 / (WEEKLY_MEMORY_VISITS if weekly else DAILY_MEMORY_VISITS)
+        events = key.bin_events
+        if phase.visits:
+            events = min(events, FLOOD_FACTOR * (phase.events / phase.visits + 3))
         phase.visits = keep * phase.visits + 1
         phase.windows = keep * phase.windows + key.bin_windows
         phase.events = keep * phase.events + events
@@ -96,7 +103,8 @@ def close_bin(tables: Tables) -> None:
             count = series.bin_events
             if series.trial_windows and weekly:  # the change may be this weekday's own, so it is only an excuse
                 if not cell.votes:
-                    cell.rate, cell.votes = count / (exposure * series.scale), 1
+                    cell.rate = count / (exposure * series.scale)
+                    cell.votes = 1
                 continue
             if series.trial_windows:
                 if series.trial_factor < 1 / MAX_SCALED_CHANGE or series.trial_offset:
@@ -111,6 +119,7 @@ def close_bin(tables: Tables) -> None:
 
 @inner
 def _vote(cell: Record, series: Record, settings: Record, count: float, exposure: float, gain: float) -> None:
+    """Averages a visit into a cell that agrees with it, and else takes a vote from the cell or replaces it."""
     expected = cell.rate * exposure
     is_far = max(count, expected) > settings.min_change * min(count, expected)
     # The cell is itself a mean of few visits, and so uncertain.
@@ -121,7 +130,8 @@ def _vote(cell: Record, series: Record, settings: Record, count: float, exposure
     elif cell.votes > 1:
         cell.votes -= 1
     else:
-        cell.rate, cell.votes = count / exposure, 1
+        cell.rate = count / exposure
+        cell.votes = 1
 
 
 @inner

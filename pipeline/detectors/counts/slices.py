@@ -18,7 +18,9 @@ class Slices(CountDetector):
     """Finds a slice of the events that fails, vanishes or surges, and names the simplest slice that explains it.
 
     A slice is the events with one value, such as `carrier=UA`, or with a pair of values. Each has a forecast of its
-    share that follows the hour and the weekday. docs/events.md has the method.
+    share that follows the hour and the weekday, and is scored as in `Rate`, with Bonferroni's correction for the number
+    of slices. The strongest opens a cause, and what that explains of the others is discounted. docs/events.md has the
+    method.
     """
 
     kinds: ClassVar[tuple[str, ...]] = ("events",)

@@ -12,11 +12,14 @@ Records = Any
 
 HORIZONS = 4
 """Evidence is summed over so many spans of time, from one window up to a day."""
+ONE_WINDOW, SHORT_HORIZON, MEDIUM_HORIZON = range(3)
+"""The first three horizons. Their lengths grow geometrically."""
 MAX_CAUSES = 16
 """Causes that one key can have open. Each has a bit in `SERIES.held_by`."""
 VOLUME = 0
 """The row of `values` that counts all events. Row `1 + m` counts attribute m's values that are new or untracked."""
 FALL, RISE = range(2)
+"""The sides to which a count can stray."""
 NONE = -1
 """No row. In a pair's `first`, it marks a row that is free."""
 
@@ -38,6 +41,7 @@ SETTINGS = np.dtype(
     ],
     align=True,
 )
+"""What follows from a stream's configuration. It is not stored."""
 
 KEY = np.dtype(
     [
@@ -56,20 +60,22 @@ KEY = np.dtype(
     ],
     align=True,
 )
+"""The counters of the key as a whole."""
 
 ATTRIBUTE = np.dtype(
     [
         ("values", "i4"),
-        ("heir", "i4"),  # the row of the latest new value to take a share of the events
-        ("elder", "i4"),  # that of the one before, while it is giving way
-        ("heir_since", "i8"),  # in the key's windows
-        ("successions", "i4"),  # how often in a row one new value has replaced another
+        ("newest", "i4"),  # the row of the latest new value to take a share of the events
+        ("previous", "i4"),  # that of the one before, while it is giving way
+        ("newest_since", "i8"),  # in the key's windows
+        ("rollouts", "i4"),  # how often in a row one new value has replaced another
         ("clump", "f4"),  # the events that come together, as its rare values show
         ("clumps", "f4"),  # how many it has seen
         ("clump_events", "f4"),
     ],
     align=True,
 )
+"""What is learnt of one attribute, over all its values."""
 
 _STORED = [
     ("name", "i8"),  # a value's hash
@@ -79,8 +85,8 @@ _STORED = [
     ("second", "i2"),
     ("held_by", "u2"),  # the open causes that touch it; it learns nothing meanwhile
     ("held_windows", "i4"),
-    ("is_passing", "u1"),  # whether it is one of a line of values that replace each other
-    ("was_heir", "u1"),
+    ("is_transient", "u1"),  # whether it is one of a line of values that replace each other
+    ("was_newest", "u1"),
     ("followed", "i2"),  # the open causes that name it, which keep it in the table
     ("held_events", "f4"),  # while it has been held: what it had, and what was usual
     ("held_usual", "f4"),
@@ -123,6 +129,7 @@ _OF_THE_WINDOW = [
 SERIES = np.dtype(_STORED + _OF_THE_WINDOW, align=True)
 """The count of one slice: the volume, a value, or a pair of values."""
 STORED_BYTES = np.dtype(_STORED).itemsize
+"""The leading part of a `SERIES` row that goes into a checkpoint."""
 
 CELL = np.dtype([("rate", "f4"), ("votes", "u1")])
 """One value at one time of the day or the week."""
@@ -132,12 +139,14 @@ PHASE = np.dtype([("visits", "f4"), ("windows", "f4"), ("events", "f4")])
 TAILS_OF_A_GROUP = 4
 """A fall and a rise, each sudden or slow."""
 TAIL_BINS = 40
+"""Bins in a tail's histogram."""
 TAIL = np.dtype(
     [
         ("histogram", "f4", TAIL_BINS),  # of each block's highest squared score, on a log scale
         ("threshold", "f4"),
         ("window_most", "f4"),
-        ("waiting", "f4", 2),  # the highest of the latest windows, and of those before, in case an alert follows
+        ("latest_most", "f4"),  # the highest of the latest windows, held back in case an alert follows
+        ("earlier_most", "f4"),  # the same for the windows before those
         ("block_most", "f4"),
         ("block_weight", "f4"),
     ]
@@ -166,8 +175,10 @@ CAUSE = np.dtype(
     ],
     align=True,
 )
+"""A strange slice that is being followed."""
 
 STRANGE, RECOVERED, ACCEPTED = range(3)
+"""The status of a cause, in `NEWS`."""
 NEWS = np.dtype(
     [
         ("window", "i8"),

@@ -10,6 +10,7 @@ from math import exp, log
 from regimewatch.pipeline.core.jit import inner
 from regimewatch.pipeline.detectors.counts.tables import (
     NONE,
+    SHORT_HORIZON,
     TAIL_BINS,
     TAILS_OF_A_GROUP,
     VOLUME,
@@ -19,15 +20,18 @@ from regimewatch.pipeline.detectors.counts.tables import (
 )
 from regimewatch.schemas.durations import HOUR, WEEK
 
-BLOCK = 3 * HOUR
+BLOCK_DURATION = 3 * HOUR
 """Short enough that the first day gives a quartile, and long enough that one incident fills few."""
 QUANTILE = 0.75
+"""The quantile of the blocks' highest scores on which a threshold rests: the upper quartile."""
 GROWTH_PER_NAT = 0.4
 """The share of the quartile that each nat of the budget adds. Chosen by benchmarks/events/streams.py."""
-MEMORY = 4 * WEEK
+HISTOGRAM_MEMORY = 4 * WEEK
+"""Microseconds that a mature key's histograms remember."""
 MIN_MEMORY_BLOCKS = 100
 """For long windows, of which four weeks hold too few for a quartile."""
 BINS_PER_LOG = 4.0
+"""Bins of a histogram for each factor of e in the squared score."""
 
 
 @inner
@@ -45,13 +49,14 @@ def _groups(tables: Tables, series: Record) -> tuple[int, int]:
 @inner
 def _kind(settings: Record, side: int, horizon: int) -> int:
     """Slices that wander for days must not hide one that fails within the hour, so slow changes have their own tail."""
-    return int(side + 2 * (settings.window > BLOCK * (1 - settings.decay[horizon])))
+    return int(side + 2 * (settings.window > BLOCK_DURATION * (1 - settings.decay[horizon])))
 
 
 @inner
 def threshold(tables: Tables, series: Record, side: int, horizon: int) -> float:
     """In squared scores. A pair is in two groups, and can be no wilder than the tamer of them."""
-    (first, second), kind = _groups(tables, series), _kind(tables.settings, side, horizon)
+    first, second = _groups(tables, series)
+    kind = _kind(tables.settings, side, horizon)
     return float(min(tables.tails[first, kind].threshold, tables.tails[second, kind].threshold))
 
 
@@ -64,7 +69,8 @@ def begin_window(tables: Tables) -> None:
 
 @inner
 def _wait_windows(tables: Tables) -> int:
-    return int(1 / (1 - tables.settings.decay[1]))
+    """The windows for which a score is held back from the histogram, in case an alert follows."""
+    return int(1 / (1 - tables.settings.decay[SHORT_HORIZON]))
 
 
 @inner
@@ -73,9 +79,9 @@ def drop_run_up(tables: Tables, windows: int) -> None:
     latest = (tables.key.windows - 1) % _wait_windows(tables)
     for group in range(len(tables.tails) if windows > 0 else 0):
         for kind in range(TAILS_OF_A_GROUP):
-            tables.tails[group, kind].waiting[0] = 0
+            tables.tails[group, kind].latest_most = 0
             if windows > latest:
-                tables.tails[group, kind].waiting[1] = 0
+                tables.tails[group, kind].earlier_most = 0
 
 
 @inner
@@ -89,19 +95,21 @@ def note(tables: Tables, series: Record, side: int, horizon: int, squared: float
 @inner
 def learn(tables: Tables, window: Window, events: float) -> None:
     """Blocks count by their events, so that idle nights do not make a stream look tame."""
-    settings, volume = tables.settings, tables.values[VOLUME]
+    settings = tables.settings
+    volume = tables.values[VOLUME]
     block_ends = window.end // settings.block != window.start // settings.block or settings.block == settings.window
     wait_ends = tables.key.windows % _wait_windows(tables) == 0
     age = tables.key.windows * settings.window / settings.block
-    memory = max(min(age / 4, max(MEMORY / settings.block, MIN_MEMORY_BLOCKS)), 3.0)
+    memory = max(min(age / 4, max(HISTOGRAM_MEMORY / settings.block, MIN_MEMORY_BLOCKS)), 3.0)
     odds = max(settings.budget - log(settings.block / settings.window), 0.0)
     for group in range(len(tables.tails)):
         for kind in range(TAILS_OF_A_GROUP):
             tail = tables.tails[group, kind]
-            tail.waiting[0] = max(tail.waiting[0], tail.window_most)
+            tail.latest_most = max(tail.latest_most, tail.window_most)
             if wait_ends:
-                tail.block_most = max(tail.block_most, tail.waiting[1])
-                tail.waiting[0], tail.waiting[1] = 0, tail.waiting[0]
+                tail.block_most = max(tail.block_most, tail.earlier_most)
+                tail.earlier_most = tail.latest_most
+                tail.latest_most = 0
             if group != VOLUME:
                 tail.block_weight += events
             elif not volume.held_by:

@@ -13,26 +13,34 @@ from regimewatch.pipeline.detectors.protocol import State
 from regimewatch.schemas.durations import DAY, MINUTE
 
 _BIN = 30 * MINUTE
-_SEEN, _LEVEL, _DISPERSION, _STRANGE_WINDOWS = 0, 1, 3, 6  # a forecast's columns; the recent level's row is first
-_LAST_BIN, _EMPTIES = 0, 2  # the columns of the last row
+"""The shortest bin of version 1's ring."""
 _SETTLED_WINDOWS = 8
+"""Windows that a forecast must have seen for its dispersion to be kept."""
+_MAX_EXPERIENCE_WINDOWS = 50
+"""The most windows that the converted dispersion counts as having seen."""
 
 
 def convert(state: State, model: Model) -> None:
     if state["first_bin"] is None:
         return
-    settings, key, volume = model.settings[0], model.key[0], model.values[VOLUME]
-    forecasts, shared = state["figures"][:-1], state["figures"][-1]
-    window, seen = int(settings["window"]), int(forecasts[0, _SEEN])
-    times, means = _history(state, window, int(forecasts[0, _STRANGE_WINDOWS] + shared[_EMPTIES]))
-    key["windows"], key["empties"] = seen, shared[_EMPTIES]
-    volume["level"] = means.mean() if seen * window >= DAY and len(means) else forecasts[0, _LEVEL]
+    settings = model.settings[0]
+    key = model.key[0]
+    volume = model.values[VOLUME]
+    # Each of these has an element for each forecast, and the recent level's is first.
+    windows_seen, levels, _, dispersions, _, _, strange_windows, *_ = state["figures"][:-1].T
+    last_bin, _, empties, *_ = state["figures"][-1]
+    window = int(settings["window"])
+    seen = int(windows_seen[0])
+    times, means = _history(state, window, int(last_bin), int(strange_windows[0] + empties))
+    key["windows"] = seen
+    key["empties"] = empties
+    volume["level"] = means.mean() if seen * window >= DAY and len(means) else levels[0]
 
     # It had the variance m + dispersion m². What swings slowly adds up over a horizon, as chance does not.
-    settled = forecasts[forecasts[:, _SEEN] > _SETTLED_WINDOWS, _DISPERSION]
+    settled = dispersions[windows_seen > _SETTLED_WINDOWS]
     lengths = 1 / (1 - settings["decay"])
     volume["dispersion"] = 1 + (settled.min() if len(settled) else 0) * volume["level"] * np.sqrt(lengths)
-    volume["experience"] = min(seen, 50) / lengths
+    volume["experience"] = min(seen, _MAX_EXPERIENCE_WINDOWS) / lengths
 
     bins, positions = np.unique(times // settings["bin"], return_inverse=True)
     rates = np.bincount(positions, means) / np.bincount(positions)
@@ -44,9 +52,12 @@ def convert(state: State, model: Model) -> None:
             model.phases[first + phase] = len(visits), windows, windows * visits.mean()
 
 
-def _history(state: State, window: int, strange_windows: int) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+def _history(
+    state: State, window: int, last: int, strange_windows: int
+) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """The local time and the mean count of each bin, without those of an incident that is going on."""
-    ring, step, last = state["bins"][:, 0], max(window, _BIN), int(state["figures"][-1, _LAST_BIN])
+    ring = state["bins"][:, 0]
+    step = max(window, _BIN)
     spoilt = -(-strange_windows * window // step) + (strange_windows > 0 and window < step)
     numbers = np.arange(max(last + 1 - len(ring), 0), last + 1 - spoilt)
     means = ring[numbers % len(ring)].astype(np.float64)
@@ -55,11 +66,21 @@ def _history(state: State, window: int, strange_windows: int) -> tuple[NDArray[n
 
 
 def open_cause(model: Model, observed: float, expected: float, started: int) -> int:
-    key, volume, cause = model.key[0], model.values[VOLUME], model.causes[0]
+    """Opens a cause of the volume, for an alert that was open in the checkpoint. Gives its number."""
+    key = model.key[0]
+    volume = model.values[VOLUME]
+    cause = model.causes[0]
     key["causes"] += 1
-    cause["number"], cause["rising"] = key["causes"], observed > expected
-    cause["rows"], cause["pair"] = (VOLUME, NONE, NONE), NONE
-    cause["events"], cause["usual"], cause["exposure"], cause["windows"] = observed, expected, 1, 1
-    cause["steady_since"], cause["ended"], cause["steady_ratio"] = started, started, np.inf
+    cause["number"] = key["causes"]
+    cause["rising"] = observed > expected
+    cause["rows"] = VOLUME, NONE, NONE
+    cause["pair"] = NONE
+    cause["events"] = observed
+    cause["usual"] = expected
+    cause["exposure"] = 1
+    cause["windows"] = 1
+    cause["steady_since"] = started
+    cause["ended"] = started
+    cause["steady_ratio"] = np.inf
     volume["held_by"] = volume["followed"] = 1
     return int(cause["number"])
