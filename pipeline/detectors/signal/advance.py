@@ -14,6 +14,7 @@ from regimewatch.pipeline.detectors.signal.tables import (
     LARGEST,
     LOCAL,
     MISSING,
+    PRIMARY,
     RESIDUAL,
     START_READINGS,
     TICK_ROWS,
@@ -28,6 +29,12 @@ KNOWN_JUMPS = 2
 """A rhythm excuses no plain jump until the channel has made so many: a smooth wave has a wide range, but no steps."""
 GARBAGE_CLIPS = 100.0
 """A reading so far out does not move the level, even while the channel only learns."""
+INTERVAL_MEMORY_ROWS = 64
+"""The rows of which a key's usual interval is the mean."""
+BLANK_ROW_INTERVALS = 0.9
+"""A window of error codes counts a row each time that this share of the usual interval has passed."""
+RECENT_LOCAL_READINGS = 16
+"""The readings of which `recent_local` is the mean, during a cause."""
 
 
 class Run(NamedTuple):
@@ -51,27 +58,34 @@ def advance(tables: Tables, run: Run, first: int, scores: NDArray[np.float64], n
 @inner
 def _advance(tables: Tables, run: Run, first: int, scores: NDArray[np.float64], news: Records) -> tuple[int, int]:
     """Apart from `advance`, so that it counts no references."""
-    key, told = tables.key[0], 0
+    key = tables.key[0]
+    news_count = 0
     for window in range(first, len(run.starts)):
-        if told + groups.MAX_NEWS > len(news):
-            return window, told
+        if news_count + groups.MAX_NEWS > len(news):
+            return window, news_count
         key.may_alert = window >= run.warm
         scores[window] = np.nan if run.muted[window] else _take_window(tables, run, window)
         if key.has_news:
-            told = groups.report(tables, window, run.ends[window], news, told)
-    return len(run.starts), told
+            news_count = groups.report(tables, window, run.ends[window], news, news_count)
+    return len(run.starts), news_count
 
 
 @hot
 def _take_window(tables: Tables, run: Run, window: int) -> float:
     """Gives the highest strength of any view. An empty slot is no row, unless the window held only error codes."""
-    settings, key, highest = tables.settings[0], tables.key[0], 0.0
+    settings = tables.settings[0]
+    key = tables.key[0]
+    highest = 0.0
     first, end = run.bounds[window], run.bounds[window + 1]
     is_blank = not _has_readings(run.values, first, end)
     for row in range(first, end):
         since = (row - first) * settings.slot
         time = run.starts[window] + since
-        if time - key.time >= 0.9 * key.interval if is_blank else _has_readings(run.values, row, row + 1):
+        if (
+            time - key.time >= BLANK_ROW_INTERVALS * key.interval
+            if is_blank
+            else _has_readings(run.values, row, row + 1)
+        ):
             key.local_time = run.local_starts[window] + since
             highest = max(highest, _take_row(tables, run.values[row], time))
     return highest
@@ -81,20 +95,22 @@ def _take_window(tables: Tables, run: Run, window: int) -> float:
 def _has_readings(values: NDArray[np.float64], first: int, end: int) -> bool:
     for row in range(first, end):
         for column in range(values.shape[1]):
-            if values[row, column] == values[row, column]:
+            if values[row, column] == values[row, column]:  # not NaN
                 return True
     return False
 
 
 @hot
 def _take_row(tables: Tables, row: NDArray[np.float64], time: int) -> float:
-    key, highest = tables.key[0], 0.0
+    """Judges each channel's reading, or the lack of one. Gives the highest strength."""
+    key = tables.key[0]
+    highest = 0.0
     is_after_gap = _move_clock(tables.settings[0], key, tables.channels, time)
     for column in range(len(row)):
-        if row[column] != row[column]:
+        if row[column] != row[column]:  # NaN
             strength = runs.note_absence(tables.settings[0], tables.channels[column], tables.views[column, MISSING])
             if strength >= 1 and key.may_alert:
-                causes.step(tables, column, False)
+                causes.step(tables, column, has_reading=False)
         elif tables.channels[column].readings < START_READINGS:
             forecasts.start(tables.channels[column], tables.views[column], tables.first_readings[column], row[column])
             strength = 0.0
@@ -113,33 +129,40 @@ def _move_clock(settings: Record, key: Record, channels: Records, time: int) -> 
         for column in range(len(channels)):
             forecasts.extend_line(channels[column], min(elapsed / key.interval, channels[column].learnt) / TICK_ROWS)
         elapsed = GAP_INTERVALS * key.interval
-    key.interval += (elapsed - key.interval) * (1 / 64 if key.rows > 1 else 1.0)
-    key.rows, key.time = key.rows + 1, time
+    key.interval += (elapsed - key.interval) * (1 / INTERVAL_MEMORY_ROWS if key.rows > 1 else 1.0)
+    key.rows += 1
+    key.time = time
     if key.rows <= 2 or not key.memory:
-        limits.set_pace(settings, key)
+        limits.set_time_scales(settings, key)
     return bool(is_gap)
 
 
 @hot
 def _read(tables: Tables, column: int, value: float, is_after_gap: bool) -> float:
     """Judges one channel's reading, and gives its strength."""
-    settings, key, channel, views = tables.settings[0], tables.key[0], tables.channels[column], tables.views[column]
+    settings = tables.settings[0]
+    key = tables.key[0]
+    channel = tables.channels[column]
+    views = tables.views[column]
     channel.readings += 1
     if channel.missing_rows:
         is_after_gap |= runs.note_return(key, channel, views)
     if key.time >= channel.phase_end:
-        opened = tables.causes[column, 0].opened
+        opened = tables.causes[column, PRIMARY].opened
         rhythms.begin_phase(settings, key, channel, views, tables.rhythms[column], tables.cells[column], opened)
     reading = clipped(value - channel.origin, LARGEST)
     error = forecasts.residual(channel, tables.rhythms[column], reading)
     strength = runs.note_step(settings, key, channel, views, reading)
-    channel.last, channel.residual = reading, error
+    channel.last = reading
+    channel.residual = error
     if is_after_gap:
         forecasts.resume(channel)
 
-    jump, most = forecasts.jump(channel, 2 * views[RESIDUAL].clip), 0.5 * views[JUMP].clip
+    jump = forecasts.jump(channel, 2 * views[RESIDUAL].clip)
+    most = 0.5 * views[JUMP].clip
     channel.tick_noise += min(abs(jump), most)
-    local, moved = reading - channel.local, error - channel.local_residual
+    local = reading - channel.local
+    moved = error - channel.local_residual
     has_steps = channel.jumps == KNOWN_JUMPS
     channel.jumps += not has_steps and 2 * abs(jump) > views[JUMP].limit + 4 * channel.mean_jump
     if error != reading - channel.base:  # a step that a rhythm foresaw is no surprise
@@ -147,12 +170,12 @@ def _read(tables: Tables, column: int, value: float, is_after_gap: bool) -> floa
         jump = nearer(jump, moved) if has_steps or abs(jump) < 2 * views[JUMP].limit else jump
     channel.tick_jumps += min(abs(jump), most)
     channel.jump = clipped(jump, LARGEST)
-    strength = max(strength, limits.see(views[JUMP], jump), limits.see(views[LOCAL], local))
+    strength = max(strength, limits.observe(views[JUMP], jump), limits.observe(views[LOCAL], local))
     if not (settings.has_jumps and settings.has_local):
         views[JUMP].strength *= settings.has_jumps
         views[LOCAL].strength *= settings.has_local
         strength = max(views[JUMP].strength, views[LOCAL].strength)
-    strength = max(strength, limits.see(views[RESIDUAL], error), ticks.trace(tables, column, FINE, reading))
+    strength = max(strength, limits.observe(views[RESIDUAL], error), ticks.trace(tables, column, FINE, reading))
 
     channel.tick_sum += reading
     channel.tick_residuals += clipped(error, views[RESIDUAL].clip)
@@ -163,11 +186,10 @@ def _read(tables: Tables, column: int, value: float, is_after_gap: bool) -> floa
     channel.phase_low, channel.phase_high = min(channel.phase_low, reading), max(channel.phase_high, reading)
     most = 0.5 * views[LOCAL].clip
     if channel.is_held or (strength >= 1 and causes.is_judged(key, channel)):
-        causes.step(tables, column, True)
-        if channel.is_held and tables.causes[column, 0].readings >= causes.CALM_READINGS:
+        causes.step(tables, column, has_reading=True)
+        if channel.is_held and tables.causes[column, PRIMARY].readings >= causes.CALM_READINGS:
             most = LARGEST  # it follows a lasting change, so that a second cause stands out from that
-            channel.recent_local += (
-                min(abs(local), 4 * channel.recent_local + views[LOCAL].clip) - channel.recent_local
-            ) / 16
+            size = min(abs(local), 4 * channel.recent_local + views[LOCAL].clip)
+            channel.recent_local += (size - channel.recent_local) / RECENT_LOCAL_READINGS
     forecasts.follow_locally(channel, most)
     return strength

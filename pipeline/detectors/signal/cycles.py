@@ -21,15 +21,16 @@ from regimewatch.pipeline.detectors.signal.tables import (
     Tables,
 )
 
-HYSTERESIS = 0.15
+HYSTERESIS_SHARE = 0.15
 """The share of its range by which a channel must pass the middle to count as high, or as low."""
 STATE_WIDTH = 0.15
 """A load has two states if `STATE_SHARE` of its readings are within this share of its range from either end."""
 STATE_SHARE = 0.9
+"""The share of such a load's readings that lie near an end of its range."""
 MIN_DUTY = 0.1
-"""The share of the time that it must spend in each."""
+"""The share of the time that such a load must spend in each state."""
 MIN_SWITCHES = 12
-"""Before a stay in one state can be too long."""
+"""Switches that must be seen before a stay in one state can be too long."""
 LOCK_NATS = 5.5
 """The odds against chance at which a period is believed: three intervals within 1.5%, or five within 5%."""
 MIN_PERIOD_ROWS = CELLS[CYCLE] * TICK_ROWS
@@ -37,10 +38,12 @@ MIN_PERIOD_ROWS = CELLS[CYCLE] * TICK_ROWS
 LOST_PERIODS = 4
 """After so many without a rise on time, the cycle is given up."""
 ON_TIME_NATS = 1.5
+"""The odds against chance from which a rise is on time. A rise out of turn costs a cycle as much."""
 
 
 @hot
 def is_locked(channel: Record) -> bool:
+    """Whether the channel's cycle is believed."""
     return bool(channel.cycle_nats >= LOCK_NATS)
 
 
@@ -54,8 +57,10 @@ def has_two_states(channel: Record) -> bool:
 @hot
 def follow(tables: Tables, column: int) -> float:
     """Takes a channel through a tick, and gives the strength of its present stay."""
-    key, channel = tables.key[0], tables.channels[column]
-    mean, span = channel.tick_mean, channel.high - channel.low
+    key = tables.key[0]
+    channel = tables.channels[column]
+    mean = channel.tick_mean
+    span = channel.high - channel.low
     if is_locked(channel) or has_two_states(channel):  # so that one incident does not dwarf the swings
         mean = min(max(mean, channel.low - span / 8), channel.high + span / 8)
     fade = 0.0 if channel.is_held else TICK_ROWS / key.memory * span
@@ -68,9 +73,10 @@ def follow(tables: Tables, column: int) -> float:
 
     view = tables.views[column, DWELL_HIGH if channel.is_high else DWELL_LOW]
     above = mean - channel.low - span / 2
-    if (-above if channel.is_high else above) > HYSTERESIS * span:
+    if (-above if channel.is_high else above) > HYSTERESIS_SHARE * span:
         limits.end_run(key, channel, view, float(channel.dwell_rows))
-        channel.is_high, channel.dwell_rows = not channel.is_high, TICK_ROWS
+        channel.is_high = not channel.is_high
+        channel.dwell_rows = TICK_ROWS
         channel.switches = min(channel.switches + 1, MIN_SWITCHES)
         if channel.is_high:
             _rise(key, channel, tables.rhythms[column, CYCLE], tables.cells[column])
@@ -83,7 +89,9 @@ def follow(tables: Tables, column: int) -> float:
 
 @inner
 def _rise(key: Record, channel: Record, rhythm: Record, cells: Records) -> None:
-    since, period = key.time - channel.last_rise, channel.period
+    """Takes a rise: corrects the period and the phase if it is on time, and else may start a new candidate cycle."""
+    since = key.time - channel.last_rise
+    period = channel.period
     if period:
         periods = max(round(since / period), 1) if is_locked(channel) else 1
         late = since - periods * period
@@ -101,7 +109,9 @@ def _rise(key: Record, channel: Record, rhythm: Record, cells: Records) -> None:
     is_candidate = channel.last_rise != 0 and since >= MIN_PERIOD_ROWS * key.interval
     channel.last_rise = channel.cycle_start = key.time
     if period or is_candidate:
-        channel.period, channel.cycle_nats, channel.phase_end = since * is_candidate, 0, EXPIRED
+        channel.period = since * is_candidate
+        channel.cycle_nats = 0
+        channel.phase_end = EXPIRED
         rhythm.offset = rhythm.tested_readings = rhythm.cell_readings = rhythm.loss = rhythm.rival_loss = 0
         rhythm.cell = -1
         if channel.rhythm == CYCLE:

@@ -15,14 +15,17 @@ from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Reason
 
 MAX_SCORE = 1000.0
+"""The cap on a score, which has no bound of its own where a limit is tiny."""
 _NO_REASON = Reason("", None, 0.0, 0.0, "")
 
 
 class Signal:
     """Finds spikes, changes of level or noise, slow leaks, missed rhythms, odd shapes and channels that disagree.
 
-    Each channel has a forecast from its level, trend and rhythms. Several views of the forecast's errors are judged
-    against limits that are learnt from their own past peaks. docs/signal.md has the method.
+    Each channel has a forecast from its level, trend and rhythms. Several views are drawn from the readings: the
+    forecast's residual and its exponential means, the error of an autoregression (Burg), a left matrix profile (Yeh and
+    others, 2016), the error of a ridge regression on the other channels, and lengths of runs. Each is judged against a
+    limit that is learnt from its own past peaks. docs/signal.md has the method.
     """
 
     kinds: ClassVar[tuple[str, ...]] = ("sensors",)
@@ -54,7 +57,8 @@ class Signal:
         return Findings(np.minimum(scores, MAX_SCORE), explain, sightings=sightings)
 
     def _sighting(self, news: Record) -> Sighting:
-        window, cause = int(news["window"]), int(news["group"])
+        window = int(news["window"])
+        cause = int(news["group"])
         if news["status"] == STRANGE:
             return Sighting(window, cause, float(news["strength"]), reason(news, self._context), 0.0, is_sudden=True)
         is_accepted = news["status"] == ACCEPTED

@@ -77,7 +77,8 @@ def jump(channel: Record, clip: float) -> float:
     excess = channel.residual - clipped(channel.residual, clip)
     forward = backward = channel.last - channel.level - excess
     for stage in range(AR_ORDER):
-        earlier, channel.backward[stage] = channel.backward[stage], backward
+        earlier = channel.backward[stage]
+        channel.backward[stage] = backward
         if not channel.is_held:
             channel.products[stage] += 2 * forward * earlier
             channel.squares[stage] += forward * forward + earlier * earlier
@@ -89,7 +90,8 @@ def jump(channel: Record, clip: float) -> float:
 @hot
 def follow_locally(channel: Record, most: float) -> None:
     """Moves the local level toward the last reading by at most so much, unless a rhythm foresaw the step."""
-    step, moved = channel.last - channel.local, channel.residual - channel.local_residual
+    step = channel.last - channel.local
+    moved = channel.residual - channel.local_residual
     channel.local += LOCAL_RATE * (clipped(step, most) if abs(step) <= abs(moved) + most else step)
     channel.local_residual += LOCAL_RATE * clipped(moved, most)
 
@@ -106,7 +108,8 @@ def fit_jumps(channel: Record, readings: float, memory: float) -> None:
 @inner
 def resume(channel: Record) -> None:
     """After a gap, in which anything may have happened, earlier readings say nothing of the last."""
-    channel.local, channel.local_residual = channel.last, channel.residual
+    channel.local = channel.last
+    channel.local_residual = channel.residual
     forward = channel.last - channel.level
     for stage in range(AR_ORDER):
         channel.backward[stage] = forward
@@ -119,7 +122,8 @@ def learn_level(settings: Record, key: Record, channel: Record) -> None:
     ticks = max(channel.learnt / TICK_ROWS, 1.0)
     memory = key.level_memory / TICK_ROWS
     mean = channel.tick_mean - channel.tick_excess / channel.tick_readings
-    off_level, off_line = mean - channel.level, mean - channel.line
+    off_level = mean - channel.level
+    off_line = mean - channel.line
     rate = 1 / min(ticks, memory)
     channel.level_loss += rate * (abs(off_level) - channel.level_loss)
     channel.line_loss += rate * (abs(off_line) - channel.line_loss)

@@ -18,27 +18,32 @@ TOGETHER_ROWS = 4
 RESTLESS_CHANNELS = 2.0
 """Where so many other channels have lately strayed alone, that is the key's nature, and a cause needs support."""
 LONE_MEMBERS = 2
-"""A pair is often one thing measured twice."""
-WITNESSES = 1.1
-"""The support of other channels. One that has lately strayed alone counts half."""
-LASTING_ROWS, LASTING_STRENGTH = 32, 8.0
-"""Or it lasts so long and is so strong."""
-GROSS_STRENGTH, CALM_LONE_CAUSE = 10.0, 0.3
-"""Or it is so strong, on a channel that has not strayed alone for about a week."""
-NEWS_FACTOR = 1.05
+"""A group of at most so many channels has strayed alone, since a pair is often one thing measured twice."""
+MIN_SUPPORT = 1.1
+"""The channels that corroborate a group. One that has lately strayed alone counts half."""
+LASTING_ROWS = 32
+LASTING_STRENGTH = 8.0
+"""A group that has lasted so long and is so strong needs no support."""
+GROSS_STRENGTH = 10.0
+"""Nor does one that is so strong, on a channel that seldom strays alone."""
+CALM_LONE_CAUSE = 0.3
+"""A channel's `lone_cause` fades to this in about a week, and it then counts as seldom straying alone."""
+REPORT_GROWTH_FACTOR = 1.05
 """A group is reported again when it has grown by this factor."""
 MAX_NEWS = MAX_GROUPS * (MAX_REASONS + 1)
-"""In one window."""
+"""Rows of news that one window can bring."""
 
 
 @inner
-def join(tables: Tables, column: int, is_witness: bool) -> int:
-    """The place of the group that a new cause belongs to. One that only disagrees with others is no witness."""
-    key, newest, free = tables.key[0], -1, -1
+def join(tables: Tables, column: int, is_independent: bool) -> int:
+    """The place of the group that a new cause belongs to. One that only disagrees with others is not independent."""
+    key = tables.key[0]
+    newest = -1
+    free = -1
     for place in range(MAX_GROUPS):
         if not tables.groups[place].number:
             free = place
-        elif not is_witness and tables.groups[place].is_joint and tables.groups[place].open_members:
+        elif not is_independent and tables.groups[place].is_joint and tables.groups[place].open_members:
             tables.groups[place].open_members += 1
             return place
         elif newest < 0 or tables.groups[place].number > tables.groups[newest].number:
@@ -49,25 +54,30 @@ def join(tables: Tables, column: int, is_witness: bool) -> int:
     group = tables.groups[place]
     if not group.number:
         key.groups += 1
-        group.number, group.first_row, group.first_channel = key.groups, key.rows, column
-        group.strength = group.told_strength = group.members = group.open_members = group.witnesses = 0
+        group.number = key.groups
+        group.first_row = key.rows
+        group.first_channel = column
+        group.strength = group.reported_strength = group.members = group.open_members = group.support = 0
         group.is_accepted = group.is_joint = False
-    group.members = min(group.members + is_witness, 2**14)
+    group.members = min(group.members + is_independent, 2**14)
     group.open_members += 1
-    group.witnesses += is_witness * (1 - tables.channels[column].lone_cause / 2)
-    group.is_joint |= not is_witness
+    group.support += is_independent * (1 - tables.channels[column].lone_cause / 2)
+    group.is_joint |= not is_independent
     return place
 
 
 @inner
 def note(tables: Tables, place: int, strength: float) -> None:
+    """Marks a group as strange in this window."""
     group = tables.groups[place]
-    group.strength, group.is_strange = max(group.strength, strength), True
+    group.strength = max(group.strength, strength)
+    group.is_strange = True
     tables.key[0].has_news = True
 
 
 @inner
 def leave(tables: Tables, place: int, channel: Record, is_accepted: bool) -> None:
+    """Takes a cause that has ended out of its group."""
     group = tables.groups[place]
     group.open_members -= 1
     group.is_accepted |= is_accepted
@@ -77,8 +87,9 @@ def leave(tables: Tables, place: int, channel: Record, is_accepted: bool) -> Non
 
 
 @inner
-def _is_convincing(tables: Tables, group: Record) -> bool:
-    if group.witnesses >= WITNESSES or not tables.settings[0].has_corroboration:
+def _is_corroborated(tables: Tables, group: Record) -> bool:
+    """Whether a group is worth an alert. Where channels often stray alone, one more needs support."""
+    if group.support >= MIN_SUPPORT or not tables.settings[0].has_corroboration:
         return True
     own = tables.channels[group.first_channel]
     restless = -own.lone_cause
@@ -91,49 +102,65 @@ def _is_convincing(tables: Tables, group: Record) -> bool:
 
 
 @inner
-def report(tables: Tables, window: int, end: int, news: Records, told: int) -> int:
+def report(tables: Tables, window: int, end: int, news: Records, news_count: int) -> int:
     """Adds what has changed in a window to `news`, and gives how much of that is now filled."""
     for place in range(MAX_GROUPS):
         group = tables.groups[place]
         if not group.number:
             continue
         if group.is_strange:
-            group.ended, group.is_strange = end, False
-            has_grown = group.strength > NEWS_FACTOR * group.told_strength
-            if has_grown and (group.told_strength or _is_convincing(tables, group)):
-                before, told = told, _tell(tables, place, window, news, told)
-                group.told_strength = group.strength if told > before else group.told_strength
+            group.ended = end
+            group.is_strange = False
+            has_grown = group.strength > REPORT_GROWTH_FACTOR * group.reported_strength
+            if has_grown and (group.reported_strength or _is_corroborated(tables, group)):
+                before = news_count
+                news_count = _report_diagnoses(tables, place, window, news, news_count)
+                group.reported_strength = group.strength if news_count > before else group.reported_strength
         if not group.open_members:
-            if group.told_strength:
-                item = news[told]
-                item.window, item.group, item.ended = window, group.number, group.ended
+            if group.reported_strength:
+                item = news[news_count]
+                item.window = window
+                item.group = group.number
+                item.ended = group.ended
                 item.status = ACCEPTED if group.is_accepted else RECOVERED
-                told += 1
+                news_count += 1
             group.number = 0
     for column in range(len(tables.channels)):
         for place in range(CAUSES_OF_A_CHANNEL):
-            tables.accounts[column, place].strength = 0
+            tables.diagnoses[column, place].strength = 0
     tables.key[0].has_news = False
-    return told
+    return news_count
 
 
 @inner
-def _tell(tables: Tables, place: int, window: int, news: Records, told: int) -> int:
-    """The group's strongest accounts, in order."""
+def _report_diagnoses(tables: Tables, place: int, window: int, news: Records, news_count: int) -> int:
+    """The group's strongest diagnoses, in order."""
     for _ in range(MAX_REASONS):
-        best_column, best_cause, most = 0, 0, 0.0
+        best_column = 0
+        best_cause = 0
+        most = 0.0
         for column in range(len(tables.channels)):
             for cause in range(CAUSES_OF_A_CHANNEL):
-                account = tables.accounts[column, cause]
-                if account.group == place and account.strength > most:
-                    best_column, best_cause, most = column, cause, account.strength
+                diagnosis = tables.diagnoses[column, cause]
+                if diagnosis.group == place and diagnosis.strength > most:
+                    best_column = column
+                    best_cause = cause
+                    most = diagnosis.strength
         if not most:
             break
-        item, best = news[told], tables.accounts[best_column, best_cause]
-        item.window, item.group, item.status, item.channel = window, tables.groups[place].number, STRANGE, best_column
-        item.observed, item.expected, item.strength = best.observed, best.expected, most
+        item = news[news_count]
+        best = tables.diagnoses[best_column, best_cause]
+        item.window = window
+        item.group = tables.groups[place].number
+        item.status = STRANGE
+        item.channel = best_column
+        item.observed = best.observed
+        item.expected = best.expected
+        item.strength = most
         item.reading = best.reading
-        item.kind, item.rhythm, item.partner = best.kind, best.rhythm, best.partner
+        item.kind = best.kind
+        item.rhythm = best.rhythm
+        item.partner = best.partner
         best.strength = 0
-        told += 1
-    return told
+        news_count += 1
+    return news_count

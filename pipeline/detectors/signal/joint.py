@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.jit import hot, inner
 from regimewatch.pipeline.detectors.signal import limits
-from regimewatch.pipeline.detectors.signal.tables import JOINT, LARGEST, TICK_ROWS, Tables
+from regimewatch.pipeline.detectors.signal.tables import JOINT, LARGEST, PRIMARY, TICK_ROWS, Tables
 
 BLOCK_CHANNELS = 64
 """Channels are compared within blocks of so many, so that the cost stays linear in their number."""
@@ -15,32 +15,42 @@ RIDGE = 0.01
 """Added to the correlations' diagonal, with more while the past is short."""
 MIN_EXPLAINED = 0.64
 """The share of a channel's variance that the others must explain: a correlation of 0.8."""
-REFIT_TICKS, FIRST_FIT_TICKS = 256, 32
+REFIT_TICKS = 256
+"""Ticks between two fits of the regression."""
+FIRST_FIT_TICKS = 32
+"""The same, until the first `REFIT_TICKS` have passed."""
 
 
 @hot
 def judge(tables: Tables) -> None:
     """Sets every channel's view from its last tick. While one is at fault by itself, others rightly disagree."""
-    channels, deviations, is_explained = tables.channels, tables.deviations, False
+    channels = tables.channels
+    deviations = tables.deviations
+    is_explained = False
     for column in range(len(channels)):
-        is_explained |= channels[column].is_held and tables.causes[column, 0].opener != JOINT
+        is_explained |= channels[column].is_held and tables.causes[column, PRIMARY].opening_view != JOINT
         deviations[column] = channels[column].tick_mean - channels[column].joint_mean
     for column in range(len(channels)):
-        channel, view = channels[column], tables.views[column, JOINT]
+        channel = channels[column]
+        view = tables.views[column, JOINT]
         view.strength = 0
         if not channel.partner or (is_explained and not channel.is_held):
             channel.joint = 0
             continue
-        first, error = column - column % BLOCK_CHANNELS, 0.0
+        first = column - column % BLOCK_CHANNELS
+        error = 0.0
         for other in range(min(BLOCK_CHANNELS, len(channels) - first)):
             error += tables.weights[column, other] * deviations[first + other]
         channel.joint += 0.5 * (min(max(error, -LARGEST), LARGEST) - channel.joint)
-        limits.see(view, channel.joint)
+        limits.observe(view, channel.joint)
 
 
 @hot
 def learn(tables: Tables) -> None:
-    key, channels, deviations = tables.key[0], tables.channels, tables.deviations
+    """Adds the tick to the covariances, and refits the regression when that is due."""
+    key = tables.key[0]
+    channels = tables.channels
+    deviations = tables.deviations
     key.joint_ticks += 1
     ticks = key.joint_ticks
     rate = 1 / min(ticks, key.memory / TICK_ROWS)
@@ -71,7 +81,8 @@ def _fit(tables: Tables, first: int, size: int) -> None:
 
     Any two channels with a trend seem related, so those are left out.
     """
-    matrix, scales = tables.matrix, tables.deviations
+    matrix = tables.matrix
+    scales = tables.deviations
     ridge = RIDGE + 1 / tables.key[0].joint_ticks
     for one in range(size):
         variance = tables.covariance[first + one, one]
@@ -82,13 +93,16 @@ def _fit(tables: Tables, first: int, size: int) -> None:
         matrix[one, one] = 1 + ridge
     invert(matrix, size)
     for one in range(size):
-        channel, view = tables.channels[first + one], tables.views[first + one, JOINT]
-        partner, most = 0, 0.0
+        channel = tables.channels[first + one]
+        view = tables.views[first + one, JOINT]
+        partner = 0
+        most = 0.0
         for other in range(size if matrix[one, one] * (1 - MIN_EXPLAINED) > 1 else 0):
             weight = matrix[one, other] / matrix[one, one]
             tables.weights[first + one, other] = weight * scales[other] / scales[one]
             if other != one and abs(weight) > most + 1e-6:  # the allowance settles a tie, whatever the rounding
-                partner, most = first + other + 1, abs(weight)
+                partner = first + other + 1
+                most = abs(weight)
         if not partner:
             limits.forget(view)
         channel.partner = partner
@@ -104,6 +118,7 @@ def invert(matrix: NDArray[np.float64], size: int) -> None:
             matrix[pivot, column] *= scale
         for row in range(size):
             if row != pivot:
-                factor, matrix[row, pivot] = matrix[row, pivot], 0
+                factor = matrix[row, pivot]
+                matrix[row, pivot] = 0
                 for column in range(size):
                     matrix[row, column] -= factor * matrix[pivot, column]

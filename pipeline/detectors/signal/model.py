@@ -20,11 +20,14 @@ from regimewatch.pipeline.detectors.signal.tables import Records, Tables
 from regimewatch.pipeline.tensors import SensorWindows
 
 HISTORY_POINTS = 1536
-"""Of past shapes at each scale, shared among a key's channels."""
-MIN_HISTORY_POINTS, MAX_HISTORY_POINTS = 192, 1024
+"""Points of past shapes at each scale, shared among a key's channels."""
+MIN_HISTORY_POINTS = 192
+MAX_HISTORY_POINTS = 1024
+"""The bounds on one channel's share of those."""
 _VIEWS_AT_RISK = 8
 """About how many of a channel's views can raise a false alert."""
-_STATE = Tables._fields[: Tables._fields.index("accounts")]
+_STATE = Tables._fields[: Tables._fields.index("diagnoses")]
+"""The tables that a model keeps between runs."""
 
 
 @lru_cache(maxsize=256)
@@ -43,7 +46,8 @@ class Model:
     """The forecasts, limits and open causes of one key. `without` names those of `PARTS` that are switched off."""
 
     def __init__(self, context: Context, deviations: float, without: tuple[str, ...] = ()) -> None:
-        count, self._timezone = len(context.fields), context.timezone
+        count = len(context.fields)
+        self._timezone = context.timezone
         self.settings = settings_for(
             context.slot, context.accept_after, context.sensitivity, deviations, count, without
         )
@@ -67,15 +71,18 @@ class Model:
     ) -> tuple[NDArray[np.float64], Records]:
         """Each window's score, and the news of the run."""
         count, block = self.weights.shape
-        scratch = np.zeros(self.causes.shape, tables.ACCOUNT), np.empty(count), np.empty((block, block))
+        scratch = np.zeros(self.causes.shape, tables.DIAGNOSIS), np.empty(count), np.empty((block, block))
         own = Tables._make([*(getattr(self, name) for name in _STATE), *scratch])
-        values, local_starts = np.ascontiguousarray(windows.values), to_local(windows.starts, self._timezone)
+        values = np.ascontiguousarray(windows.values)
+        local_starts = to_local(windows.starts, self._timezone)
         run = Run(values, windows.bounds, windows.starts, windows.ends, local_starts, muted, warm)
-        scores, done, parts = np.empty(len(windows)), 0, list[Records]()
+        scores = np.empty(len(windows))
+        done = 0
+        parts = list[Records]()
         while not parts or done < len(windows):
             news = np.empty(2 * MAX_NEWS, tables.NEWS)
-            done, told = advance(own, run, done, scores, news)
-            parts.append(news[:told])
+            done, news_count = advance(own, run, done, scores, news)
+            parts.append(news[:news_count])
         return scores, np.concatenate(parts) if parts[1:] else parts[0]
 
     def dump(self) -> State:

@@ -11,15 +11,19 @@ _PHASES = {tables.CYCLE: "point of its cycle", tables.DAILY: "time of day", tabl
 
 def reason(news: Record, context: Context) -> Reason:
     """Takes a row of the kernel's news."""
-    field, kind = context.fields[news["channel"]], int(news["kind"])
-    name, observed, expected = context.label(field), float(news["observed"]), float(news["expected"])
+    field = context.fields[news["channel"]]
+    kind = int(news["kind"])
+    name = context.label(field)
+    observed = float(news["observed"])
+    expected = float(news["expected"])
     if kind > tables.FROZEN:
         state = {tables.DWELL_LOW: "stuck low", tables.DWELL_HIGH: "stuck high"}.get(kind)
         what = f"{state}: {name} has not switched" if state else f"no readings: {field} has been missing"
         text = f"{what} for {_duration(observed)}, usually at most {_duration(expected)}"
         return Reason(field, None, round(observed / SECOND, 3), round(expected / SECOND, 3), text)
 
-    rose, turn = observed > expected, 360 if field in context.angles else 0
+    rose = observed > expected
+    turn = 360 if field in context.angles else 0
     if turn and (kind < tables.NOISE or kind == tables.JOINT):
         observed, expected = observed % turn, expected % turn
     got, usual = _figures(observed, expected)
@@ -53,7 +57,8 @@ def _duration(microseconds: float) -> str:
 
 def _figures(observed: float, expected: float) -> tuple[str, str]:
     """Both, with enough digits to show how they differ."""
-    size, digits = max(abs(observed), abs(expected)), 4
+    size = max(abs(observed), abs(expected))
+    digits = 4
     while digits < 15 and (0 < abs(observed - expected) < size * 10 ** (2 - digits) or 10**digits <= size < 1e9):
         digits += 1
     # What is left of rounding, beside the other figure, is zero.

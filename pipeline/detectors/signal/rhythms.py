@@ -25,27 +25,29 @@ from regimewatch.pipeline.detectors.signal.tables import (
 )
 from regimewatch.schemas import durations
 
-DAY, WEEK, HOUR = int(durations.DAY), int(durations.WEEK), int(durations.HOUR)
+DAY = int(durations.DAY)
+WEEK = int(durations.WEEK)
+HOUR = int(durations.HOUR)
 HALF_HOUR = HOUR // 2
-PUNCTUALITY = 5 * int(durations.MINUTE)
-"""So near the edge of a cell, the next cell's readings are usual too."""
+CELL_EDGE_TOLERANCE = 5 * int(durations.MINUTE)
+"""Within so many microseconds of the edge of a cell, the next cell's readings are usual too."""
 CELL_RATE = 0.25
 """A cell remembers about four visits."""
 MAX_DISAGREEMENTS = 2
-"""In a row, that a cell outlasts. So a weekend does not undo the working day."""
-LEEWAY = 0.2
+"""Disagreements in a row that a cell outlasts, so that a weekend does not undo the working day."""
+LEEWAY_SHARE = 0.2
 """Noise grows with the load, so a cell is allowed this share of its distance from the channel's level."""
-FAR_BETTER = 0.4
-NOISE_LOSS = 0.7
-"""A rhythm whose errors are the first share of its rival's, and the second of the mean jump, leaves only noise. The
-limits are then learnt afresh."""
+RELEARN_RIVAL_SHARE = 0.4
+RELEARN_NOISE_SHARE = 0.7
+"""The limits are learnt afresh once a rhythm's errors are below these shares of its rival's and of the mean jump."""
 REACH_FACTOR = 1.4
 """A cell's reach is a mean over visits, so half of them go further."""
-BETTER = 0.85
+TAKEOVER_LOSS_SHARE = 0.85
 """A rhythm takes over when its errors are this share of the simpler forecast's."""
-NOISE_REACH = 4.0
+NOISE_REACH_JUMPS = 4.0
 """So many mean jumps of a cell's reach are plain noise, which the limits allow for already."""
-_DISAGREEMENT = 16  # what one adds to a cell's `visits`
+_DISAGREEMENT = 16
+"""What a disagreement adds to a cell's `visits`, whose low four bits count the visits themselves."""
 
 
 @hot
@@ -56,6 +58,7 @@ def pack(value: float) -> int:
 
 @hot
 def unpack(bits: int) -> float:
+    """From bfloat16."""
     return float(np.uint32(np.uint32(bits) << 16).view(np.float32))
 
 
@@ -72,13 +75,16 @@ def begin_phase(
     if channel.phase_readings:
         _end_phase(key, channel, rhythms, views, cells)
     held_for = key.time - opened if channel.is_held else 0
-    into, is_fine = key.local_time % HALF_HOUR, key.interval <= PUNCTUALITY
-    edge = PUNCTUALITY if into < PUNCTUALITY else HALF_HOUR - PUNCTUALITY
+    into = key.local_time % HALF_HOUR
+    is_fine = key.interval <= CELL_EDGE_TOLERANCE
+    edge = CELL_EDGE_TOLERANCE if into < CELL_EDGE_TOLERANCE else HALF_HOUR - CELL_EDGE_TOLERANCE
     channel.phase_end = key.time - into + (edge if is_fine and into < edge else HALF_HOUR)
     channel.has_rhythms = False
-    noise, is_covered = NOISE_REACH * channel.mean_jump, False
+    noise = NOISE_REACH_JUMPS * channel.mean_jump
+    is_covered = False
     for number in range(WEEKLY, NO_RHYTHM, -1):
-        rhythm, period = rhythms[number], _period(channel, number)
+        rhythm = rhythms[number]
+        period = _period(channel, number)
         rhythm.low = rhythm.high = np.inf
         if not _is_on(settings, channel, number):
             continue
@@ -91,13 +97,15 @@ def begin_phase(
             cell = key.local_time // HALF_HOUR if number == DAILY else key.local_time // HOUR
             width = HALF_HOUR if number == DAILY else HOUR
             into = key.local_time - cell * width
-            before, after = is_fine and into < PUNCTUALITY, is_fine and width - into <= PUNCTUALITY
+            before, after = is_fine and into < CELL_EDGE_TOLERANCE, is_fine and width - into <= CELL_EDGE_TOLERANCE
         # A fault that has lasted a whole period must not come to pass for the rhythm.
         is_spoilt = held_for >= period - width
         if cell != rhythm.cell:
             if rhythm.cell_readings:
                 _learn_cell(channel, rhythm, _cell(cells, number, rhythm.cell), views[RESIDUAL].limit, noise, is_spoilt)
-            rhythm.cell, rhythm.cell_sum, rhythm.cell_readings = cell, 0, 0
+            rhythm.cell = cell
+            rhythm.cell_sum = 0
+            rhythm.cell_readings = 0
             rhythm.cell_low, rhythm.cell_high = LARGEST, -LARGEST
         visits = _cell(cells, number, cell).visits % _DISAGREEMENT
         is_believed = cycles.is_locked(channel) if number == CYCLE else not is_covered
@@ -128,10 +136,12 @@ def _cell(cells: Records, number: int, cell: int) -> Record:
 def _expect(
     channel: Record, rhythm: Record, cells: Records, number: int, noise: float, before: bool, after: bool
 ) -> None:
+    """Sets a rhythm's range from its present cell and, if asked, from the cells `before` and `after` it."""
     low = high = unpack(_cell(cells, number, rhythm.cell).centre)
     for at in range(rhythm.cell - before, rhythm.cell + after + 1):
         cell = _cell(cells, number, at)
-        centre, reach = unpack(cell.centre), max(REACH_FACTOR * unpack(cell.reach) - noise, 0.0)
+        centre = unpack(cell.centre)
+        reach = max(REACH_FACTOR * unpack(cell.reach) - noise, 0.0)
         visits = cell.visits % _DISAGREEMENT
         if visits > 1 or at == rhythm.cell:  # a burst that was seen once is no habit
             reach = reach * (visits > 1) + _leeway(channel, rhythm, centre) / visits
@@ -141,22 +151,25 @@ def _expect(
 
 @hot
 def _leeway(channel: Record, rhythm: Record, centre: float) -> float:
-    return float(LEEWAY * abs(centre + rhythm.offset - channel.level))
+    return float(LEEWAY_SHARE * abs(centre + rhythm.offset - channel.level))
 
 
 @hot
 def _end_phase(key: Record, channel: Record, rhythms: Records, views: Records, cells: Records) -> None:
     """Adds the phase to each rhythm's cell, and scores each forecast on it."""
     readings = channel.phase_readings
-    mean, is_learnt = channel.phase_sum / readings, not channel.is_held
-    rival, best = abs(mean - level_now(channel)), NO_RHYTHM
+    mean = channel.phase_sum / readings
+    is_learnt = not channel.is_held
+    rival = abs(mean - level_now(channel))
+    best = NO_RHYTHM
     for number in range(RHYTHMS):
         rhythm = rhythms[number]
         rhythm.cell_sum += channel.phase_sum - readings * rhythm.offset
         rhythm.cell_readings += readings
         rhythm.cell_low = min(rhythm.cell_low, channel.phase_low - rhythm.offset)
         rhythm.cell_high = max(rhythm.cell_high, channel.phase_high - rhythm.offset)
-        cell, loss = _cell(cells, number, rhythm.cell), rival
+        cell = _cell(cells, number, rhythm.cell)
+        loss = rival
         if cell.visits and is_learnt and (number != CYCLE or cycles.is_locked(channel)):
             error = mean - rhythm.offset - unpack(cell.centre)
             rhythm.offset += clipped(error, views[RESIDUAL].limit) * min(readings / key.level_memory, 1.0)
@@ -166,11 +179,15 @@ def _end_phase(key: Record, channel: Record, rhythms: Records, views: Records, c
             rate = readings / min(rhythm.tested_readings, key.memory)
             rhythm.loss += rate * (loss - rhythm.loss)
             rhythm.rival_loss += rate * (rival - rhythm.rival_loss)
-        margin = (1 + BETTER) / 2 if number <= channel.rhythm else BETTER
-        tested, period = rhythm.tested_readings * key.interval, _period(channel, number)
+        margin = (1 + TAKEOVER_LOSS_SHARE) / 2 if number <= channel.rhythm else TAKEOVER_LOSS_SHARE
+        tested = rhythm.tested_readings * key.interval
+        period = _period(channel, number)
         if rhythm.loss < margin * rhythm.rival_loss and 2 * tested > period:
-            best, rival = number, loss
-            if not rhythm.has_led and rhythm.loss < min(FAR_BETTER * rhythm.rival_loss, NOISE_LOSS * channel.mean_jump):
+            best = number
+            rival = loss
+            if not rhythm.has_led and rhythm.loss < min(
+                RELEARN_RIVAL_SHARE * rhythm.rival_loss, RELEARN_NOISE_SHARE * channel.mean_jump
+            ):
                 rhythm.has_led = True
                 for view in views[RESIDUAL : LONG_MEAN + 1]:
                     limits.relearn(view)
@@ -181,8 +198,12 @@ def _end_phase(key: Record, channel: Record, rhythms: Records, views: Records, c
 
 @inner
 def _learn_cell(channel: Record, rhythm: Record, cell: Record, limit: float, noise: float, is_spoilt: bool) -> None:
-    mean, low, high = rhythm.cell_sum / rhythm.cell_readings, rhythm.cell_low, rhythm.cell_high
-    centre, reach = unpack(cell.centre), unpack(cell.reach)
+    """Averages a visit into its cell, or counts a disagreement, or replaces the cell."""
+    mean = rhythm.cell_sum / rhythm.cell_readings
+    low = rhythm.cell_low
+    high = rhythm.cell_high
+    centre = unpack(cell.centre)
+    reach = unpack(cell.reach)
     disagreements, visits = divmod(cell.visits, _DISAGREEMENT)
     if visits and is_spoilt:
         return
@@ -195,7 +216,9 @@ def _learn_cell(channel: Record, rhythm: Record, cell: Record, limit: float, noi
     visits = 1 if disagrees else min(visits + 1, _DISAGREEMENT - 1)
     rate = max(1 / visits, CELL_RATE)
     if visits == 1:
-        centre, reach = mean, 0.0
-    cell.centre, cell.visits = pack(centre + rate * (mean - centre)), visits
+        centre = mean
+        reach = 0.0
+    cell.centre = pack(centre + rate * (mean - centre))
+    cell.visits = visits
     centre = unpack(cell.centre)
     cell.reach = pack(reach + rate * (max(high - centre, centre - low) - reach))

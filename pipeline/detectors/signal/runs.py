@@ -24,7 +24,8 @@ def is_at_rest(channel: Record, reading: float) -> bool:
 @hot
 def note_step(settings: Record, key: Record, channel: Record, views: Records, reading: float) -> float:
     """Learns how finely and how often the channel moves, and gives the strength of a run of equal readings."""
-    step, view = abs(reading - channel.last), views[FROZEN]
+    step = abs(reading - channel.last)
+    view = views[FROZEN]
     if step > 1e-13 * abs(channel.origin + reading):  # more than the rounding in a slot's mean
         channel.block_moves += 1
         is_finest = step < channel.resolution if channel.resolution else step < views[RESIDUAL].limit

@@ -15,25 +15,30 @@ from regimewatch.pipeline.detectors.signal import limits
 from regimewatch.pipeline.detectors.signal.tables import PEAKS, SHAPE_POINTS, TICK_ROWS, Record
 
 HOP_POINTS = 8
-"""Between one subsequence and the next."""
+"""Points between one subsequence and the next."""
 POINT_READINGS = (1, TICK_ROWS)
-"""At each scale."""
+"""Readings in a point, at each scale."""
 MIN_PAST_READINGS = 512
-"""Against less, every subsequence is new."""
+"""Readings that the past must hold. Against less, every subsequence is new."""
 MAX_USUAL_DISTANCE = 0.6
 """Between a subsequence and its like, as a share of their swing."""
-TRIAL_POINTS, REST_READINGS = 64, 32_768
-"""Noise is the costliest thing to search, so a channel that shows no shapes in a trial is left alone for a while."""
-MAX_MISFIT = 3.0
+TRIAL_POINTS = 64
+"""Points in which a channel must show that it has shapes."""
+REST_READINGS = 32_768
+"""For so many readings one that shows none is left alone, since noise is the costliest thing to search."""
+MAX_MISFIT_FACTOR = 3.0
 """The past is dropped if the channel's steps come to be so many times larger or smaller than its unit allows for."""
+MAX_STEP_UNITS = 127
+"""The largest step that one byte holds."""
 
 
 @inner
 def review(shape: Record, view: Record, scale: int, largest_step: float, readings: int) -> None:
     """Begins afresh if the unit no longer fits or a rest is over, and rests while the channel has no shapes."""
-    unit = largest_step / 127
-    if not unit / MAX_MISFIT < shape.unit < unit * MAX_MISFIT:
-        shape.unit, shape.resting_readings = unit, 0
+    unit = largest_step / MAX_STEP_UNITS
+    if not unit / MAX_MISFIT_FACTOR < shape.unit < unit * MAX_MISFIT_FACTOR:
+        shape.unit = unit
+        shape.resting_readings = 0
     elif shape.resting_readings:
         shape.resting_readings = max(shape.resting_readings - readings, 0)
         return
@@ -49,8 +54,8 @@ def review(shape: Record, view: Record, scale: int, largest_step: float, reading
 def add(shape: Record, point: float) -> bool:
     """Says whether that completes a subsequence."""
     step = (point - shape.traced) / shape.unit
-    whole = min(max(np.floor(step + 0.5), -127.0), 127.0)
-    shape.traced = shape.traced + whole * shape.unit if abs(step) < 127 else point
+    whole = min(max(np.floor(step + 0.5), -float(MAX_STEP_UNITS)), float(MAX_STEP_UNITS))
+    shape.traced = shape.traced + whole * shape.unit if abs(step) < MAX_STEP_UNITS else point
     shape.steps[shape.filled] = whole
     shape.filled += 1
     return bool(shape.filled == SHAPE_POINTS)
@@ -64,6 +69,7 @@ def _repeats(shape: Record, view: Record) -> bool:
 
 @inner
 def _swing(shape: Record) -> float:
+    """The standard deviation of the latest subsequence."""
     height = total = squares = 0
     for at in range(1, SHAPE_POINTS):
         height += shape.steps[at]
@@ -79,7 +85,7 @@ def judge(
     """Sets the view from the latest subsequence, learns that if it is ordinary, and moves on by a hop."""
     if shape.kept >= min(len(history), MIN_PAST_READINGS // POINT_READINGS[scale]):
         enough = 0.5 * view.limit if is_held else min(view.peaks[PEAKS - 1], 0.5 * view.limit)
-        limits.see(view, shape.unit * _nearest(shape, history, enough / shape.unit))
+        limits.observe(view, shape.unit * _nearest(shape, history, enough / shape.unit))
         view.strength *= is_judged
         if not is_held and view.strength < 1:
             readings = float(HOP_POINTS * POINT_READINGS[scale])
@@ -98,7 +104,8 @@ def judge(
 @inner
 def _nearest(shape: Record, history: NDArray[np.int8], enough: float) -> float:
     """The root mean square distance to the nearest past subsequence, or to the first that is within `enough`."""
-    places, least = shape.kept - SHAPE_POINTS + 1, np.inf
+    places = shape.kept - SHAPE_POINTS + 1
+    least = np.inf
     enough = (enough * SHAPE_POINTS) ** 2
     place = shape.match + HOP_POINTS  # what followed the last match is likely to match again
     for _ in range(places):
@@ -110,7 +117,8 @@ def _nearest(shape: Record, history: NDArray[np.int8], enough: float) -> float:
             squares += apart * apart
         distance = SHAPE_POINTS * squares - total * total
         if distance < least:
-            least, shape.match = distance, place
+            least = distance
+            shape.match = place
             if least <= enough:
                 break
         place += 1

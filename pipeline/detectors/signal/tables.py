@@ -11,9 +11,30 @@ Record = Any
 """An element of a structured array, whose fields kernels read as attributes."""
 Records = Any
 
-# A view is a series drawn from a channel's readings, in which one kind of fault is plain. Each has its own limit.
-JUMP, LOCAL, RESIDUAL, SHORT_MEAN, LONG_MEAN, NOISE, JOINT, FINE_SHAPE, COARSE_SHAPE = range(9)
-FROZEN, DWELL_LOW, DWELL_HIGH, MISSING = range(9, 13)
+# The columns of `Tables.views`. The code compares them, so their order matters.
+JUMP = 0
+"""The error of an autoregression on the last readings."""
+LOCAL = 1
+"""The distance from the mean of the last few readings."""
+RESIDUAL = 2
+"""The distance from the forecast."""
+SHORT_MEAN = 3
+LONG_MEAN = 4
+"""Two exponential means of the residual."""
+NOISE = 5
+"""The change in the size of the jumps."""
+JOINT = 6
+"""The error of a regression on the other channels."""
+FINE_SHAPE = 7
+COARSE_SHAPE = 8
+"""The distance to the nearest past subsequence, at each scale."""
+FROZEN = 9
+"""The run of equal readings. This view and those after it are lengths of runs."""
+DWELL_LOW = 10
+DWELL_HIGH = 11
+"""The stay in each state of a load with two."""
+MISSING = 12
+"""The run of rows without a reading."""
 VIEWS = 13
 SPAN_READINGS = (1.0, 1.0, 1.0, 16.0, 64.0, 32.0, 12.0, 32.0, 128.0)
 """How many readings make up a value of each view. The rest are lengths of runs."""
@@ -23,7 +44,9 @@ CYCLE, DAILY, WEEKLY = range(3)
 NO_RHYTHM = -1
 RHYTHMS = 3
 CELLS = (32, 48, 168)
+"""The phases of each rhythm: parts of the cycle, half hours of the day, and hours of the week."""
 FIRST_CELL = (0, 32, 80)
+"""Where each rhythm begins in a channel's row of `Tables.cells`."""
 
 FINE, COARSE = range(2)
 SCALES = 2
@@ -36,13 +59,17 @@ START_READINGS = 9
 PEAKS = 6
 """A limit rests on a view's sixth highest peak, so that five incidents leave it where it was."""
 AR_ORDER = 2
+"""The readings from which the autoregression predicts the next."""
 SHAPE_POINTS = 32
-"""In a subsequence."""
+"""Points in a subsequence."""
 MAX_GROUPS = 16
+"""Groups that one key can have open."""
 MAX_REASONS = 5
+"""The most that a group reports in one window."""
 LARGEST = 1e30
 """Distances are cut to this, since some are kept in single precision. As a limit, it means none."""
 LONGEST_RUN = 2**30
+"""Counts of rows stop here, so that they fit 32 bits."""
 EXPIRED = -(2**62)
 """A time that has always passed."""
 
@@ -59,6 +86,7 @@ SETTINGS = np.dtype(
     ],
     align=True,
 )
+"""What follows from a stream's configuration. It is not stored."""
 
 KEY = np.dtype(
     [
@@ -79,6 +107,7 @@ KEY = np.dtype(
     ],
     align=True,
 )
+"""The clock and the counters of the key as a whole."""
 
 CHANNEL = np.dtype(
     [
@@ -153,6 +182,7 @@ CHANNEL = np.dtype(
     ],
     align=True,
 )
+"""One channel's forecasts and running sums."""
 
 VIEW = np.dtype(
     [
@@ -167,6 +197,7 @@ VIEW = np.dtype(
         ("peaks", "f4", PEAKS),  # highest first
     ]
 )
+"""One view of one channel, with its limit and the peaks that this rests on."""
 
 RHYTHM = np.dtype(
     [
@@ -185,6 +216,7 @@ RHYTHM = np.dtype(
     ],
     align=True,
 )
+"""One rhythm of one channel: its present forecast, the cell being filled, and how well it has predicted."""
 
 CELL = np.dtype([("centre", "u2"), ("reach", "u2"), ("visits", "u1")])
 """What a channel usually reads at one phase, in bfloat16. `visits` also counts the disagreements in a row."""
@@ -203,6 +235,7 @@ SHAPE = np.dtype(
     ],
     align=True,
 )
+"""One channel's latest subsequence, at one scale."""
 
 CAUSE = np.dtype(
     [
@@ -219,11 +252,14 @@ CAUSE = np.dtype(
         ("smooth_readings", "i4"),  # since the last jump
         ("is_noisy", "?"),  # the noise has passed its limit
         ("is_lasting", "?"),  # it is a new level, and no spike
-        ("opener", "i1"),  # the view that opened it
+        ("opening_view", "i1"),  # the view that opened it
         ("group", "i1"),  # counted from 1; 0 while the place is free
     ],
     align=True,
 )
+"""A fault that is being followed in one channel."""
+PRIMARY, SECONDARY = range(2)
+"""The places of a channel's causes. The second is for a new fault while the first is open."""
 CAUSES_OF_A_CHANNEL = 2
 
 GROUP = np.dtype(
@@ -232,10 +268,10 @@ GROUP = np.dtype(
         ("first_row", "i8"),
         ("ended", "i8"),  # the end of its last strange window
         ("strength", "f4"),
-        ("told_strength", "f4"),
+        ("reported_strength", "f4"),
         ("first_channel", "i2"),
         ("members", "i2"),  # channels that were strange by themselves
-        ("witnesses", "f4"),  # the same, but those that often stray count for less
+        ("support", "f4"),  # the same, but those that often stray count for less
         ("is_joint", "?"),
         ("open_members", "i2"),
         ("is_accepted", "?"),
@@ -245,7 +281,7 @@ GROUP = np.dtype(
 )
 """Causes that are sides of one thing, and so one alert."""
 
-ACCOUNT = np.dtype(
+DIAGNOSIS = np.dtype(
     [
         ("observed", "f8"),
         ("expected", "f8"),
@@ -260,7 +296,9 @@ ACCOUNT = np.dtype(
 """What a cause looked like at its strangest in this window. It is not stored."""
 
 STRANGE, RECOVERED, ACCEPTED = range(3)
-NEWS = np.dtype([("window", "i8"), ("status", "i8"), ("ended", "i8"), ("channel", "i8"), *ACCOUNT.descr])
+"""The status of a group, in `NEWS`."""
+NEWS = np.dtype([("window", "i8"), ("status", "i8"), ("ended", "i8"), ("channel", "i8"), *DIAGNOSIS.descr])
+"""What became of a group in a window: a row for each reason, or one for its end."""
 
 
 class Tables(NamedTuple):
@@ -285,7 +323,7 @@ class Tables(NamedTuple):
     groups: Records
     first_readings: Records
     """Of the channels that have not yet begun, sorted."""
-    accounts: Records
+    diagnoses: Records
     """Like `causes`. It and the rest are for scratch."""
     deviations: Records
     matrix: Records

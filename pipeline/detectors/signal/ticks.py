@@ -12,6 +12,7 @@ from regimewatch.pipeline.detectors.signal.tables import (
     LOCAL,
     LONG_MEAN,
     NOISE,
+    PRIMARY,
     RESIDUAL,
     SCALES,
     SHORT_MEAN,
@@ -28,8 +29,10 @@ LIMIT_BLOCKS = 8
 
 @hot
 def tick(tables: Tables) -> float:
-    """Gives the highest strength of any channel."""
-    settings, key, highest = tables.settings[0], tables.key[0], 0.0
+    """Judges and learns the last `TICK_ROWS` rows. Gives the highest strength of any channel."""
+    settings = tables.settings[0]
+    key = tables.key[0]
+    highest = 0.0
     for column in range(len(tables.channels)):
         channel = tables.channels[column]
         if channel.tick_readings:
@@ -50,7 +53,7 @@ def tick(tables: Tables) -> float:
         joint.learn(tables)
     if ends_block:
         key.unlearnt_rows = 0
-        limits.set_pace(settings, key)
+        limits.set_time_scales(settings, key)
     return highest
 
 
@@ -60,7 +63,8 @@ def trace(tables: Tables, column: int, scale: int, point: float) -> float:
     own = tables.shapes[column, scale]
     if own.resting_readings or not own.unit or not shape.add(own, point):
         return 0.0
-    channel, view = tables.channels[column], tables.views[column, FINE_SHAPE + scale]
+    channel = tables.channels[column]
+    view = tables.views[column, FINE_SHAPE + scale]
     has_shapes = channel.rhythm < DAILY and runs.moves_freely(channel) and not cycles.has_two_states(channel)
     shape.judge(own, tables.history[column, scale], view, scale, tables.key[0].memory, channel.is_held, has_shapes)
     return float(view.strength)
@@ -74,24 +78,29 @@ def _rate(view: int) -> float:
 
 @hot
 def _tick_channel(tables: Tables, column: int) -> float:
-    settings, key, channel, views = tables.settings[0], tables.key[0], tables.channels[column], tables.views[column]
+    """Judges a channel's slower views, and learns the tick unless a cause holds it. Gives its strength."""
+    settings = tables.settings[0]
+    key = tables.key[0]
+    channel = tables.channels[column]
+    views = tables.views[column]
     readings = channel.tick_readings
     share = 1 / readings
-    residual, mean_jump = channel.tick_residuals * share, channel.tick_noise * share
+    residual = channel.tick_residuals * share
+    mean_jump = channel.tick_noise * share
     channel.short_mean += readings * _rate(SHORT_MEAN) * (residual - channel.short_mean)
     channel.long_mean += readings * _rate(LONG_MEAN) * (residual - channel.long_mean)
     roughness = sqrt(mean_jump)  # the root makes it about normal
     if channel.learnt >= limits.MIN_READINGS / 2:  # until then the usual noise is not known
-        is_displaced = channel.is_held and tables.causes[column, 0].is_lasting
+        is_displaced = channel.is_held and tables.causes[column, PRIMARY].is_lasting
         _follow_noise(channel, roughness, 0.0 if is_displaced else sqrt(channel.tick_jumps * share))
 
-    strength = limits.see(views[SHORT_MEAN], channel.short_mean * settings.has_means)
-    strength = max(strength, limits.see(views[LONG_MEAN], channel.long_mean * settings.has_means))
-    strength = max(strength, limits.see(views[NOISE], channel.noise * settings.has_noise))
+    strength = limits.observe(views[SHORT_MEAN], channel.short_mean * settings.has_means)
+    strength = max(strength, limits.observe(views[LONG_MEAN], channel.long_mean * settings.has_means))
+    strength = max(strength, limits.observe(views[NOISE], channel.noise * settings.has_noise))
     strength = max(strength, views[JOINT].strength, cycles.follow(tables, column))
     strength = max(strength, trace(tables, column, COARSE, channel.tick_mean))
     if strength >= 1 and not channel.is_held and causes.is_judged(key, channel):
-        causes.step(tables, column, True)
+        causes.step(tables, column, has_reading=True)
     if not channel.is_held and channel.tick_readings:
         channel.learnt += readings
         channel.block_readings += readings
@@ -115,7 +124,9 @@ def _follow_noise(channel: Record, roughness: float, unforeseen: float) -> None:
 
 @hot
 def _learn_block(settings: Record, key: Record, channel: Record, views: Records, shapes: Records) -> None:
-    readings, ticks = float(channel.block_readings), float(channel.block_ticks)
+    """Learns a block of ticks into the views, and now and then sets the limits from them."""
+    readings = float(channel.block_readings)
+    ticks = float(channel.block_ticks)
     for number in range(JOINT + (channel.partner != 0)):
         limits.learn(views[number], readings, readings if number <= RESIDUAL else ticks, key.memory)
     channel.moving_share += (channel.block_moves - readings * channel.moving_share) / min(channel.learnt, key.memory)
@@ -124,9 +135,10 @@ def _learn_block(settings: Record, key: Record, channel: Record, views: Records,
     causes.age(channel, readings, key.memory)
     forecasts.fit_jumps(channel, readings, key.memory)
     channel.blocks += 1
-    if channel.blocks < LIMIT_BLOCKS and channel.learnt > 2 * limits.YOUTH_READINGS:
+    if channel.blocks < LIMIT_BLOCKS and channel.learnt > 2 * limits.BURN_IN_READINGS:
         return
-    blocks, channel.blocks = channel.blocks, 0
+    blocks = channel.blocks
+    channel.blocks = 0
     limits.set_limits(settings, key, channel, views)
     for scale in range(SCALES if settings.has_shape and channel.readings > 2 * limits.MIN_READINGS else 0):
         shape.review(shapes[scale], views[FINE_SHAPE + scale], scale, views[LOCAL].clip, int(readings) * blocks)

@@ -16,8 +16,11 @@ from regimewatch.pipeline.detectors.signal.tables import LARGEST, Record, Record
 from regimewatch.schemas.durations import DAY, WEEK
 
 _VALUE, _ROUGHNESS, _DAILY, _WEEKLY, _JUMP, _PARTNER = range(6)
-_FIRST_READINGS = 16  # were learnt unjudged
-_RHYTHM_SHARE = 0.8  # of a channel's deviation, below which a profile was consulted
+"""A channel's tracks in version 1."""
+_FIRST_READINGS = 16
+"""Readings that version 1 learnt without judging them."""
+_RHYTHM_SHARE = 0.8
+"""The share of a channel's deviation below which version 1 consulted a profile."""
 _TRACK = np.dtype(
     {
         "names": ["centre", "count", "step", "deviation", "envelope", "limit", "strange"],
@@ -44,13 +47,15 @@ class Fault(NamedTuple):
 
 
 def convert(state: State, model: Model, timezone: str | None) -> list[Fault]:
+    """Fills a new model from the old state, and gives the channels that were strange."""
     old = state["channels"].view(_CHANNEL)
     tracks = state["tracks"].reshape(-1).view(_TRACK).reshape(len(old), -1)
     begun = np.flatnonzero(tracks["count"][:, _VALUE] >= _FIRST_READINGS).tolist()
     if not begun:
         return []
     key = model.key[0]
-    key["rows"], key["interval"] = old["count"].max(), max(old["interval"][begun].min(), 1.0)
+    key["rows"] = old["count"].max()
+    key["interval"] = max(old["interval"][begun].min(), 1.0)
     key["time"] = from_local(old["time"][begun], timezone).max()
     faults = []
     for column in begun:
@@ -71,15 +76,21 @@ def convert(state: State, model: Model, timezone: str | None) -> list[Fault]:
 
 
 def _convert_channel(model: Model, column: int, old: Record, tracks: Records) -> None:
-    channel, views, level = model.channels[column], model.views[column], tracks[_VALUE]
-    channel["readings"], channel["learnt"] = max(old["count"], limits.MIN_READINGS), level["count"]
-    channel["origin"], channel["is_proven"] = level["centre"], level["count"] >= limits.YOUTH_READINGS
+    channel = model.channels[column]
+    views = model.views[column]
+    level = tracks[_VALUE]
+    channel["readings"] = max(old["count"], limits.MIN_READINGS)
+    channel["learnt"] = level["count"]
+    channel["origin"] = level["centre"]
+    channel["is_proven"] = level["count"] >= limits.BURN_IN_READINGS
     channel["last"] = channel["local"] = channel["backward"] = np.clip(old["last"] - level["centre"], -LARGEST, LARGEST)
     channel["high"], channel["low"] = level["envelope"][0, 0], -level["envelope"][1, 0]
     channel["phase_low"], channel["phase_high"] = LARGEST, -LARGEST
     channel["phase_end"] = channel["former_until"] = tables.EXPIRED
-    channel["moving_share"], channel["resolution"] = old["moves"] / old["count"], min(old["resolution"], 1e20)
-    channel["rhythm"], channel["jumps"] = tables.NO_RHYTHM, KNOWN_JUMPS
+    channel["moving_share"] = old["moves"] / old["count"]
+    channel["resolution"] = min(old["resolution"], 1e20)
+    channel["rhythm"] = tables.NO_RHYTHM
+    channel["jumps"] = KNOWN_JUMPS
     channel["level_loss"] = channel["line_loss"] = level["deviation"][0] / limits.DEVIATIONS_PER_MEAN
     variance = float(level["deviation"][0]) ** 2
     channel["squares"][0] = 2 * variance * limits.MIN_READINGS
@@ -95,7 +106,8 @@ def _convert_channel(model: Model, column: int, old: Record, tracks: Records) ->
     sources = (jumps, 0), (level, 0), (leading, 0), (leading, 2), (leading, 3)
     for view, (track, scale) in zip(views, sources, strict=False):
         view["limit"] = view["clip"] = np.clip(track["limit"][:, scale].max(), 1e-30, LARGEST)
-        view["mean"], view["count"] = track["deviation"][scale] / limits.DEVIATIONS_PER_MEAN, track["count"]
+        view["mean"] = track["deviation"][scale] / limits.DEVIATIONS_PER_MEAN
+        view["count"] = track["count"]
         record = track["envelope"][:, scale].max()
         view["peaks"] = min(record, view["limit"] / limits.RUN_FACTOR)
         view["peaks"][0] = record
@@ -104,7 +116,8 @@ def _convert_channel(model: Model, column: int, old: Record, tracks: Records) ->
 
 def _convert_rhythms(model: Model, column: int, old: Record, tracks: Records) -> Record:
     """Gives the track of the forecast that predicted best."""
-    leading, age = tracks[_VALUE], old["time"] - old["born"]
+    leading = tracks[_VALUE]
+    age = old["time"] - old["born"]
     profiles = np.split(old["profile"] + (old["origin"] - leading["centre"]), [tables.CELLS[tables.DAILY]])
     for number, track, period, profile in zip(
         (tables.DAILY, tables.WEEKLY), tracks[_DAILY : _WEEKLY + 1], (DAY, WEEK), profiles, strict=True
@@ -116,9 +129,12 @@ def _convert_rhythms(model: Model, column: int, old: Record, tracks: Records) ->
         cells["visits"] = np.isfinite(profile) * (1 + (age >= 2 * period))
         if age >= 2 * period and track["deviation"][0] < _RHYTHM_SHARE * leading["deviation"][0]:
             rhythm = model.rhythms[column, number]
-            rhythm["loss"], rhythm["rival_loss"] = track["deviation"][0], leading["deviation"][0]
-            rhythm["tested_readings"], rhythm["has_led"] = track["count"], True
-            model.channels["rhythm"][column], leading = number, track
+            rhythm["loss"] = track["deviation"][0]
+            rhythm["rival_loss"] = leading["deviation"][0]
+            rhythm["tested_readings"] = track["count"]
+            rhythm["has_led"] = True
+            model.channels["rhythm"][column] = number
+            leading = track
     return leading
 
 
@@ -128,18 +144,23 @@ def _packed(values: Records) -> Records:
 
 
 def open_group(model: Model, faults: list[Fault], started: int, strength: float) -> int | None:
-    """Opens a cause for each fault, as one group that has been told already. Gives its number."""
+    """Opens a cause for each fault, as one group that has been reported already. Gives its number."""
     if not faults:
         return None
-    key, group = model.key[0], model.groups[0]
+    key = model.key[0]
+    group = model.groups[0]
     key["groups"] = group["number"] = 1
     key["open_causes"] = group["members"] = group["open_members"] = len(faults)
-    group["strength"] = group["told_strength"] = max(strength, 1.0)
+    group["strength"] = group["reported_strength"] = max(strength, 1.0)
     for column, view in faults:
-        cause, channel = model.causes[column, 0], model.channels[column]
+        cause = model.causes[column, tables.PRIMARY]
+        channel = model.channels[column]
         cause["opened"] = cause["steady_since"] = started
-        cause["opener"], cause["group"], cause["steady_size"] = view, 1, LARGEST
-        channel["is_held"], channel["local_residual"] = True, channel["last"]
+        cause["opening_view"] = view
+        cause["group"] = 1
+        cause["steady_size"] = LARGEST
+        channel["is_held"] = True
+        channel["local_residual"] = channel["last"]
         channel["short_mean"] = channel["last"]
         model.views["strength"][column, view] = 1
     return 1
