@@ -14,7 +14,7 @@ from benchmarks.events.generators import PATTERNS, Shape, Stream, cut, independe
 from regimewatch.pipeline.core.state import pack
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options
 from regimewatch.pipeline.detectors.compblast.decompose import Decomposer
-from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING
+from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING_EVENTS
 from regimewatch.pipeline.detectors.compblast.vocabulary import Labels, Vocabulary
 from regimewatch.pipeline.detectors.protocol import State
 from regimewatch.pipeline.tensors import EventWindows
@@ -41,7 +41,7 @@ def resume(detector: CompBlast, state: State, windows: EventWindows) -> None:
     detector.update(windows)
 
 
-def port_for(stream: Stream, smoothing: float = SMOOTHING) -> Port:
+def port_for(stream: Stream, smoothing: float = SMOOTHING_EVENTS) -> Port:
     return Port(len(stream.context.fields), len(stream.windows.values[0]), stream.context.slots, smoothing)
 
 
@@ -57,7 +57,7 @@ def held_out(stream: Stream) -> tuple[float, float]:
     rng = np.random.default_rng(0)
     halves = [np.array_split(rng.permutation(events_of(window)), 2) for window in stream.windows]
     ports = []
-    for smoothing in (0.01, SMOOTHING):
+    for smoothing in (0.01, SMOOTHING_EVENTS):
         port = port_for(stream, smoothing)
         ports.append(np.mean([bits_an_event(test, *port.decompose(fit, at)) for at, (fit, test) in enumerate(halves)]))
 
@@ -67,7 +67,7 @@ def held_out(stream: Stream) -> tuple[float, float]:
         cells, _ = vocabulary.encode(window, labels)
         result = decomposer.decompose(cells, len(vocabulary.names), stream.context.seed(window.start))
         # Eq. 9 over the whole vocabulary, as the port has it. A pool's counts are shared among its values.
-        a = np.full((port.attributes, port.values, port.components), SMOOTHING)
+        a = np.full((port.attributes, port.values, port.components), SMOOTHING_EVENTS)
         counts = dict(zip(cells.rows.tolist(), result.counts[slots:], strict=True))
         for m, known in enumerate(vocabulary.known):
             codes, sizes = np.unique(fit[:, m + 1], return_counts=True)

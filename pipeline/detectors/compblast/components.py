@@ -7,11 +7,14 @@ import numpy as np
 from regimewatch.pipeline.detectors.compblast import kernels
 from regimewatch.pipeline.detectors.compblast.decompose import Fit, fit
 from regimewatch.pipeline.detectors.compblast.kernels import Floats, Table
-from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING
+from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING_EVENTS
 from regimewatch.pipeline.detectors.compblast.vocabulary import Cells, Changes
 from regimewatch.pipeline.detectors.protocol import State
 
 MIX_SWEEPS = 3
+"""Sweeps in which each slot's mix of fixed components adapts to a window."""
+REFIT_CONVERGED_CHANGE = 1e-3
+"""A refit stops once the mean squared change in an event's shares is below this."""
 
 
 @dataclass(slots=True)
@@ -24,6 +27,8 @@ class Coding:
 
 @dataclass(slots=True)
 class Components:
+    """A regime's events, counted by value and by latent component."""
+
     counts: Table
     """A row for each of the vocabulary's."""
     totals: Table
@@ -41,8 +46,10 @@ class Components:
 
     def table(self, cells: Cells) -> tuple[Table, Floats]:
         """The window's table of probabilities, and the overall probability of each of its values."""
-        slots, width = len(cells.slot_sizes), (0,) * len(self.totals)
-        table, usual = np.empty((slots + len(cells.rows), len(width)), np.float32), np.empty(len(cells.rows))
+        slots = len(cells.slot_sizes)
+        width = (0,) * len(self.totals)
+        table = np.empty((slots + len(cells.rows), len(width)), np.float32)
+        usual = np.empty(len(cells.rows))
         kernels.smooth(width, self.counts, self.totals, cells.rows, cells.fields, cells.sizes, table, usual)
         return table, usual
 
@@ -62,10 +69,10 @@ class Components:
     def refit(self, cells: Cells, sweeps: int) -> None:
         """Add a window by eq. 8 with these counts as the prior, so that its events can reshape the components."""
         slots = len(cells.slot_sizes)
-        prior = np.full((slots + len(cells.rows), len(self.totals)), SMOOTHING, np.float32)
+        prior = np.full((slots + len(cells.rows), len(self.totals)), SMOOTHING_EVENTS, np.float32)
         prior[slots:] += self.counts.take(cells.rows, axis=0)
-        mass = (self.totals + SMOOTHING * cells.sizes[:, None]).astype(np.float32)
-        self.add(cells, fit(cells, prior, mass, sweeps, 0, 1e-3).counts)
+        mass = (self.totals + SMOOTHING_EVENTS * cells.sizes[:, None]).astype(np.float32)
+        self.add(cells, fit(cells, prior, mass, sweeps, 0, REFIT_CONVERGED_CHANGE).counts)
 
     def combine(self, other: "Components") -> None:
         """Pool both sets of components, and merge the most alike until K are left.
@@ -76,7 +83,8 @@ class Components:
         totals = np.concatenate((self.totals, other.totals))
         groups = np.empty(len(totals), np.int64)
         kernels.agglomerate(counts, totals, len(self.totals), groups)
-        self.counts, self.totals = np.zeros_like(self.counts), np.zeros_like(self.totals)
+        self.counts = np.zeros_like(self.counts)
+        self.totals = np.zeros_like(self.totals)
         for component, group in enumerate(groups.tolist()):
             self.counts[:, group] += counts[:, component]
             self.totals[group] += totals[component]
@@ -115,7 +123,8 @@ class Components:
 
 def code(cells: Cells, table: Table, sweeps: int = MIX_SWEEPS) -> Coding:
     """Eq. 5. With one sweep the slots' mixes are the table's; with more they adapt to the window."""
-    shares, chances = np.empty((len(cells.weights), table.shape[1]), np.float32), np.empty(len(cells.weights))
+    shares = np.empty((len(cells.weights), table.shape[1]), np.float32)
+    chances = np.empty(len(cells.weights))
     kernels.fold_in(
         (0,) * table.shape[1], cells.index, cells.weights, table, len(cells.slot_sizes), sweeps, shares, chances
     )

@@ -6,13 +6,13 @@ import numpy as np
 
 from regimewatch.pipeline.detectors.compblast.kernels import Rows, Table, bits
 from regimewatch.pipeline.detectors.compblast.options import Options
-from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING, conclude, recall, sample
+from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING_EVENTS, conclude, recall, sample
 from regimewatch.pipeline.detectors.compblast.vocabulary import Cells, Changes
 from regimewatch.pipeline.detectors.protocol import State
 
-SETTLED = 0.01
+CONVERGED_CHANGE = 0.01
 """Sweeps stop once the mean squared change in an event's shares is below this."""
-FEW = 300
+SMALL_WINDOW_CELLS = 300
 """With fewer cells than this, sweeps are cheap and stop later."""
 
 
@@ -31,10 +31,13 @@ class Fit:
 
 def fit(cells: Cells, prior: Table, sums: Table, sweeps: int, seed: int, settled: float) -> Fit:
     """Fit a window. `sums` has each attribute's total of the prior, and is overwritten. A `seed` of 0 draws nothing."""
-    width, columns = (0,) * prior.shape[1], (0,) * cells.index.shape[1]
-    shares, chances = np.zeros((len(cells.weights), len(width)), np.float32), np.empty(len(cells.weights))
-    settled *= min(1.0, len(chances) / FEW) ** 2
-    table, counts = prior.copy(), np.empty_like(prior)
+    width = (0,) * prior.shape[1]
+    columns = (0,) * cells.index.shape[1]
+    shares = np.zeros((len(cells.weights), len(width)), np.float32)
+    chances = np.empty(len(cells.weights))
+    settled *= min(1.0, len(chances) / SMALL_WINDOW_CELLS) ** 2
+    table = prior.copy()
+    counts = np.empty_like(prior)
     sample(
         width, columns, cells.index, cells.weights, table, sums, shares, chances, seed, sweeps, settled * cells.events
     )
@@ -53,16 +56,16 @@ class Decomposer:
         """The sums over l in eq. 8, with alpha = beta = 1/K, and their total for each attribute."""
         components = self.options.components
         prior = np.empty((len(cells.slot_sizes) + len(cells.rows), components), np.float32)
-        prior.fill(SMOOTHING)
+        prior.fill(SMOOTHING_EVENTS)
         places = np.empty(rows, np.int32)
         for past_rows, past in self.queue:
             recall((0,) * components, past_rows, past, cells.rows, places, 1 / components, prior)
-        sums = [[len(self.queue) / components + SMOOTHING * size] * components for size in cells.sizes.tolist()]
+        sums = [[len(self.queue) / components + SMOOTHING_EVENTS * size] * components for size in cells.sizes.tolist()]
         return prior, np.array(sums, np.float32)
 
     def decompose(self, cells: Cells, rows: int, seed: int) -> Fit:
         """The candidate regime. `rows` is the size of the vocabulary."""
-        result = fit(cells, *self.prior(cells, rows), self.options.sweeps, seed | 1, SETTLED)
+        result = fit(cells, *self.prior(cells, rows), self.options.sweeps, seed | 1, CONVERGED_CHANGE)
         self.queue = [*self.queue, (cells.rows, result.table)][-self.options.history :]
         return result
 

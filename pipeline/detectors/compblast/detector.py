@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from regimewatch.pipeline.detectors.compblast.decompose import Decomposer
 from regimewatch.pipeline.detectors.compblast.evidence_rule import EvidenceRule
-from regimewatch.pipeline.detectors.compblast.excess import Matches, Verdict, Window
+from regimewatch.pipeline.detectors.compblast.excess import Matches, Window, WindowScore
 from regimewatch.pipeline.detectors.compblast.library import Library
 from regimewatch.pipeline.detectors.compblast.options import Options as Settings
 from regimewatch.pipeline.detectors.compblast.paper_rule import PaperRule
@@ -41,18 +41,20 @@ class CompBlast:
 
     def update(self, windows: EventWindows) -> Findings:
         labels = Labels(windows.values)
-        scores, notable = np.full(len(windows), np.nan), np.zeros(len(windows), np.bool_)
+        scores = np.full(len(windows), np.nan)
+        notable = np.zeros(len(windows), np.bool_)
         shifts: list[Shift] = []
         comparisons: dict[int, Comparison] = {}
         for at, events in enumerate(windows):
             if not len(events.counts):
                 continue
             matches = Matches(self._decompose(events, labels))
-            before = matches[self.library.last_told()] if self.library.regimes else None
+            before = matches[self.library.last_reported()] if self.library.regimes else None
             if before:
-                verdict = self._nearest(matches)
-                scores[at], notable[at] = verdict.score, verdict.is_notable
-                comparisons[at] = Comparison(verdict.match, self.vocabulary, thorough=verdict.is_notable)
+                nearest = self._nearest(matches)
+                scores[at] = nearest.score
+                notable[at] = nearest.is_notable
+                comparisons[at] = Comparison(nearest.match, self.vocabulary, thorough=nearest.is_notable)
             if move := self.library.place(matches):
                 reasons = (
                     Comparison(before, self.vocabulary, thorough=True).reasons() if before and not move.merged else []
@@ -78,14 +80,14 @@ class CompBlast:
             sketch=sketch(cells, by_time_of_day=self.window_length >= DAY),
         )
 
-    def _nearest(self, matches: Matches) -> Verdict:
+    def _nearest(self, matches: Matches) -> WindowScore:
         """The window under the normal regime in which it is least strange; the latest, if that will do."""
         *others, latest = self.library.normal()
-        verdict = matches[latest].judge(thorough=latest is self.library.regimes[-1])
-        if not verdict.is_notable:
-            return verdict
-        verdicts = [matches[regime].judge(thorough=False) for regime in others]
-        return min([*verdicts, verdict], key=lambda each: each.score)
+        nearest = matches[latest].score(thorough=latest is self.library.regimes[-1])
+        if not nearest.is_notable:
+            return nearest
+        scores = [matches[regime].score(thorough=False) for regime in others]
+        return min([*scores, nearest], key=lambda each: each.score)
 
     def describe(self, regime: int) -> list[Part]:
         stored = (candidate for candidate in self.library.regimes if candidate.number == regime)

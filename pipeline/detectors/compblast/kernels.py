@@ -17,15 +17,15 @@ Index = NDArray[np.int32]
 Rows = NDArray[np.int64]
 Floats = NDArray[np.float64]
 
-TINY = 1e-10
+MIN_SHARE = 1e-10
 """A floor on shares, which keeps products clear of slow subnormal numbers."""
-UNSEEN = 0.3
+UNSEEN_EVENTS = 0.3
 """Events granted to every value, so that a new one has a probability."""
-SHRINK = 0.3
+SHRINKAGE_EVENTS = 0.3
 """Events for each value of an attribute with which a regime's components lean on its overall frequencies."""
-MIX_PRIOR = 2.0
+MIX_PRIOR_EVENTS = 2.0
 """Events with which a slot's mix leans on the regime's."""
-STEPS = (0.15, 0.98)
+INTERPOLATION_WEIGHTS = (0.15, 0.98)
 """How far frequencies may move towards a window's own: a little suits small windows and rare values."""
 
 
@@ -38,7 +38,8 @@ def fold_in(
     Gives each cell's split, and its probability given the rest of its slot. With one sweep the mix is the prior's.
     """
     cells, columns = index.shape
-    odds, mixes = np.empty((cells, len(width)), np.float32), np.empty((2 * slots, len(width)), np.float32)
+    odds = np.empty((cells, len(width)), np.float32)
+    mixes = np.empty((2 * slots, len(width)), np.float32)
     for cell in range(cells):
         store(odds, cell, load(table, index[cell, 1], width))
         store(shares, cell, spread(0.0, width))
@@ -47,7 +48,7 @@ def fold_in(
         for cell in range(cells if column % 3 == 1 else 0):  # more than three factors could underflow
             p = load(odds, cell, width)
             chances[cell] *= total(p)
-            store(odds, cell, larger(p / total(p), TINY))
+            store(odds, cell, larger(p / total(p), MIN_SHARE))
         for cell in range(cells):
             store(odds, cell, load(odds, cell, width) * load(table, index[cell, column], width))
     for row in range(slots):
@@ -60,7 +61,7 @@ def fold_in(
             row = index[cell, 0]
             mix = larger(load(mixes, row, width) - load(shares, cell, width), 1e-3)
             p = mix * load(odds, cell, width)
-            new = larger(p / total(p), TINY)
+            new = larger(p / total(p), MIN_SHARE)
             store(shares, cell, new)
             if sweep < sweeps - 1:
                 store(mixes, slots + row, load(mixes, slots + row, width) + new * weights[cell])
@@ -92,9 +93,11 @@ def agglomerate(counts: Table, totals: Table, wanted: int, groups: Rows) -> None
     Ward's loss is then about proportional to the bits that a merger adds to the description of their events.
     """
     size = len(totals)
-    weights, roots, loss = np.empty(size), np.empty(size), np.zeros((size, size))
+    weights = np.empty(size)
+    roots = np.empty(size)
+    loss = np.zeros((size, size))
     for a in range(size):
-        weights[a] = totals[a] + TINY
+        weights[a] = totals[a] + MIN_SHARE
         groups[a] = a
     for row in range(len(counts)):
         for a in range(size):
@@ -107,11 +110,15 @@ def agglomerate(counts: Table, totals: Table, wanted: int, groups: Rows) -> None
         for b in range(size):
             loss[a, b] *= weights[a] * weights[b] / (weights[a] + weights[b])
     for _ in range(size - wanted):
-        kept, gone, least = 0, 0, math.inf
+        kept = 0
+        gone = 0
+        least = math.inf
         for a in range(size):
             for b in range(a + 1, size):
                 if groups[a] == a and groups[b] == b and loss[a, b] < least:
-                    kept, gone, least = a, b, loss[a, b]
+                    kept = a
+                    gone = b
+                    least = loss[a, b]
         for c in range(size):  # the update of Lance and Williams
             summed = (weights[kept] + weights[c]) * loss[kept, c] + (weights[gone] + weights[c]) * loss[gone, c]
             loss[kept, c] = (summed - weights[c] * least) / (weights[kept] + weights[gone] + weights[c])
@@ -141,13 +148,19 @@ def smooth(
 ) -> None:
     """A regime as a window's table of probabilities, each shrunk towards the value's overall one, in `usual`."""
     sums = load(totals, 0, width)
-    events, slots = total(sums), len(table) - len(rows)
+    events = total(sums)
+    slots = len(table) - len(rows)
     for at in range(slots):
-        store(table, at, sums * (MIX_PRIOR / events) + 0.01)
+        store(table, at, sums * (MIX_PRIOR_EVENTS / events) + 0.01)
     for at in range(len(rows)):
-        seen, size = load(counts, rows[at], width), sizes[fields[at]]
-        usual[at] = (total(seen) + UNSEEN) / (events + UNSEEN * size)
-        store(table, slots + at, larger((seen + SHRINK * size * usual[at]) / (sums + SHRINK * size), 1e-8))
+        seen = load(counts, rows[at], width)
+        size = sizes[fields[at]]
+        usual[at] = (total(seen) + UNSEEN_EVENTS) / (events + UNSEEN_EVENTS * size)
+        store(
+            table,
+            slots + at,
+            larger((seen + SHRINKAGE_EVENTS * size * usual[at]) / (sums + SHRINKAGE_EVENTS * size), 1e-8),
+        )
 
 
 @kernel
@@ -159,15 +172,17 @@ def frequency_excess(
     Each event is coded by the others, so chance alone saves a bit or two, whatever the volume and the vocabulary.
     Each attribute's saving is less an `allowance` for each of its values.
     """
-    gains = np.zeros((len(sizes), len(STEPS)), np.float64)
+    gains = np.zeros((len(sizes), len(INTERPOLATION_WEIGHTS)), np.float64)
     for at in range(len(counts)):
-        ratio = (counts[at] - 1 + UNSEEN) / ((events - 1 + UNSEEN * sizes[fields[at]]) * usual[at])
-        for step in range(len(STEPS)):
-            gains[fields[at], step] += counts[at] * math.log(1 + STEPS[step] * (ratio - 1)) - allowance * math.log(2.0)
+        ratio = (counts[at] - 1 + UNSEEN_EVENTS) / ((events - 1 + UNSEEN_EVENTS * sizes[fields[at]]) * usual[at])
+        for step in range(len(INTERPOLATION_WEIGHTS)):
+            gains[fields[at], step] += counts[at] * math.log(
+                1 + INTERPOLATION_WEIGHTS[step] * (ratio - 1)
+            ) - allowance * math.log(2.0)
     result = 0.0
     for field in range(len(sizes)):
         best = 0.0
-        for step in range(len(STEPS)):
+        for step in range(len(INTERPOLATION_WEIGHTS)):
             best = max(best, gains[field, step])
         result += best
     return result / math.log(2.0)
@@ -176,7 +191,8 @@ def frequency_excess(
 @kernel
 def bits(chances: Floats, weights: Table) -> float:
     """The code length of cells with these probabilities."""
-    result, product = 0.0, 1.0
+    result = 0.0
+    product = 1.0
     for cell in range(len(chances)):
         chance = max(chances[cell], 1e-200)
         if weights[cell] != 1:
@@ -190,18 +206,18 @@ def bits(chances: Floats, weights: Table) -> float:
 
 
 @kernel
-def tally(codes: Index, counts: Rows, offsets: Rows, marks: Index, found: Rows) -> int:
-    """List a window's distinct labels as (label, events) in `found`, and leave their places, from 1, in `marks`."""
+def tally(codes: Index, counts: Rows, offsets: Rows, marks: Index, labels: Rows, events: Rows) -> int:
+    """List a window's distinct `labels` and their `events`, leave their places, from 1, in `marks`, and count them."""
     size = 0
     for field in range(codes.shape[1]):
         for cell in range(codes.shape[0]):
             label = offsets[field] + codes[cell, field]
             if marks[label] == 0:
-                found[0, size] = label
-                found[1, size] = 0
+                labels[size] = label
+                events[size] = 0
                 size += 1
                 marks[label] = size
-            found[1, marks[label] - 1] += counts[cell]
+            events[marks[label] - 1] += counts[cell]
     return size
 
 

@@ -1,7 +1,7 @@
 """A numba type for K float32 values in one vector register, with arithmetic.
 
 LLVM does not vectorise loops as short as K by itself. The order of every sum is fixed here, so results do not depend
-on the processor's vector width. Numba's cache misses edits to this file: touch kernels.py and sampler.py.
+on the processor's vector width.
 """
 
 import operator
@@ -12,13 +12,16 @@ from llvmlite import ir
 from numba import extending, types
 
 _numba: Any = extending  # its decorators carry no annotations
-_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_FLOAT = ir.FloatType()
+_INT = ir.IntType(32)
 
 Width = tuple[int, ...]
 """A tuple that stands for its length. That is part of its numba type, so kernels are compiled and cached for each."""
 
 
 class Lanes(types.Type):
+    """The numba type of `count` float32 values in one vector."""
+
     def __init__(self, count: int) -> None:
         self.count = count
         cast(Any, super()).__init__(name=f"Lanes({count})")

@@ -43,7 +43,7 @@ class Library:
         """The highest number that a regime has been given."""
         self.stored = 0
         """The highest serial that a regime has been given."""
-        self.told = 0
+        self.reported = 0
         """The number of the regime that users were last told of."""
         self.entry = Entry(0, 0)
         self.first_start: int | None = None
@@ -62,9 +62,9 @@ class Library:
         if is_new:
             self.founded += 1
             current.number = self.founded
-        if current.number in (0, self.told):
+        if current.number in (0, self.reported):
             return None
-        self.told = current.number
+        self.reported = current.number
         return Move(current.number, is_new, self.entry.start, window.ordinal - self.entry.ordinal, merged)
 
     def _decide(self, matches: Matches) -> bool:
@@ -75,10 +75,10 @@ class Library:
         """Whether a regime without a number is to have one now."""
         return True
 
-    def last_told(self) -> Regime:
+    def last_reported(self) -> Regime:
         """The regime that users were last told of, or the current one if that is forgotten."""
         for regime in reversed(self.regimes):
-            if regime.number == self.told:
+            if regime.number == self.reported:
                 return regime
         return self.regimes[-1]
 
@@ -132,7 +132,7 @@ class Library:
             "regimes": [regime.dump() for regime in self.regimes],
             "founded": self.founded,
             "stored": self.stored,
-            "told": self.told,
+            "told": self.reported,
             "entry": list(self.entry),
             "first_start": self.first_start,
             "last_end": self.last_end,
@@ -142,7 +142,7 @@ class Library:
         self.regimes = [Regime.load(regime) for regime in state["regimes"]]
         self.founded = state["founded"]
         self.stored = state["stored"]
-        self.told = state["told"]
+        self.reported = state["told"]
         self.entry = Entry(*state["entry"])
         self.first_start = state["first_start"]
         self.last_end = state["last_end"]

@@ -10,15 +10,18 @@ from regimewatch.pipeline.detectors.compblast.kernels import Table
 from regimewatch.pipeline.detectors.compblast.library import Entry, Library
 from regimewatch.pipeline.detectors.compblast.options import Options
 from regimewatch.pipeline.detectors.compblast.regime import Regime
-from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING
+from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING_EVENTS
 from regimewatch.pipeline.detectors.protocol import Context, State
 
 FLOAT_BITS = 8
+"""The cost of one non-zero parameter's value, in eq. 2 to 4."""
+LOG_STAR_CONSTANT = 2.865064
+"""Makes the probabilities of Rissanen's code sum to 1."""
 
 
 def log_star(number: float) -> float:
     """Rissanen's universal code length for a positive integer."""
-    result = math.log2(2.865064)
+    result = math.log2(LOG_STAR_CONSTANT)
     while number > 1:
         number = math.log2(number)
         result += number
@@ -27,8 +30,10 @@ def log_star(number: float) -> float:
 
 def model_bits(window: Window) -> float:
     """Eq. 2 to 4 for the candidate. An entry is non-zero if it rounds to an event or more."""
-    cells, slots = window.cells, len(window.cells.slot_sizes)
-    used, components = (window.candidate.counts >= 0.5).sum(axis=1), window.candidate.counts.shape[1]
+    cells = window.cells
+    slots = len(window.cells.slot_sizes)
+    used = (window.candidate.counts >= 0.5).sum(axis=1)
+    components = window.candidate.counts.shape[1]
     entries = [*np.bincount(cells.fields, used[slots:]).tolist(), int(used[:slots].sum())]
     places = [*((cells.sizes - 1) * components).tolist(), (components - 1) * slots]
     return sum(
@@ -37,6 +42,8 @@ def model_bits(window: Window) -> float:
 
 
 class PaperRule(Library):
+    """Gives each window to the regime that describes it in the fewest bits, or founds one if that costs less."""
+
     def __init__(self, context: Context, options: Options) -> None:
         super().__init__(context, options)
         self.mixes: dict[int, Table] = {}  # each regime's B, as counts
@@ -45,7 +52,8 @@ class PaperRule(Library):
     def _decide(self, matches: Matches) -> bool:
         self.windows += 1
         window = matches.window
-        cells, slots = window.cells, len(window.cells.slot_sizes)
+        cells = window.cells
+        slots = len(window.cells.slot_sizes)
         before = self.regimes[-1] if self.regimes else None
         chosen = self._choose(window, matches) if before else None
         if chosen is None:
@@ -68,14 +76,16 @@ class PaperRule(Library):
 
     def _choose(self, window: Window, matches: Matches) -> Regime | None:
         """The regime with the least cost by eq. 6, or None for the candidate."""
-        cells, count, current = window.cells, len(self.regimes), self.regimes[-1]
+        cells = window.cells
+        count = len(self.regimes)
+        current = self.regimes[-1]
         switch = log_star(self.segments + 1) - log_star(self.segments) + log_star(self.windows) + math.log2(count)
         founding = log_star(count + 1) - log_star(count) + model_bits(window) + switch  # eq. 7
         candidate = founding + code(cells, window.candidate.table, 1).bits
 
         def cost(regime: Regime) -> float:
             table = matches[regime].table.copy()
-            table[: len(cells.slot_sizes)] = self.mixes[regime.serial] + SMOOTHING
+            table[: len(cells.slot_sizes)] = self.mixes[regime.serial] + SMOOTHING_EVENTS
             return code(cells, table, 1).bits + (0 if regime is current else switch)
 
         if cost(current) < candidate:
@@ -90,7 +100,8 @@ class PaperRule(Library):
     def load(self, state: State) -> None:
         super().load(state)
         self.mixes = {regime.serial: mix.copy() for regime, mix in zip(self.regimes, state["mixes"], strict=True)}
-        self.windows, self.segments = state["windows"], state["segments"]
+        self.windows = state["windows"]
+        self.segments = state["segments"]
 
 
 def _align(window: Window, table: Table) -> list[int]:

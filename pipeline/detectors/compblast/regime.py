@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,15 +10,33 @@ from regimewatch.pipeline.detectors.compblast.components import Components
 from regimewatch.pipeline.detectors.compblast.sketches import Sketches
 from regimewatch.pipeline.detectors.protocol import State
 
-RECENT = 48
+RECENT_WINDOWS = 48
 """Windows whose excess a regime remembers."""
-TOLERANCE = (4.0, 3.0)
+PLAIN_TOLERANCE_FACTOR = 4.0
+JOINT_TOLERANCE_FACTOR = 3.0
 """Multiples of each typical excess that are still within a regime."""
-YOUTH = (3.0, 1.0)
-"""How much more room a regime is given while its past is short."""
+PLAIN_SHORT_PAST_WINDOWS = 3.0
+JOINT_SHORT_PAST_WINDOWS = 1.0
+"""Each tolerance is twice as wide while the regime's past holds only so many windows."""
 
-Excess = tuple[float, float]
-"""Bits an event wasted by a regime's frequencies, and by its components in the mix that suits them best."""
+
+class Excess(NamedTuple):
+    """Bits an event that a regime wastes on a window, by each of two codes."""
+
+    plain: float
+    """By its frequencies, one attribute at a time."""
+    joint: float
+    """By its components, in the mix that suits them best."""
+
+
+class ExcessHistory(NamedTuple):
+    """Each kind of excess in a regime's recent windows, oldest first."""
+
+    plain: list[float]
+    joint: list[float]
+
+
+NO_EXCESS = Excess(0.0, 0.0)
 
 
 @dataclass(slots=True, eq=False)
@@ -35,17 +54,16 @@ class Regime:
     held: int = 0
     """Microseconds that the key has spent in it."""
     windows: int = 1
-    past: tuple[list[float], list[float]] = field(default_factory=lambda: ([], []))
-    """Each excess in its recent windows."""
-    links: list[float] = field(default_factory=list)
+    past: ExcessHistory = field(default_factory=lambda: ExcessHistory([], []))
+    savings: list[float] = field(default_factory=list)
     """Bits an event that its components saved over its frequencies, in its last few windows."""
-    typical: Excess = (0.0, 0.0)
-    least_typical: Excess = (0.0, 0.0)
+    typical: Excess = NO_EXCESS
+    least_typical: Excess = NO_EXCESS
     """What was typical before it was split. A split names the halves, and makes neither easier to leave."""
     sketches: Sketches = field(default_factory=Sketches.none)
-    twin: int = 0
+    duplicate: int = 0
     """The serial of an older regime that suited its window at the last review."""
-    twin_reviews: int = 0
+    duplicate_reviews: int = 0
     """How many reviews in a row that has been so."""
 
     def is_older_than(self, other: "Regime") -> bool:
@@ -53,24 +71,25 @@ class Regime:
         return (self.number or math.inf, self.serial) < (other.number or math.inf, other.serial)
 
     def record(self, excess: Excess) -> None:
+        """Add a window's excess to the past. The typical is then the plain upper quartile, and the joint median."""
         for past, value in zip(self.past, excess, strict=True):
             past.append(value)
-            del past[:-RECENT]
+            del past[:-RECENT_WINDOWS]
         plain, joint = self.past
         # Components are soon learnt, so the early joint excesses mislead; a mix may swing for ever.
-        self.typical = (
-            max(sorted(plain)[3 * len(plain) // 4], self.least_typical[0]),
-            max(sorted(joint)[(len(joint) - 1) // 2], self.least_typical[1]),
+        self.typical = Excess(
+            max(sorted(plain)[3 * len(plain) // 4], self.least_typical.plain),
+            max(sorted(joint)[(len(joint) - 1) // 2], self.least_typical.joint),
         )
 
     def limits(self) -> Excess:
         """The most excess of each kind that it tolerates."""
-        known = len(self.past[0]) or 1
+        known = len(self.past.plain) or 1
         # Fits of the same events differ by luck, the more so the more structure there is to find.
-        luck = max(sum(self.links), 0.0) / (2 * len(self.links) or 1)
-        return (
-            TOLERANCE[0] * (1 + YOUTH[0] / known) * self.typical[0],
-            TOLERANCE[1] * (1 + YOUTH[1] / known) * self.typical[1] + luck,
+        fit_noise = max(sum(self.savings), 0.0) / (2 * len(self.savings) or 1)
+        return Excess(
+            PLAIN_TOLERANCE_FACTOR * (1 + PLAIN_SHORT_PAST_WINDOWS / known) * self.typical.plain,
+            JOINT_TOLERANCE_FACTOR * (1 + JOINT_SHORT_PAST_WINDOWS / known) * self.typical.joint + fit_noise,
         )
 
     def dump(self) -> State:
@@ -83,15 +102,15 @@ class Regime:
             "held": self.held,
             "windows": self.windows,
             "past": np.array(self.past),
-            "links": list(self.links),
+            "links": list(self.savings),
             "typical": list(self.typical),
         }
-        if self.sketches or self.twin or any(self.least_typical):  # the paper's rule holds no reviews
+        if self.sketches or self.duplicate or any(self.least_typical):  # the paper's rule holds no reviews
             state["review"] = {
                 "least_typical": list(self.least_typical),
                 "sketches": self.sketches.dump(),
-                "twin": self.twin,
-                "twin_reviews": self.twin_reviews,
+                "twin": self.duplicate,
+                "twin_reviews": self.duplicate_reviews,
             }
         return state
 
@@ -105,13 +124,13 @@ class Regime:
             is_normal=state["is_normal"],
             held=state["held"],
             windows=state["windows"],
-            past=tuple(state["past"].tolist()),
-            links=list(state["links"]),
-            typical=tuple(state["typical"]),
+            past=ExcessHistory(*state["past"].tolist()),
+            savings=list(state["links"]),
+            typical=Excess(*state["typical"]),
         )
         if review := state.get("review"):
-            regime.least_typical = tuple(review["least_typical"])
+            regime.least_typical = Excess(*review["least_typical"])
             regime.sketches = Sketches.load(review["sketches"])
-            regime.twin = review["twin"]
-            regime.twin_reviews = review["twin_reviews"]
+            regime.duplicate = review["twin"]
+            regime.duplicate_reviews = review["twin_reviews"]
         return regime

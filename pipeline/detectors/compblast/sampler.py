@@ -3,13 +3,17 @@
 import numpy as np
 
 from regimewatch.pipeline.core.jit import kernel
-from regimewatch.pipeline.detectors.compblast.kernels import TINY, Floats, Index, Rows, Table
+from regimewatch.pipeline.detectors.compblast.kernels import MIN_SHARE, Floats, Index, Rows, Table
 from regimewatch.pipeline.detectors.compblast.lanes import Width, larger, load, spread, store, total, unit
 
-BLOCK = 16
+BLOCK_CELLS = 16
 """Cells that are updated from the same counts, so that the processor can overlap them."""
-SMOOTHING = 0.1
+SMOOTHING_EVENTS = 0.1
 """Events added to every value in every component: the paper's prior has no mass for a value that is new."""
+LCG_MULTIPLIER = 6364136223846793005
+"""Of the linear congruential generator that draws the first sweep's components."""
+LCG_INCREMENT = 1442695040888963407
+"""Of the same generator."""
 
 
 @kernel
@@ -33,32 +37,34 @@ def sample(
     component for each cell; every other takes the expectation of that draw. `chances` gets the normaliser.
     """
     cells = len(index)
-    work = np.empty((BLOCK, len(width)), np.float32)
+    work = np.empty((BLOCK_CELLS, len(width)), np.float32)
     state = np.uint64(seed)
     for sweep in range(sweeps):
         moved = spread(0.0, width)
-        for low in range(0, cells, BLOCK):
+        for low in range(0, cells, BLOCK_CELLS):
             # Short loops over the block, one step each, keep many cells in flight at once.
-            size = min(BLOCK, cells - low)
+            size = min(BLOCK_CELLS, cells - low)
             for at in range(size):
                 cell = np.uint64(low + at)
                 own = load(shares, cell, width)
-                above, below, scale = larger(load(table, index[cell, 0], width) - own, SMOOTHING), spread(1, width), 1.0
+                above = larger(load(table, index[cell, 0], width) - own, SMOOTHING_EVENTS)
+                below = spread(1, width)
+                scale = 1.0
                 for column in range(1, len(columns)):
                     if column % 3 == 1 and column > 1:  # more than three factors could leave float32's range
                         p = above / below
                         scale *= total(p)
-                        above, below = larger(p / total(p), TINY), spread(1, width)
-                    above = above * larger(load(table, index[cell, column], width) - own, SMOOTHING)
-                    below = below * larger(load(sums, column - 1, width) - own, SMOOTHING)
+                        above, below = larger(p / total(p), MIN_SHARE), spread(1, width)
+                    above = above * larger(load(table, index[cell, column], width) - own, SMOOTHING_EVENTS)
+                    below = below * larger(load(sums, column - 1, width) - own, SMOOTHING_EVENTS)
                 store(work, at, above / below)
                 chances[cell] = scale
             for at in range(size):
                 p = load(work, at, width)
                 chances[np.uint64(low + at)] *= total(p)
-                store(work, at, larger(p / total(p), TINY))
+                store(work, at, larger(p / total(p), MIN_SHARE))
             for at in range(size if seed and not sweep else 0):
-                state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+                state = state * np.uint64(LCG_MULTIPLIER) + np.uint64(LCG_INCREMENT)
                 left = np.float32(state >> np.uint64(40)) * np.float32(2.0**-24)
                 drawn = 0
                 for component in range(len(width) - 1):
@@ -72,7 +78,8 @@ def sample(
                 change = new - load(shares, cell, width)
                 step = change * weights[cell]
                 store(shares, cell, new)
-                moved, gained = moved + step * change, gained + step
+                moved = moved + step * change
+                gained = gained + step
                 for column in range(len(columns)):
                     row = index[cell, column]
                     store(table, row, load(table, row, width) + step)
@@ -98,16 +105,17 @@ def conclude(
 
     Returns how many of the attributes' counts round to an event or more.
     """
-    slots, parameters = len(slot_sizes), 0
+    slots = len(slot_sizes)
+    parameters = 0
     scales = np.empty(slots, np.float64)
     for row in range(len(table)):
-        cell = larger(load(table, row, width), SMOOTHING)
+        cell = larger(load(table, row, width), SMOOTHING_EVENTS)
         store(counts, row, larger(cell - load(prior, row, width), 0.0))
         if row < slots:
             scales[row] = 1 / (slot_sizes[row] - 1 + total(load(prior, row, width)))
             store(table, row, cell / total(cell))
         else:
-            store(table, row, cell / larger(load(sums, fields[row - slots], width), SMOOTHING))
+            store(table, row, cell / larger(load(sums, fields[row - slots], width), SMOOTHING_EVENTS))
             for component in range(len(width)):
                 parameters += counts[row, component] >= 0.5
     for at in range(len(index)):

@@ -114,9 +114,9 @@ class Sketches:
             return None
         return Cut(saving - math.log2(math.comb(len(self), upper)), is_upper)
 
-    def pull(self, other: "Sketches", shares: Table, events: float) -> float:
+    def log_odds(self, other: "Sketches", shares: Table, events: float) -> float:
         """Bits by which a window is likelier among the `other` windows than among these."""
-        return _pull(self.shares, self.events, other.shares, other.events, shares, events)
+        return _log_odds(self.shares, self.events, other.shares, other.events, shares, events)
 
     def dump(self) -> State:
         return {
@@ -214,22 +214,29 @@ def best_cut(places: Floats, weights: Floats, events: Floats, is_upper: Flags) -
 
     Both get the variance of the wider group, or else the long tail of one group would pass for a second.
     """
-    threshold, most = math.inf, 0.0
+    threshold = math.inf
+    most = 0.0
     for candidate in places:
-        weight, moment, count = 0.0, 0.0, 0
+        weight = 0.0
+        moment = 0.0
+        count = 0
         for row, place in enumerate(places):
             if place >= candidate:
                 weight += weights[row]
                 moment += weights[row] * place
                 count += 1
         if count < len(places) and moment * moment > most * weight * (1 - weight):
-            threshold, most = candidate, moment * moment / (weight * (1 - weight))
+            threshold = candidate
+            most = moment * moment / (weight * (1 - weight))
     within = 0.0
     for row, place in enumerate(places):
         is_upper[row] = place >= threshold
         within += weights[row] / events[row]  # what sampling alone would give
     for side in (False, True):
-        weight, moment, squares, count = 0.0, 0.0, 0.0, 0
+        weight = 0.0
+        moment = 0.0
+        squares = 0.0
+        count = 0
         for row, place in enumerate(places):
             if is_upper[row] == side:
                 weight += weights[row]
@@ -253,12 +260,15 @@ def _variance_along(shares: Table, weights: Floats, mean: Floats, axis: Floats) 
 
 
 @kernel
-def _pull(here: Table, events_here: Floats, there: Table, events_there: Floats, shares: Table, events: float) -> float:
+def _log_odds(
+    here: Table, events_here: Floats, there: Table, events_there: Floats, shares: Table, events: float
+) -> float:
     """Compares like Gaussians on the line between the groups' means. A place beyond either mean counts as at it."""
     weights_here, weights_there = _weights(events_here), _weights(events_there)
     mean_here, mean_there = _mean(here, weights_here), _mean(there, weights_there)
     axis = np.empty(len(shares))
-    length, place = 1e-30, 0.0
+    length = 1e-30
+    place = 0.0
     for bucket in range(len(axis)):
         step = mean_there[bucket] - mean_here[bucket]
         axis[bucket] = step / (mean_here[bucket] + step / 2 + RARE_SHARE)

@@ -1,4 +1,4 @@
-"""Second thoughts about a regime: whether it is really two, or really the same as an older one.
+"""Reviews a regime: whether it is really two, or really the same as an older one.
 
 The window-by-window rule measures a change against a regime's own variation. So it cannot see a mode that has been
 part of that variation from the start, such as the weekend, and it may found a regime on a swing that later proves
@@ -9,17 +9,17 @@ from copy import deepcopy
 
 import numpy as np
 
-from regimewatch.pipeline.detectors.compblast.excess import SLIGHT, Matches
-from regimewatch.pipeline.detectors.compblast.regime import Regime
+from regimewatch.pipeline.detectors.compblast.excess import SLIGHT_BITS_PER_EVENT, Matches
+from regimewatch.pipeline.detectors.compblast.regime import Excess, Regime
 from regimewatch.pipeline.detectors.compblast.sketches import MIN_GROUP_WINDOWS, Flags, Sketches, distance
 from regimewatch.schemas.durations import DAY
 
 SPLIT_BITS = 15.0
 """What a split must save. Chosen, as are the next two, on the unchanging streams of benchmarks/compblast/regimes.py."""
 CALENDAR_BITS = 6.0
-"""What the day or the week before must tell of a window's half, or else..."""
+"""Bits that the day or the week before must tell of a window's half, unless `PERSISTENCE_BITS` is met."""
 PERSISTENCE_BITS = 8.0
-"""...what the window before must tell of it. Halves that come in no order are a swinging mix, and not two regimes."""
+"""The same for the window before. Halves that come in no order are a swinging mix, and not two regimes."""
 MIN_STAY_WINDOWS = 2.8
 """The shortest mean stay that a split may leave. Weekdays and weekends give 3.5, and a mode for each hour gives 1."""
 MIN_SPLIT_DISTANCE = 0.05
@@ -38,7 +38,7 @@ MERGE_BITS = 9.0
 
 def leaving_half(regime: Regime, family: list[Regime], window_length: int) -> Flags | None:
     """Which of a regime's sketched windows should leave it for a regime of their own, if any."""
-    if window_length < DAY and max(regime.past[0], default=0.0) < STEADY_EXCESS:
+    if window_length < DAY and max(regime.past.plain, default=0.0) < STEADY_EXCESS:
         return None
     sketches = regime.sketches
     cut = sketches.cut()
@@ -60,7 +60,8 @@ def leaving_half(regime: Regime, family: list[Regime], window_length: int) -> Fl
 
 def _calendar_bits(sketches: Sketches, is_upper: Flags, window_length: int) -> float:
     """What is saved on the windows' halves by knowing those of a day or a week before."""
-    span, best = int(sketches.starts[-1] - sketches.starts[0]), 0.0
+    span = int(sketches.starts[-1] - sketches.starts[0])
+    best = 0.0
     for period in (DAY, 7 * DAY):
         lag = round(period / window_length)
         if lag > 1 and period <= span:
@@ -84,9 +85,9 @@ def _information(before: Flags, after: Flags) -> float:
 def _stand_apart(sketches: Sketches, is_upper: Flags, family: list[Regime]) -> bool:
     """Whether both halves differ, from each other and from the family, on the scale that the family has set."""
     lower, upper = sketches.select(~is_upper).mean(), sketches.select(is_upper).mean()
-    relatives = [regime.sketches.mean() for regime in family]
-    scale = min((distance(sketches.mean(), relative) for relative in relatives), default=0.0)
-    gaps = [distance(lower, upper), *(distance(half, other) for half in (lower, upper) for other in relatives)]
+    siblings = [regime.sketches.mean() for regime in family]
+    scale = min((distance(sketches.mean(), sibling) for sibling in siblings), default=0.0)
+    gaps = [distance(lower, upper), *(distance(half, other) for half in (lower, upper) for other in siblings)]
     return min(gaps) >= max(MIN_SPLIT_DISTANCE, MIN_FAMILY_DISTANCE * scale)
 
 
@@ -104,44 +105,45 @@ def split(regime: Regime, leaves: Flags) -> Regime:
     )
     # Its windows were the ones that the whole suited worst.
     for excess in zip(*(sorted(past)[-half.windows :] for past in regime.past), strict=True):
-        half.record(excess)
+        half.record(Excess(*excess))
     regime.sketches = regime.sketches.select(~leaves)
-    regime.links = []
+    regime.savings = []
     return half
 
 
-def older_twin(regime: Regime, others: list[Regime], matches: Matches) -> Regime | None:
+def older_duplicate(regime: Regime, others: list[Regime], matches: Matches) -> Regime | None:
     """Hold a review, and give the older regime that this one has proved to be the same as, if any."""
     # What is normal never merges into what is not, or a fault would become normal with it.
     older = [other for other in others if other.is_older_than(regime) and other.is_normal >= regime.is_normal]
-    twin = min(older, key=lambda other: matches[other].plain_bits, default=None)
-    if twin is None or not _suits(twin, regime, matches):
-        regime.twin = regime.twin_reviews = 0
+    duplicate = min(older, key=lambda other: matches[other].plain_bits, default=None)
+    if duplicate is None or not _suits(duplicate, regime, matches):
+        regime.duplicate = regime.duplicate_reviews = 0
         return None
-    regime.twin_reviews = regime.twin_reviews + 1 if regime.twin == twin.serial else 1
-    regime.twin = twin.serial
-    if regime.twin_reviews < MERGE_REVIEWS or min(len(twin.sketches), len(regime.sketches)) < MIN_GROUP_WINDOWS:
+    regime.duplicate_reviews = regime.duplicate_reviews + 1 if regime.duplicate == duplicate.serial else 1
+    regime.duplicate = duplicate.serial
+    fewest_windows = min(len(duplicate.sketches), len(regime.sketches))
+    if regime.duplicate_reviews < MERGE_REVIEWS or fewest_windows < MIN_GROUP_WINDOWS:
         return None
     usual = regime.sketches.mean().astype(np.float32)
-    saving = twin.sketches.pull(regime.sketches, usual, float(regime.sketches.events.mean()))
-    return twin if saving < MERGE_BITS else None
+    saving = duplicate.sketches.log_odds(regime.sketches, usual, float(regime.sketches.events.mean()))
+    return duplicate if saving < MERGE_BITS else None
 
 
-def _suits(twin: Regime, regime: Regime, matches: Matches) -> bool:
-    """Whether the twin describes the window nearly as briefly as its own regime does, and hides no fault."""
-    own, other = matches[regime], matches[twin]
-    margin = SLIGHT + sum(regime.typical)
+def _suits(duplicate: Regime, regime: Regime, matches: Matches) -> bool:
+    """Whether the older regime describes the window nearly as briefly as its own regime does, and hides no fault."""
+    own, other = matches[regime], matches[duplicate]
+    margin = SLIGHT_BITS_PER_EVENT + sum(regime.typical)
     # Half of the cost is known without a pass over the events, and rules most regimes out.
     if other.plain_bits - own.plain_bits > 2 * margin * own.window.cells.events or other.cost - own.cost > margin:
         return False
-    makes_normal = twin.is_normal and not regime.is_normal
+    makes_normal = duplicate.is_normal and not regime.is_normal
     return not (makes_normal and other.is_notable)
 
 
-def merge(regime: Regime, twin: Regime) -> None:
-    """Add what a regime has learnt to its twin."""
-    twin.components.combine(regime.components)
-    twin.sketches = twin.sketches.joined(regime.sketches)
-    twin.windows += regime.windows
+def merge(regime: Regime, duplicate: Regime) -> None:
+    """Add what a regime has learnt to its older duplicate."""
+    duplicate.components.combine(regime.components)
+    duplicate.sketches = duplicate.sketches.joined(regime.sketches)
+    duplicate.windows += regime.windows
     for excess in zip(*regime.past, strict=True):
-        twin.record(excess)
+        duplicate.record(Excess(*excess))

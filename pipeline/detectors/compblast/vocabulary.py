@@ -18,12 +18,16 @@ from regimewatch.pipeline.tensors import OVERFLOW, EventWindow
 
 MAX_SLOTS = 128
 """Beyond this, neighbouring slots share a mix of components."""
-STALE = 256
+STALE_WINDOWS = 256
 """Windows without a sighting, after which a value of a full attribute gives up its row."""
-CHURN = 0.8
+IDENTIFIER_SHARE = 0.8
 """An attribute is taken for an identifier while this share of its events bring values never seen before."""
-WARN_AFTER = 500
+WARN_AFTER_VALUES = 500
 """New values before a warning: a large vocabulary looks like an identifier at first."""
+STRIDE_SHARE = 0.618
+"""Of a window's cells, between two that were neighbours. The golden ratio spreads them evenly."""
+NOVELTY_MEMORY_WINDOWS = 8
+"""The windows of which an attribute's share of new values is the mean."""
 
 
 @dataclass(slots=True)
@@ -70,8 +74,11 @@ class Labels:
 
 
 class Vocabulary:
+    """The values that a key has seen, each with its row in the model's tables."""
+
     def __init__(self, context: Context, cap: int) -> None:
-        self.context, self.cap = context, cap
+        self.context = context
+        self.cap = cap
         self.slots = min(context.slots, MAX_SLOTS)
         count = len(context.fields)
         self.names: list[str | None] = [None] * count
@@ -86,18 +93,23 @@ class Vocabulary:
 
     def encode(self, window: EventWindow, labels: Labels) -> tuple[Cells, Changes]:
         """Learn a window's new values, and lay out its cells."""
-        codes, counts = np.ascontiguousarray(window.codes, np.int32), np.ascontiguousarray(window.counts, np.int64)
-        found = np.empty((2, min(codes.size, len(labels.marks))), np.int64)
-        size = tally(codes, counts, labels.offsets, labels.marks, found)
-        used, tallies = found[0, :size], found[1, :size]
+        codes = np.ascontiguousarray(window.codes, np.int32)
+        counts = np.ascontiguousarray(window.counts, np.int64)
+        most = min(codes.size, len(labels.marks))
+        used = np.empty(most, np.int64)
+        tallies = np.empty(most, np.int64)
+        size = tally(codes, counts, labels.offsets, labels.marks, used, tallies)
+        used = used[:size]
+        tallies = tallies[:size]
         totals = tallies.astype(np.float64)
         events = float(np.add.reduce(totals)) / len(self.known)
-        changes, unseen = Changes(), np.zeros((len(self.known), 3))
+        changes = Changes()
+        unseen = np.zeros((len(self.known), 3))
         self.windows += 1
         rows = labels.rows[used]
         if np.count_nonzero(rows) == size:
             self.last_seen[rows] = self.windows
-            self.novelty -= self.novelty * self._pace()
+            self.novelty -= self.novelty * self._novelty_rate()
             places = np.arange(self.slots, self.slots + size, dtype=np.int32)
         else:
             rows = self._look_up(window.values, labels, used, tallies, events, unseen, changes)
@@ -105,11 +117,13 @@ class Vocabulary:
             places += self.slots
 
         cells = len(counts)
-        index, weights = np.empty((cells, codes.shape[1] + 1), np.int32), np.empty(cells, np.float32)
-        slot, slot_sizes = window.slot, np.zeros(self.slots)
+        index = np.empty((cells, codes.shape[1] + 1), np.int32)
+        weights = np.empty(cells, np.float32)
+        slot = window.slot
+        slot_sizes = np.zeros(self.slots)
         if self.slots < self.context.slots:
             slot = (slot.astype(np.int64) * self.slots // self.context.slots).astype(np.int32)
-        stride = max(1, round(cells * 0.618))
+        stride = max(1, round(cells * STRIDE_SHARE))
         while math.gcd(stride, cells) > 1:
             stride += 1
         slot = np.ascontiguousarray(slot, np.int32)
@@ -118,9 +132,9 @@ class Vocabulary:
         sizes = np.array([len(known) + 1.0 for known in self.known])
         return Cells(index, weights, slot_sizes, events, rows, self.fields[rows], totals, sizes, unseen), changes
 
-    def _pace(self) -> float:
+    def _novelty_rate(self) -> float:
         """The weight of this window in `novelty`. The first has none, as all its values are new."""
-        return 0.0 if self.windows == 1 else 1 / min(self.windows - 1, 8)
+        return 0.0 if self.windows == 1 else 1 / min(self.windows - 1, NOVELTY_MEMORY_WINDOWS)
 
     def _look_up(
         self,
@@ -132,26 +146,28 @@ class Vocabulary:
         unseen: Floats,
         changes: Changes,
     ) -> Rows:
+        """The row of each of the `used` labels. Admits new values, and fills in `unseen` and `changes`."""
         rows = labels.rows[used]
         missing = np.flatnonzero(rows == 0)
         owners = np.searchsorted(labels.offsets, used[missing], "right") - 1
         codes = used[missing] - labels.offsets[owners]
-        strangers: list[list[tuple[int, str, int]]] = [[] for _ in self.known]
+        unknown: list[list[tuple[int, str, int]]] = [[] for _ in self.known]
         for at, m, code, count in zip(*(a.tolist() for a in (missing, owners, codes, tallies[missing])), strict=True):
             name = values[m][code]
             if row := self.known[m].get(name):
                 rows[at] = row
             else:
-                strangers[m].append((-count, name, at))
+                unknown[m].append((-count, name, at))
         self.last_seen[rows[rows >= len(self.known)]] = self.windows
-        for m, arrivals in enumerate(strangers):
+        for m, arrivals in enumerate(unknown):
             fresh = [-count for count, name, _ in arrivals if name not in self.waiting[m]]
             overflow = any(name == OVERFLOW for _, name, _ in arrivals)
-            unseen[m] = sum(fresh) / events, self.novelty[m], len(fresh) + overflow
-            was_churning = self.novelty[m] > CHURN
-            self.novelty[m] -= (self.novelty[m] - unseen[m, 0]) * self._pace()
+            fresh_share = sum(fresh) / events
+            unseen[m] = fresh_share, self.novelty[m], len(fresh) + overflow
+            was_churning = self.novelty[m] > IDENTIFIER_SHARE
+            self.novelty[m] -= (self.novelty[m] - fresh_share) * self._novelty_rate()
             if arrivals:
-                if self.novelty[m] > CHURN and not was_churning:
+                if self.novelty[m] > IDENTIFIER_SHARE and not was_churning:
                     self._retire(m, 1, changes)
                 self._admit(m, sorted(arrivals), rows, changes)
         if changes.retired:
@@ -161,9 +177,11 @@ class Vocabulary:
 
     def _admit(self, m: int, arrivals: list[tuple[int, str, int]], rows: Rows, changes: Changes) -> None:
         """Give a row to each value that repeats, commonest first, and pool the others."""
-        known, waiting, churning = self.known[m], self.waiting[m], self.novelty[m] > CHURN
+        known = self.known[m]
+        waiting = self.waiting[m]
+        churning = self.novelty[m] > IDENTIFIER_SHARE
         if len(known) + len(arrivals) > self.cap:
-            self._retire(m, STALE, changes)
+            self._retire(m, STALE_WINDOWS, changes)
         for count, name, at in arrivals:
             returns = name in waiting
             if name == OVERFLOW:
@@ -181,28 +199,33 @@ class Vocabulary:
                 self.arrivals[m] += not returns
         for name in list(islice(waiting, max(0, len(waiting) - self.cap))):
             del waiting[name]
-        if churning and self.arrivals[m] >= WARN_AFTER:
+        if churning and self.arrivals[m] >= WARN_AFTER_VALUES:
             warn_of_identifier(self.context.stream, self.context.fields[m])
 
     def _new_row(self, m: int, name: str) -> int:
         if not self.free:
-            size, more = len(self.names), max(4, len(self.names) // 8)
+            size = len(self.names)
+            more = max(4, len(self.names) // 8)
             self.free = list(range(size + more - 1, size - 1, -1))
             self.names += [None] * more
             self.fields = np.concatenate((self.fields, np.full(more, -1)))
             self.last_seen = np.concatenate((self.last_seen, np.zeros(more, np.int64)))
         row = self.free.pop()
-        self.names[row], self.fields[row], self.last_seen[row] = name, m, self.windows
+        self.names[row] = name
+        self.fields[row] = m
+        self.last_seen[row] = self.windows
         return row
 
     def _retire(self, m: int, age: int, changes: Changes) -> None:
+        """Free the rows of attribute `m` that have not been seen for `age` windows."""
         stale = np.flatnonzero((self.fields == m) & (self.last_seen <= self.windows - age)).tolist()
         if len(stale) > 1:  # the pool is always among them
             self.names = list(self.names)  # earlier windows are explained with the old names
         for row in stale:
             if (name := self.names[row]) is not None:
                 del self.known[m][name]
-                self.names[row], self.fields[row] = None, -1
+                self.names[row] = None
+                self.fields[row] = -1
                 self.free.append(row)
                 changes.retired.append((row, m))
 
@@ -219,10 +242,13 @@ class Vocabulary:
         }
 
     def load(self, state: State) -> None:
-        self.names, self.free = list(state["names"]), list(state["free"])
-        self.fields, self.last_seen = state["fields"].astype(np.int64), state["last_seen"].copy()
+        self.names = list(state["names"])
+        self.free = list(state["free"])
+        self.fields = state["fields"].astype(np.int64)
+        self.last_seen = state["last_seen"].copy()
         self.waiting = [dict.fromkeys(waiting) for waiting in state["waiting"]]
-        self.novelty, self.windows = state["novelty"].copy(), state["windows"]
+        self.novelty = state["novelty"].copy()
+        self.windows = state["windows"]
         self.arrivals = list(state["arrivals"])
         self.known = [{} for _ in self.waiting]
         for row, (name, m) in enumerate(zip(self.names, self.fields.tolist(), strict=True)):

@@ -64,7 +64,7 @@ def replay(context, windows, options, cuts, restart):
 @pytest.mark.parametrize("options", [Options(), Options(rule="paper"), Options(max_values=25, max_regimes=2)])
 @pytest.mark.parametrize("generate", [independent, swinging])
 def test_runs_labels_and_restarts_change_nothing(options, generate, monkeypatch):
-    monkeypatch.setattr(vocabulary, "STALE", 4)
+    monkeypatch.setattr(vocabulary, "STALE_WINDOWS", 4)
     shape = Shape(events=1500, values=(40, 300, 8), slots=3, length=(4, 8), swing=20)
     stream = generate(1, (1, 2, 3, 1, 4, 2), shape)
     whole = replay(stream.context, stream.windows, options, [], restart=False)
@@ -170,7 +170,7 @@ def test_an_attribute_that_always_overflows_is_named_too(caplog):
 
 def test_a_full_vocabulary_makes_room_for_current_values():
     rng = np.random.default_rng(6)
-    rows = [stable(rng, 60) + np.array([0, 0, 0, 6 * (at >= 10)]) for at in range(vocabulary.STALE + 20)]
+    rows = [stable(rng, 60) + np.array([0, 0, 0, 6 * (at >= 10)]) for at in range(vocabulary.STALE_WINDOWS + 20)]
     detector = CompBlast(CONTEXT, Options(max_values=6))
     detector.update(stack(rows, names([5, 3, 12])))
     assert sorted(detector.vocabulary.known[2]) == names([12])[0][6:]

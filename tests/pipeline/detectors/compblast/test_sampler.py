@@ -8,7 +8,7 @@ from benchmarks.events.generators import Shape, Stream, swinging
 from regimewatch.pipeline.detectors.compblast import Options
 from regimewatch.pipeline.detectors.compblast.components import code
 from regimewatch.pipeline.detectors.compblast.decompose import Decomposer, fit
-from regimewatch.pipeline.detectors.compblast.sampler import BLOCK, SMOOTHING
+from regimewatch.pipeline.detectors.compblast.sampler import BLOCK_CELLS, SMOOTHING_EVENTS
 from regimewatch.pipeline.detectors.compblast.vocabulary import Cells, Labels, Vocabulary
 
 SHAPES = [(8, (12, 7, 20)), (5, (4, 6, 3, 5, 4, 6, 3, 5, 4))]
@@ -34,9 +34,9 @@ def slow_fit(cells, prior, mass, sweeps, seed):
         return (cells.weights * (cells.index == row).any(axis=1)) @ z
 
     for sweep in range(sweeps):
-        for low in range(0, len(z), BLOCK):
+        for low in range(0, len(z), BLOCK_CELLS):
             updated = z.copy()
-            for j in range(low, min(low + BLOCK, len(z))):
+            for j in range(low, min(low + BLOCK_CELLS, len(z))):
                 t, *units = cells.index[j]
                 p = (count(t) - z[j] + prior[t]) / (cells.slot_sizes[t] - 1 + prior[t].sum())  # eq. 8: B ...
                 for m, u in enumerate(units):  # ... times each A
@@ -71,7 +71,7 @@ def test_the_prior_is_the_last_l_estimates():
         dense = np.zeros((3 + rows, 8))
         dense[np.r_[:3, 3 + cells.rows]] = decomposer.decompose(cells, rows, 1).table
         estimates.append(dense)
-    expected = SMOOTHING + sum(estimates[-3:]) / 8
+    expected = SMOOTHING_EVENTS + sum(estimates[-3:]) / 8
     np.testing.assert_allclose(decomposer.prior(windows[-1], rows)[0], expected[np.r_[:3, 3 + windows[-1].rows]], 1e-5)
 
 

@@ -74,7 +74,7 @@ def test_identical_windows_have_no_cut():
     for ordinal in range(20):
         sketches.add(np.full(sketches.shares.shape[1], 0.01, np.float32), ordinal, ordinal, 100)
     assert sketches.cut() is None
-    assert sketches.pull(sketches, sketches.shares[0], 100) == pytest.approx(0)
+    assert sketches.log_odds(sketches, sketches.shares[0], 100) == pytest.approx(0)
 
 
 @pytest.mark.parametrize("blend", [0.0, 0.3, 0.8, 1.0])
@@ -90,7 +90,7 @@ def test_the_pull_is_that_of_the_slow_version(blend):
     place = np.clip((shares - here) @ axis, 0, length)
     spread = max(np.mean([variance(group.shares @ axis, weights_of(group)) for group in groups]), 1 / 5000)
     nats = (place**2 - (place - length) ** 2) / (2 * spread)
-    assert groups[0].pull(groups[1], shares, 5000) == pytest.approx(nats / math.log(2), rel=1e-4)
+    assert groups[0].log_odds(groups[1], shares, 5000) == pytest.approx(nats / math.log(2), rel=1e-4)
 
 
 def slow_combine(counts, totals, wanted):
