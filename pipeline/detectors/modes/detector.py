@@ -15,8 +15,9 @@ from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Reason
 
 UNCLEAR_FACTOR = 2.0
+"""A return is unclear while the nearest regime's distance is within this factor of the limit for one."""
 PATIENCE_BLOCKS = 16.0
-"""While the nearest regime is within this factor of the limit for a return, up to so many blocks are awaited."""
+"""An unclear return waits for more readings, until there are so many blocks after the split."""
 
 
 class Settings(Struct, frozen=True, forbid_unknown_fields=True):
@@ -30,9 +31,10 @@ class Settings(Struct, frozen=True, forbid_unknown_fields=True):
 class Modes:
     """Finds a machine's operating modes, and gives each its old number when it returns.
 
-    The `Segment` since the last shift is searched for a step in a level, or a change in how the channels move. What
-    follows such a split returns to a regime of the `Library`, or founds one. A regime that later proves to be the same
-    as an older one is merged into it.
+    The `Segment` since the last shift is searched for a step in a level, or for a change in how the channels move, by a
+    self-normalised test for a change point. The features of movement include competing random patterns, as in Dempster,
+    Schmidt and Webb's Hydra. What follows a split returns to a regime of the `Library`, or founds one. A regime that
+    later proves to be the same as an older one is merged into it. docs/sensor-regimes.md has the method.
     """
 
     kinds: ClassVar[tuple[str, ...]] = ("sensors",)
@@ -47,12 +49,14 @@ class Modes:
         self._is_unconfirmed = False  # after an upgrade, until the readings are seen to be the current regime's still
 
     def update(self, windows: SensorWindows) -> Findings:
-        """A score is the strength of the case for a shift. There are no sightings: alerts are other detectors' work."""
-        count, shifts = len(windows), []
+        """A score is the strength of the evidence for a shift. Alerts are other detectors' work."""
+        count = len(windows)
+        shifts = []
         if count and not self._library.current:
             self._library.enter(None)
             shifts.append(Shift(0, int(windows.starts[0]), self._library.current, True, []))
-        scores, window = np.empty(count), -1
+        scores = np.empty(count)
+        window = -1
         while (window := self._segment.follow(windows, window + 1, scores)) < count:
             if self._is_unconfirmed and (shift := self._confirm(window)):
                 shifts.append(shift)
@@ -62,6 +66,7 @@ class Modes:
         return Findings(scores, _no_reasons, shifts=shifts, sightings=())
 
     def _split(self, windows: SensorWindows, window: int) -> Shift | None:
+        """Acts on the segment's split, unless its regime or its first window is not yet clear."""
         segment = self._segment
         before, after = segment.sides()
         contrast = after.distance(before, segment.grains)
@@ -80,16 +85,20 @@ class Modes:
         return Shift(window, first.start, self._library.current, distance >= 1, why, earlier)
 
     def _review(self, windows: SensorWindows, window: int) -> Shift | None:
-        segment, shift = self._segment, None
-        if segment.began < segment.latest and (twin := self._library.twin(segment.whole(), segment.grains)):
-            self._library.merge_into(twin)
+        """Merges the current regime into an older one that it has proved to be the same as."""
+        segment = self._segment
+        shift = None
+        if segment.began < segment.latest and (duplicate := self._library.duplicate(segment.whole(), segment.grains)):
+            self._library.merge_into(duplicate)
             segment.begin(segment.latest)
-            shift = Shift(window, int(windows.starts[window]), twin, False, [], merged=True)
+            shift = Shift(window, int(windows.starts[window]), duplicate, False, [], merged=True)
         segment.review_later(self._library.has_older or self._is_unconfirmed)
         return shift
 
     def _confirm(self, window: int) -> Shift | None:
-        segment, regime = self._segment, self._library.stored(self._library.current)
+        """After an upgrade, leaves the current regime if the first readings are plainly not its own."""
+        segment = self._segment
+        regime = self._library.stored(self._library.current)
         stretch = segment.sides()[0] if segment.has_split else segment.later_half()
         is_final = segment.has_split or segment.whole().blocks >= upgrade.PACE_CHECK_BLOCKS
         has_left = regime is not None and upgrade.has_left(regime, stretch, segment.grains, is_final)

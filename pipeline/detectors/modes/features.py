@@ -22,19 +22,19 @@ SIZE = 0  # the logarithm of the mean change
 ROUGHNESS = 4  # how much a change differs from the one before, beside their sizes
 BEND = 8  # whether more changes lie above the one before, or below
 RISE = 12  # whether more changes are up or down
-ACCORD = 14  # whether the channel moves with the one before it, or against
+CONCORDANCE = 14  # whether the channel moves with the one before it, or against
 BASIC_FEATURES = 16
 
-ROUNDING = 2.0**-46
+ROUNDING_SHARE = 2.0**-46
 """A change below this share of the value is an artefact of arithmetic."""
-TIE = 1e-4
+TIE_SHARE = 1e-4
 """Changes that differ by less than this share of the mean move are equal, as a quantised channel's are in any unit."""
-STAIRS = 4
+GRAIN_MOVES = 4
 """So many equal moves in a row, all one way, show the grain of a quantised channel."""
 
 
 def shape_lags(channels: int) -> int:
-    """How many of the lags have shape features. One or two channels so take the room and time of eight."""
+    """How many of the lags have shape features. One or two channels thus take the room and time of eight."""
     return len(LAGS) // channels if channels <= 2 else 0
 
 
@@ -69,11 +69,13 @@ def describe_block(
     for number in range(len(channels)):
         moments[number].blocks = _append(block, number, channels[number], history[number]) / BLOCK_ROWS
     for number in range(len(channels)):
-        channel, readings, own = channels[number], history[number], moments[number]
+        channel = channels[number]
+        readings = history[number]
+        own = moments[number]
         sharpest, is_ever_still = _take_moments(readings, own)
         if is_ever_still or channel.grain or not channel.gauge:
             _calibrate(channel, readings, int(own.blocks * BLOCK_ROWS))
-        if own.blocks == 1 and sharpest > span.jump * own.step * (1 + TIE):
+        if own.blocks == 1 and sharpest > span.jump * own.step * (1 + TIE_SHARE):
             _note_jump(span, readings, sharpest, own.step)
         _take_moves(readings, 1 / _unit(channel, own), changes[number])
     for scale in range(len(LAGS)):
@@ -91,7 +93,7 @@ def describe_block(
             first = BASIC_FEATURES + SHAPE_FEATURES * scale
             if first < features.shape[1]:
                 count_shapes(changes[number], LAGS[scale], gauge, features[number, first:], UNIT, fits)
-    _take_accord(signs, moments, features)
+    _take_concordance(signs, moments, features)
 
 
 @inner
@@ -108,7 +110,8 @@ def _append(block: Floats, number: int, channel: Record, readings: Floats) -> in
     count = 0
     for row in range(BLOCK_ROWS):
         count += not math.isnan(block[row, number])
-    kept, latest = readings[count:], readings[len(readings) - count :]
+    kept = readings[count:]
+    latest = readings[len(readings) - count :]
     for place in range(len(kept)):
         readings[place] = kept[place]
     filled = np.uint64(0)
@@ -125,7 +128,7 @@ def _append(block: Floats, number: int, channel: Record, readings: Floats) -> in
 
 @inner
 def _move(earlier: float, later: float) -> float:
-    return later - earlier if abs(later - earlier) > ROUNDING * abs(later) + 1e-150 else 0.0
+    return later - earlier if abs(later - earlier) > ROUNDING_SHARE * abs(later) + 1e-150 else 0.0
 
 
 @inner
@@ -135,7 +138,8 @@ def _take_moments(readings: Floats, moments: Record) -> tuple[float, bool]:
     offsets = squares = travel = most = 0.0
     is_ever_still = False
     for row in range(BLOCK_ROWS):
-        offset, size = latest[row + 1] - latest[1], abs(_move(latest[row], latest[row + 1]))
+        offset = latest[row + 1] - latest[1]
+        size = abs(_move(latest[row], latest[row + 1]))
         offsets += offset
         squares += offset * offset
         travel += size
@@ -163,9 +167,9 @@ def _calibrate(channel: Record, readings: Floats, count: int) -> None:
         if move:
             if not channel.gauge:
                 channel.gauge = np.e / abs(move)  # irrational, so that no multiple of a grain lies on an octave's edge
-            channel.stairs = channel.stairs + 1 if abs(move - channel.move) < TIE * abs(move) else 1
+            channel.stairs = channel.stairs + 1 if abs(move - channel.move) < TIE_SHARE * abs(move) else 1
             channel.move = move
-            if abs(move) < channel.grain or (channel.stairs == STAIRS and not channel.grain):
+            if abs(move) < channel.grain or (channel.stairs == GRAIN_MOVES and not channel.grain):
                 channel.grain = abs(move)
 
 
@@ -174,7 +178,7 @@ def _note_jump(span: Record, readings: Floats, sharpest: float, step: float) -> 
     latest = readings[len(readings) - BLOCK_ROWS - 1 :]
     span.jump = sharpest / step
     for row in range(BLOCK_ROWS - 1, -1, -1):
-        if abs(latest[row + 1] - latest[row]) * (1 + TIE) >= sharpest:
+        if abs(latest[row + 1] - latest[row]) * (1 + TIE_SHARE) >= sharpest:
             span.jump_row = span.row + row
 
 
@@ -203,8 +207,8 @@ def _sizes(values: Lanes) -> Lanes:
 
 @inner
 def _signs(values: Lanes) -> Lanes:
-    """1, -1, or 0 within `TIE` of 0."""
-    return _minus_one_if_positive(values * -1.0 - TIE) - _minus_one_if_positive(values - TIE)
+    """1, -1, or 0 within `TIE_SHARE` of 0."""
+    return _minus_one_if_positive(values * -1.0 - TIE_SHARE) - _minus_one_if_positive(values - TIE_SHARE)
 
 
 @inner
@@ -217,7 +221,8 @@ def _compare_changes(changes: Features, scale: int, gauge: float, features: Feat
     """Writes the features that every lag has, and gives the signs of the block's changes."""
     latest = load(changes[len(changes) - BLOCK_ROWS :], 0, WIDTH)
     before = load(changes[len(changes) - BLOCK_ROWS - LAGS[scale] :], 0, WIDTH)
-    size, roughness = total(_sizes(latest)), total(_sizes(latest - before))
+    size = total(_sizes(latest))
+    roughness = total(_sizes(latest - before))
     log_size = math.log(size * gauge / BLOCK_ROWS) if size else 0.0
     features[SIZE + scale] = min(max(np.rint(log_size * UNIT / 2), -32767), 32767)
     features[ROUGHNESS + scale] = np.rint(UNIT * roughness / (size + total(_sizes(before)))) if roughness else 0.0
@@ -238,12 +243,12 @@ def _spread_signs(block: Floats, number: int, signs: Features) -> None:
 
 
 @inner
-def _take_accord(signs: Features, moments: Records, features: Features) -> None:
+def _take_concordance(signs: Features, moments: Records, features: Features) -> None:
     """NaN where either channel had no reading. The first channel is paired with the last."""
     for number in range(len(moments)):
         other = (number if number else len(moments)) - 1
         shared_rows = BLOCK_ROWS * moments[number].blocks * moments[other].blocks
         for scale in range(2):
             agreed = total(load(signs, 2 * number + scale, WIDTH) * load(signs, 2 * other + scale, WIDTH))
-            accord = min(max(agreed / shared_rows, -1.0), 1.0) if shared_rows else np.nan
-            features[number, ACCORD + scale] = np.rint(accord * UNIT / 2) if other != number else 0.0
+            concordance = min(max(agreed / shared_rows, -1.0), 1.0) if shared_rows else np.nan
+            features[number, CONCORDANCE + scale] = np.rint(concordance * UNIT / 2) if other != number else 0.0

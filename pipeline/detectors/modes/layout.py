@@ -17,6 +17,7 @@ BLOCK_ROWS = 16
 LANES = BLOCK_ROWS
 """Numbers that a kernel takes at once: a block's changes, or a chunk of features."""
 WIDTH = (0,) * LANES
+"""`LANES` in the form that the vector operations take."""
 
 CHANNEL = np.dtype(
     [
@@ -27,6 +28,7 @@ CHANNEL = np.dtype(
         ("is_seen", "i4"),
     ]
 )
+"""The scale and the quantisation of one channel."""
 
 MOMENTS = np.dtype(
     [
@@ -37,6 +39,7 @@ MOMENTS = np.dtype(
         ("step", "f8"),  # the mean move from one reading to the next
     ]
 )
+"""One channel's readings over a span, or over a whole regime."""
 _SHORTENED = ("between", "within", "step")
 _STORED_MOMENTS = np.dtype([("readings", "u2"), ("level", "f8"), *((name, "u4") for name in _SHORTENED)])
 
@@ -52,6 +55,7 @@ SPAN = np.dtype(
         ("jump_row", "i8"),  # ...and where that was
     ]
 )
+"""Where a span lies. Its moments and features are in tables of their own."""
 
 SEGMENT = np.dtype(
     [
@@ -71,6 +75,7 @@ SEGMENT = np.dtype(
         ("kept_row", "i8"),  # the start of a span that may yet become a split
     ]
 )
+"""The counters of the present segment, and its best split."""
 
 
 def pack_moments(moments: Records) -> NDArray[np.uint8]:

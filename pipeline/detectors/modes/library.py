@@ -11,11 +11,12 @@ from regimewatch.pipeline.detectors.modes.profile import Profile
 from regimewatch.pipeline.detectors.protocol import State
 
 RETURN_DISTANCE = 0.9
+"""A stretch returns to a regime only within this distance."""
 RETURN_SHARE = 0.6
-"""A stretch returns to a regime within this distance, and within this share of its distance from the one it left."""
+"""It must also be within this share of its distance from the regime that it left."""
 MERGE_DISTANCE = 0.6
 MERGE_SHARE = 0.35
-"""The same for a merge, which cannot be undone."""
+"""The same two for a merge. They are stricter, since it cannot be undone."""
 SHARE_STEP = 16
 """A regime's features other than sizes are kept as multiples of this, in a byte each."""
 
@@ -38,7 +39,7 @@ class Library:
         distance, number = self._nearest(stretch, [each for each in self._stored if each != self.current], grains)
         return distance / (min(RETURN_DISTANCE, RETURN_SHARE * contrast) + 1e-9), number
 
-    def twin(self, segment: Profile, grains: Floats) -> int | None:
+    def duplicate(self, segment: Profile, grains: Floats) -> int | None:
         """An older regime that the current one has proved to be the same as. Nothing is put down to chance."""
         whole = self._stored.get(self.current, Profile(np.zeros(len(grains), MOMENTS))).joined(segment)
         distance, number = self._nearest(whole, [each for each in self._stored if each < self.current], grains)
@@ -60,7 +61,8 @@ class Library:
         """None founds a regime."""
         if number is None:
             number = self._founded = self._founded + 1
-        self.current, self._contrast = number, contrast
+        self.current = number
+        self._contrast = contrast
         while len(self._stored.keys() | {number}) > self._cap:
             # A spell of oddities must not push out what is normal.
             older = [each for each in self._stored if each != number][: len(self._stored) // 2 + 1]
@@ -73,7 +75,9 @@ class Library:
             self.learn(merged)
 
     def restore(self, stored: dict[int, Profile], current: int, founded: int) -> None:
-        self._stored, self.current, self._founded = stored, current, founded
+        self._stored = stored
+        self.current = current
+        self._founded = founded
 
     def dump(self) -> State:
         features = [each.features for each in self._stored.values() if each.features is not None]

@@ -10,7 +10,7 @@ import numpy as np
 from regimewatch.pipeline.detectors.modes.features import BASIC_FEATURES
 from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS, MOMENTS, Features, Floats, Records
 from regimewatch.pipeline.detectors.modes.spans import absorb
-from regimewatch.pipeline.detectors.modes.steps import LAST_DIGIT
+from regimewatch.pipeline.detectors.modes.steps import LAST_DIGIT_SHARE
 
 SLIGHT_FEATURE = 50.0
 """A difference in a feature, as it is stored, that visits to one regime show as a matter of course."""
@@ -19,13 +19,15 @@ SLIGHT_LOG_RATIO = 0.15
 CHANCE_ERRORS = 2.25
 """Squared standard errors of a difference that are put down to chance."""
 LEVEL_WEIGHT = 0.6
-"""Of a difference in level, beside one in movement."""
+"""The weight of a difference in level, beside one in movement."""
 WORST_SHARE = 0.3
-"""Of the channel whose movement differs most. The rest goes to the mean of the channels."""
+"""The weight of the channel whose movement differs most. The rest goes to the mean of the channels."""
 
 
 @dataclass(frozen=True, slots=True)
 class Profile:
+    """A stretch of readings or a regime, as each channel's moments and features."""
+
     moments: Records
     """For each channel."""
     features: Features | None = None
@@ -35,7 +37,8 @@ class Profile:
 
     @classmethod
     def of_spans(cls, features: Features, moments: Records) -> "Profile":
-        mean, joint = features[0].copy(), moments[0].copy()
+        mean = features[0].copy()
+        joint = moments[0].copy()
         for span in range(1, len(features)):
             absorb(mean, joint, features[span], moments[span])
         blocks = moments["blocks"]
@@ -76,13 +79,14 @@ class Profile:
         """Channel by (level, movement), or NaN where either lacks the channel. They grow as logarithms."""
         mine, theirs = self.moments, other.moments
         is_constant = np.minimum(self.swings, other.swings) == 0
-        grains = np.maximum(grains, is_constant * LAST_DIGIT * abs(mine["level"])) + 1e-150
+        grains = np.maximum(grains, is_constant * LAST_DIGIT_SHARE * abs(mine["level"])) + 1e-150
         swings = np.maximum(np.maximum(self.swings, other.swings), grains)
         level = LEVEL_WEIGHT * np.log(np.hypot(1, (mine["level"] - theirs["level"]) / swings))
         both = np.column_stack((level, self._movement(other, grains)))
         return np.where((mine["blocks"] * theirs["blocks"] > 0)[:, None], both, np.nan)
 
     def distance(self, other: "Profile", grains: Floats) -> float:
+        """The largest difference in level, plus a blend of the largest and the mean difference in movement."""
         each = self.differences(other, grains)
         level, movement = each[~np.isnan(each[:, 0])].T
         if not len(level):

@@ -5,19 +5,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from regimewatch.pipeline.detectors.modes.features import ACCORD, UNIT
+from regimewatch.pipeline.detectors.modes.features import CONCORDANCE, UNIT
 from regimewatch.pipeline.detectors.modes.layout import Floats
 from regimewatch.pipeline.detectors.modes.profile import Profile
-from regimewatch.pipeline.detectors.modes.strength import CROWD
+from regimewatch.pipeline.detectors.modes.strength import MULTIPLICITY_SHARE
 from regimewatch.pipeline.detectors.protocol import Part
 from regimewatch.schemas.messages import Reason
 
-MOST_REASONS = 5
+MAX_REASONS = 5
+"""The most that a shift gives."""
 CLEAR_DIFFERENCE = 0.6
 """Beside the largest, a difference is named if it is this large. Among many channels it must be larger."""
 MARKED_FACTOR = 1.3
-"""Between two swings, or two steps, that is worth naming."""
-MARKED_ACCORD = 0.25
+"""The factor between two swings, or two steps, that is worth naming."""
+MARKED_CONCORDANCE = 0.25
 """A change in the share of moves that two channels make the same way, that is worth naming."""
 
 
@@ -26,9 +27,9 @@ def reasons(fields: Sequence[str], usual: Profile, now: Profile, grains: Floats,
     differences = np.nan_to_num(now.differences(usual, grains))
     if stepped is not None:
         differences[stepped] = np.nextafter(differences.max(), np.inf), 0
-    least = min(CLEAR_DIFFERENCE * (1 + CROWD * math.log(len(fields))), differences.max())
+    least = min(CLEAR_DIFFERENCE * (1 + MULTIPLICITY_SHARE * math.log(len(fields))), differences.max())
     found = []
-    for place in np.argsort(-differences, axis=None, kind="stable")[:MOST_REASONS].tolist():
+    for place in np.argsort(-differences, axis=None, kind="stable")[:MAX_REASONS].tolist():
         channel, is_movement = divmod(place, 2)
         if differences[channel, is_movement] >= least > 0:
             found.append((_movement if is_movement else _level)(fields, channel, usual, now))
@@ -64,8 +65,8 @@ def _movement(fields: Sequence[str], channel: int, usual: Profile, now: Profile)
         text = f"{name} swings {'more' if new > old else 'less'}: ±{_rough(new)}, usually ±{_rough(old)}"
         return Reason(name, None, new, old, text)
     if now.features is not None and usual.features is not None:
-        new, old = (0.5 + float(features[channel, ACCORD]) / UNIT for features in (now.features, usual.features))
-        if abs(new - old) > MARKED_ACCORD:
+        new, old = (0.5 + float(features[channel, CONCORDANCE]) / UNIT for features in (now.features, usual.features))
+        if abs(new - old) > MARKED_CONCORDANCE:
             text = f"{name} moves with {fields[channel - 1]} {new:.0%} of the time, usually {old:.0%}"
             return Reason(name, None, new, old, text)
     new, old = float(now.moments["step"][channel]), float(usual.moments["step"][channel])

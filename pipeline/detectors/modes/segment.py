@@ -23,7 +23,7 @@ from regimewatch.pipeline.detectors.modes.layout import (
 )
 from regimewatch.pipeline.detectors.modes.profile import Profile
 from regimewatch.pipeline.detectors.modes.shapes import PATTERNS
-from regimewatch.pipeline.detectors.modes.spans import drop_spikes, fill_accord, make_room, span_count
+from regimewatch.pipeline.detectors.modes.spans import drop_spikes, fill_concordance, make_room, span_count
 from regimewatch.pipeline.detectors.modes.splits import search
 from regimewatch.pipeline.detectors.protocol import State
 from regimewatch.pipeline.tensors import SensorWindows
@@ -32,9 +32,10 @@ SEARCH_ROWS = 3 * BLOCK_ROWS
 """Rows between searches for a change, which cost about as much as all the rest."""
 REVIEW_ROWS = 16 * BLOCK_ROWS
 """The fewest rows between two comparisons with the stored regimes, which run in Python."""
-USUAL_FADING = 0.8
+USUAL_LENGTH_DECAY = 0.8
 """What is left of the key's usual length of a segment after a shorter one."""
 NEVER = np.iinfo(np.int64).max
+"""A row that is never reached."""
 
 
 class Segment:
@@ -110,7 +111,8 @@ class Segment:
 
     def date(self, before: Profile, after: Profile, start: int, end: int) -> Mark | None:
         """The first window after the split, or None if it is yet to come. `start` and `end` are the latest window's."""
-        split, channel = self._record["split"], self._record["channel"]
+        split = self._record["split"]
+        channel = self._record["channel"]
         if self._record["is_step"]:
             sides = before.moments[channel], after.moments[channel]
             row = step_row(self._spans, self._moments[:, channel], split, *sides)
@@ -129,7 +131,7 @@ class Segment:
         """Forgets all up to the split."""
         split = self._record["split"]
         length = self._spans["row"][split] - self._spans["row"][0]
-        self._record["usual_rows"] = max(USUAL_FADING * self._record["usual_rows"], length)
+        self._record["usual_rows"] = max(USUAL_LENGTH_DECAY * self._record["usual_rows"], length)
         self._record["strength"] = 0
         self._forget(split + 1)
 
@@ -198,11 +200,12 @@ def _follow(
     features: Features,
     moments: Records,
 ) -> int:
+    """Gathers rows into blocks and blocks into spans, and searches when that is due. See `Segment.follow`."""
     segment = records[0]
     changes = np.zeros((len(channels), BLOCK_ROWS + history.shape[1]), np.float32)
     signs = np.empty((len(channels), 2, BLOCK_ROWS), np.float32)
     fits = np.empty(PATTERNS, np.float32)
-    scratch = np.empty((3, max(len(spans), len(channels))))
+    scratch = np.empty((3, max(len(spans), len(channels))))  # see `search`
     for window in range(first, len(starts)):
         segment.latest_row = segment.rows
         has_grown = False
@@ -218,7 +221,7 @@ def _follow(
             if place == BLOCK_ROWS - 1:
                 new = _add_span(segment, spans, features, moments)
                 describe_block(block, channels, history, spans[new], features[new], moments[new], changes, signs, fits)
-                fill_accord(features, new)
+                fill_concordance(features, new)
                 drop_spikes(moments, segment.size)
                 has_grown = True
         segment.windows += 1
@@ -235,7 +238,8 @@ def _follow(
 @inner
 def _copy_row(values: Floats, slot: int, block: Floats, place: int) -> bool:
     """Says whether the row holds any reading."""
-    source, target = values[slot], block[place]
+    source = values[slot]
+    target = block[place]
     for channel in range(len(source)):
         target[channel] = source[channel]
     for value in source:  # noqa: SIM110 (numba has no generators here)
@@ -251,7 +255,9 @@ def _add_span(segment: Record, spans: Records, features: Features, moments: Reco
         make_room(spans, features, moments, segment.kept_row)
         segment.size -= 1
     span = spans[segment.size]
-    span.mark.start, span.mark.window, span.mark.row = segment.open.start, segment.open.window, segment.open.row
+    span.mark.start = segment.open.start
+    span.mark.window = segment.open.window
+    span.mark.row = segment.open.row
     span.row = span.jump_row = segment.rows - BLOCK_ROWS
     span.blocks = 1
     segment.size += 1

@@ -13,11 +13,12 @@ from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS, Features
 SHAPE_REACH = 7
 """Changes in a pattern."""
 GROUPS = 4
-RIVALS = 8
+"""Groups of patterns, each with one winner for every change."""
+GROUP_PATTERNS = 8
 """Patterns in a group."""
 OCTAVES = 8
 """Changes are counted by sign and by octave of size. After so many the octaves wrap around, so none is out of range."""
-PATTERNS = GROUPS * RIVALS
+PATTERNS = GROUPS * GROUP_PATTERNS
 SHAPE_FEATURES = PATTERNS + 2 * OCTAVES
 """For one lag."""
 
@@ -27,7 +28,7 @@ _WIDTH = (0,) * PATTERNS
 def _draw_patterns() -> Features:
     """Change by pattern. Every other group is summed, so that it is random in the readings, not in the changes."""
     random = np.random.RandomState(0)  # unlike a Generator, it draws the same in every version of numpy
-    weights = random.normal(size=(SHAPE_REACH + 1, GROUPS, RIVALS))
+    weights = random.normal(size=(SHAPE_REACH + 1, GROUPS, GROUP_PATTERNS))
     weights[:, ::2] = (weights[:, ::2] - weights[:, ::2].mean(0)).cumsum(0)
     patterns = weights[:SHAPE_REACH].reshape(SHAPE_REACH, PATTERNS)
     return np.ascontiguousarray(patterns / np.linalg.norm(patterns, axis=0), np.float32)
@@ -46,9 +47,10 @@ def count_shapes(changes: Features, lag: int, gauge: float, features: Features, 
         for tap in range(SHAPE_REACH):
             fit = fit + load(WEIGHTS, tap, _WIDTH) * changes[place - tap * lag]
         store(fits, 0, fit)
-        for first in range(0, PATTERNS, RIVALS):
-            winner, best = first, fits[first]
-            for rival in range(first + 1, first + RIVALS):
+        for first in range(0, PATTERNS, GROUP_PATTERNS):
+            winner = first
+            best = fits[first]
+            for rival in range(first + 1, first + GROUP_PATTERNS):
                 winner = rival if fits[rival] > best else winner
                 best = max(best, fits[rival])
             features[winner] += unit // BLOCK_ROWS

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from regimewatch.pipeline.core.jit import inner, kernel
-from regimewatch.pipeline.detectors.modes.features import ACCORD, shorten
+from regimewatch.pipeline.detectors.modes.features import CONCORDANCE, shorten
 from regimewatch.pipeline.detectors.modes.layout import Features, Record, Records
 
 SINGLE_SPANS = 3
 """The latest blocks are not merged, so that a spike can still be taken out."""
 AGE_BLOCKS = 32.0
 """Added to the age of every span, which evens out their lengths. Chosen with benchmarks/sensors/regimes.py."""
-KEPT_COST = 4.0
+KEPT_COST_FACTOR = 4.0
 """How much longer other spans must be before those at a likely split are merged. From the same benchmark."""
 MEMORY_BLOCKS = 2048.0
 """The most that a span or a regime weighs."""
@@ -33,7 +33,8 @@ def absorb(features: Features, moments: Records, later_features: Features, later
         if not new.blocks:
             continue
         take = new.blocks / (own.blocks + new.blocks)
-        keep, gap = 1 - take, new.level - own.level
+        keep = 1 - take
+        gap = new.level - own.level
         own.blocks = min(own.blocks + new.blocks, MEMORY_BLOCKS)
         own.level = own.level + take * gap if keep else new.level
         own.between = shorten(keep * own.between + take * new.between + keep * take * gap * gap)
@@ -45,10 +46,10 @@ def absorb(features: Features, moments: Records, later_features: Features, later
 
 
 @inner
-def fill_accord(features: Features, latest: int) -> None:
+def fill_concordance(features: Features, latest: int) -> None:
     """Where a channel's neighbour was missing, they are taken to move together as they did before."""
     for channel in range(features.shape[1]):
-        for feature in range(ACCORD, ACCORD + 2):
+        for feature in range(CONCORDANCE, CONCORDANCE + 2):
             if math.isnan(features[latest, channel, feature]):
                 features[latest, channel, feature] = features[0, channel, feature] if latest else 0.0
 
@@ -60,27 +61,33 @@ def drop_spikes(moments: Records, size: int) -> None:
         before = size - SINGLE_SPANS - 1
         while before >= 0 and not moments[before, channel].blocks:
             before -= 1
-        usual, latest = moments[before if before >= 0 else size - 2, channel], moments[size - 1, channel]
+        usual = moments[before if before >= 0 else size - 2, channel]
+        latest = moments[size - 1, channel]
         if not (usual.blocks and latest.blocks):
             continue
         limit = SPIKE_VARIANCES * ((latest.level - usual.level) ** 2 + latest.within + usual.within + usual.between)
         for span in range(size - SINGLE_SPANS, size - 1):
             block = moments[span, channel]
             if (block.level - usual.level) ** 2 + block.within > limit:
-                block.level, block.within, block.step = usual.level, usual.within, usual.step
+                block.level = usual.level
+                block.within = usual.within
+                block.step = usual.step
 
 
 @inner
 def make_room(spans: Records, features: Features, moments: Records, kept_row: int) -> None:
     """Merges the two neighbours that are shortest for their age."""
-    chosen, least, age = 1, np.inf, AGE_BLOCKS
+    chosen = 1
+    least = np.inf
+    age = AGE_BLOCKS
     for span in range(len(spans) - 1, 0, -1):
         age += spans[span].blocks
         cost = (spans[span - 1].blocks + spans[span].blocks) / age
         if spans[span].row == kept_row or spans[span - 1].row == kept_row:
-            cost *= KEPT_COST
+            cost *= KEPT_COST_FACTOR
         if span < len(spans) - SINGLE_SPANS and cost < least:
-            chosen, least = span, cost
+            chosen = span
+            least = cost
     absorb(features[chosen - 1], moments[chosen - 1], features[chosen], moments[chosen])
     _join(spans[chosen - 1], spans[chosen])
     for span in range(chosen, len(spans) - 1):
@@ -95,7 +102,8 @@ def make_room(spans: Records, features: Features, moments: Records, kept_row: in
 def _join(span: Record, later: Record) -> None:
     span.blocks = min(span.blocks + later.blocks, MEMORY_BLOCKS)
     if later.jump > span.jump:
-        span.jump, span.jump_row = later.jump, later.jump_row
+        span.jump = later.jump
+        span.jump_row = later.jump_row
 
 
 @inner

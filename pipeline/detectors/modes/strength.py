@@ -1,4 +1,4 @@
-"""How strong the case is for a split in the features: from 1 up, it is a shift.
+"""How strong the evidence is for a split in the features: from 1 up, it is a shift.
 
 Each difference is judged against the variation of the two sides themselves, as in a self-normalised test for a change
 point. So one limit finds a slight change in a steady signal, and lets a large one pass in a restless signal.
@@ -21,12 +21,13 @@ JOINT_SIDE_SPANS = 3
 SINGLE_LIMIT = 13.5
 JOINT_LIMIT = 3.0
 """Squared t-statistics, for long sides of independent blocks."""
-CROWD = 0.15
+MULTIPLICITY_SHARE = 0.15
 """One channel's limit grows by this share for each factor of e in the number of channels to choose from."""
-AGEING = 0.3
+AGEING_SHARE = 0.3
+"""A limit grows by this share for each factor of e by which a segment is longer, having had more chances to err."""
 SINGLE_YOUNG_BLOCKS = 64.0
 JOINT_YOUNG_BLOCKS = 256.0
-"""Any limit grows by this share for each factor of e by which a segment is longer, having had more chances to err."""
+"""The length of a segment from which each limit grows so."""
 NOISE_FLOOR = 6.0
 """A difference in a feature, as it is stored, that is put down to chance however steady the feature is."""
 FEATURE_CAP = 25.0
@@ -57,36 +58,37 @@ def single_strength(features: Features, moments: Records, size: int, split: int,
     shortness = 1 / early + 1 / late
     variance = (old_scatter + old_drift + new_scatter + new_drift) / 4
     along = (new - old) ** 2 / (variance * shortness + 1e-9)
-    limit = SINGLE_LIMIT * (1 + CROWD * math.log(moments.shape[1]))
+    limit = SINGLE_LIMIT * (1 + MULTIPLICITY_SHARE * math.log(moments.shape[1]))
     if features.shape[2] > BASIC_FEATURES:  # those alone are too few to show their persistence
         limit *= persistence**2
-    limit *= _doubt(early, late, SINGLE_YOUNG_BLOCKS)
+    limit *= _uncertainty(early, late, SINGLE_YOUNG_BLOCKS)
     limit *= 1 + SINGLE_SWEEP * _sweep(moments, size, split, channel)
     return math.sqrt(each * along) / limit
 
 
 @inner
-def joint_strength(features: Features, moments: Records, size: int, split: int, is_lively: Floats) -> float:
+def joint_strength(features: Features, moments: Records, size: int, split: int, is_active: Floats) -> float:
     """For all channels that do more than flicker: the mean of their features' statistics."""
-    each = doubt = sweep = 0.0
+    each = uncertainty = sweep = 0.0
     judged = 0
-    for channel in range(len(is_lively)):
+    for channel in range(len(is_active)):
         early, early_spans = weigh(moments, channel, 0, split)
         late, late_spans = weigh(moments, channel, split, size)
-        if is_lively[channel] and min(early_spans, late_spans) >= JOINT_SIDE_SPANS:
+        if is_active[channel] and min(early_spans, late_spans) >= JOINT_SIDE_SPANS:
             judged += 1
-            each += _compare(features, moments, size, split, channel, is_lively, False)[0]
-            doubt += _doubt(early, late, JOINT_YOUNG_BLOCKS)
+            statistic, _ = _compare(features, moments, size, split, channel, is_active, False)
+            each += statistic
+            uncertainty += _uncertainty(early, late, JOINT_YOUNG_BLOCKS)
             sweep += _sweep(moments, size, split, channel)
     if judged < 2:
         return 0.0
-    return each / (JOINT_LIMIT * doubt * (1 + JOINT_SWEEP * sweep / judged))
+    return each / (JOINT_LIMIT * uncertainty * (1 + JOINT_SWEEP * sweep / judged))
 
 
 @inner
-def _doubt(early: float, late: float, young: float) -> float:
+def _uncertainty(early: float, late: float, young: float) -> float:
     """The factor on a limit for sides of so many blocks."""
-    ageing = 1 + AGEING * math.log(max((early + late) / young, 1.0))
+    ageing = 1 + AGEING_SHARE * math.log(max((early + late) / young, 1.0))
     return ageing * (1 + (SHORT_BLOCKS / early + SHORT_BLOCKS / late) ** 2)
 
 
@@ -108,7 +110,8 @@ def _compare(
     for chunk in range(features.shape[2] // LANES):
         old, old_scatter, old_drift = vary(features, moments, channel, chunk, 0, split)
         new, new_scatter, new_drift = vary(features, moments, channel, chunk, split, size)
-        change, drift = new - old, (old_drift + new_drift) * share
+        change = new - old
+        drift = (old_drift + new_drift) * share
         squared = change * change
         statistic += total(squared / (squared / FEATURE_CAP + drift + NOISE_FLOOR**2))
         drifting = old_drift + new_drift + 2 * NOISE_FLOOR**2

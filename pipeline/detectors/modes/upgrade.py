@@ -5,17 +5,20 @@ import numpy as np
 from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS, MOMENTS, Floats
 from regimewatch.pipeline.detectors.modes.library import Library
 from regimewatch.pipeline.detectors.modes.profile import Profile
-from regimewatch.pipeline.detectors.modes.steps import GRAINS, LAST_DIGIT, PAUSE_BLOCKS, WANDER
+from regimewatch.pipeline.detectors.modes.steps import LAST_DIGIT_SHARE, MIN_STEP_GRAINS, PAUSE_BLOCKS, STEP_DEVIATIONS
 from regimewatch.pipeline.detectors.protocol import State
 
 LEVEL_CHECK_BLOCKS = 6
+"""Blocks after the upgrade from which the level is compared with the old regime's."""
 PACE_CHECK_BLOCKS = 20
-"""Blocks after the upgrade from which the level, and then the size of the moves, are held against the old regime."""
+"""The same for the size of the moves."""
 PACE_FACTOR = 2.5
-"""By which the moves must have grown or shrunk."""
+"""The factor by which the moves must have grown or shrunk."""
 
-_UNDECIDED_SPANS = 3  # version 1 needed so many after a change, so the last may belong to the next regime
+_UNDECIDED_SPANS = 3
+"""Version 1 needed so many spans after a change, so the last ones may belong to the next regime."""
 _GRAIN_COLUMN = 9
+"""In version 1's table of channels."""
 
 
 def restore_library(state: State, library: Library) -> None:
@@ -40,10 +43,10 @@ def has_left(regime: Profile, stretch: Profile, grains: Floats, is_final: bool) 
     """
     old, new = regime.moments, stretch.moments
     swings = np.maximum(regime.swings, stretch.swings)
-    grains = np.maximum(grains, (np.minimum(regime.swings, stretch.swings) == 0) * LAST_DIGIT * abs(old["level"]))
-    doubt = _slowness_by_block(regime) + _slowness_by_block(stretch)
-    wander = WANDER * (1 + PAUSE_BLOCKS * doubt) * np.sqrt(np.maximum(old["between"], new["between"]))
-    differs = abs(new["level"] - old["level"]) > np.maximum(np.maximum(wander, swings), GRAINS * grains)
+    grains = np.maximum(grains, (np.minimum(regime.swings, stretch.swings) == 0) * LAST_DIGIT_SHARE * abs(old["level"]))
+    uncertainty = _slowness_by_block(regime) + _slowness_by_block(stretch)
+    wander = STEP_DEVIATIONS * (1 + PAUSE_BLOCKS * uncertainty) * np.sqrt(np.maximum(old["between"], new["between"]))
+    differs = abs(new["level"] - old["level"]) > np.maximum(np.maximum(wander, swings), MIN_STEP_GRAINS * grains)
     if is_final:
         slower, faster = np.minimum(old["step"], new["step"]), np.maximum(old["step"], new["step"])
         is_quick = old["between"] <= old["within"]  # the moves of a slow curve depend on its phase

@@ -13,7 +13,8 @@ def chunk_of(features: Features, span: int, channel: int, chunk: int) -> Lanes:
 @inner
 def weigh(moments: Records, channel: int, low: int, high: int) -> tuple[float, int]:
     """A channel's blocks in the spans `low:high`, and how many of the spans hold any."""
-    blocks, filled = 0.0, 0
+    blocks = 0.0
+    filled = 0
     for span in range(low, high):
         blocks += moments[span, channel].blocks
         filled += moments[span, channel].blocks > 0
@@ -30,7 +31,7 @@ def vary(
     for a steady rhythm and grow with any drift. For independent blocks the two agree.
     """
     blocks, filled = weigh(moments, channel, low, high)
-    mean = scatter = drift = lean = spread(0.0, WIDTH)
+    mean = scatter = drift = cusum = spread(0.0, WIDTH)
     for span in range(low, high):
         mean = mean + chunk_of(features, span, channel, chunk) * moments[span, channel].blocks
     mean = mean / blocks
@@ -38,11 +39,11 @@ def vary(
     for span in range(low, high):
         own = moments[span, channel].blocks
         if own:
-            drift = drift + lean * lean * (last + own)
+            drift = drift + cusum * cusum * (last + own)
             expected += (last + own) * early * (blocks - early)
             gap = chunk_of(features, span, channel, chunk) - mean
             scatter = scatter + gap * gap * own
-            lean = lean + gap * own
+            cusum = cusum + gap * own
             early += own
             last = own
     return mean, scatter / (filled - 1), drift * (blocks / expected)
@@ -55,14 +56,14 @@ def vary_along(places: Floats, moments: Records, channel: int, low: int, high: i
     mean = 0.0
     for span in range(low, high):
         mean += places[span] * moments[span, channel].blocks / blocks
-    scatter = drift = lean = early = expected = last = 0.0
+    scatter = drift = cusum = early = expected = last = 0.0
     for span in range(low, high):
         own = moments[span, channel].blocks
         if own:
-            drift += lean * lean * (last + own)
+            drift += cusum * cusum * (last + own)
             expected += (last + own) * early * (blocks - early)
             scatter += (places[span] - mean) ** 2 * own
-            lean += (places[span] - mean) * own
+            cusum += (places[span] - mean) * own
             early += own
             last = own
     return mean, scatter / (filled - 1), drift * blocks / expected

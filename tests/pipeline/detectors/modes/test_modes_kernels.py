@@ -7,7 +7,7 @@ import pytest
 
 from regimewatch.pipeline.detectors.modes import shapes, steps, strength
 from regimewatch.pipeline.detectors.modes.dating import Mark, nearest_window
-from regimewatch.pipeline.detectors.modes.features import ACCORD, BASIC_FEATURES, LAGS, UNIT
+from regimewatch.pipeline.detectors.modes.features import BASIC_FEATURES, CONCORDANCE, LAGS, UNIT
 from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS, SEGMENT, SPAN, unpack_moments
 from regimewatch.pipeline.detectors.modes.segment import Segment
 from regimewatch.pipeline.tensors import SensorWindows
@@ -34,7 +34,7 @@ def changes_of(values, lag, back=0):
 
 
 def slow_features(values, shape_lags):
-    """Of the last block, without `ACCORD`."""
+    """Of the last block, without `CONCORDANCE`."""
     gauge = math.e / next(abs(move) for move in np.diff(values) if move)
     pairs = [(changes_of(values, lag), changes_of(values, lag, lag)) for lag in LAGS]
     found = [np.log(abs(now).mean() * gauge) / 2 for now, _ in pairs]
@@ -44,7 +44,7 @@ def slow_features(values, shape_lags):
     for lag in shape_lags:
         latest = np.column_stack([changes_of(values, lag, tap * lag) for tap in range(shapes.SHAPE_REACH)])
         for group in np.split(latest @ shapes.WEIGHTS, shapes.GROUPS, axis=1):
-            found += list(np.bincount(group.argmax(1), minlength=shapes.RIVALS) / BLOCK_ROWS)
+            found += list(np.bincount(group.argmax(1), minlength=shapes.GROUP_PATTERNS) / BLOCK_ROWS)
         cells = [
             (math.floor(math.log2(abs(each) * gauge)) + 1023) % 8 + 8 * (each < 0) for each in latest[:, 0] if each
         ]
@@ -61,7 +61,7 @@ def test_a_blocks_features(channels, shape_lags, scale):
         values[random.random(len(values)) < 0.2, 0] = np.nan
     followed = Followed(0.1 * values + 7)
     for channel, column in enumerate(values.T):
-        found = np.delete(followed.features[-1, channel], [ACCORD, ACCORD + 1])
+        found = np.delete(followed.features[-1, channel], [CONCORDANCE, CONCORDANCE + 1])
         assert found == pytest.approx(slow_features(column[~np.isnan(column)], shape_lags), abs=0.51)
         assert followed.moments["blocks"][-1, channel] == np.isfinite(column[-BLOCK_ROWS:]).mean()
 
@@ -73,7 +73,7 @@ def test_accord_is_by_row_where_readings_are_missing():
     for place, lag in enumerate(LAGS[1::2]):
         own = np.sign(changes_of(values[is_present, 1], lag))[2:]
         other = np.sign(changes_of(values[:, 0], lag))[is_present[-BLOCK_ROWS:]]
-        assert Followed(values).features[-1, 1, ACCORD + place] == round((own * other).mean() * UNIT / 2)
+        assert Followed(values).features[-1, 1, CONCORDANCE + place] == round((own * other).mean() * UNIT / 2)
 
 
 def test_a_staircase_shows_the_grain():
@@ -97,7 +97,7 @@ def test_merged_spans_describe_their_readings_and_grow_with_age():
         assert moments.tolist() == pytest.approx(expected, rel=1e-4)
     first, length = followed.spans[["row", "blocks"]][4].tolist()
     singly = [slow_features(values[: first + BLOCK_ROWS * (1 + each)], ()) for each in range(int(length))]
-    assert followed.features[4, 0, :ACCORD] == pytest.approx(np.mean(singly, 0), abs=2)
+    assert followed.features[4, 0, :CONCORDANCE] == pytest.approx(np.mean(singly, 0), abs=2)
 
 
 @pytest.mark.parametrize("lasts", [False, True])
@@ -116,7 +116,7 @@ def test_the_strength_of_a_step():
     between = min(max(means[:4].var(), means[5:].var()), max(means[:5].var(), means[6:].var()))
     sides = slice(4), slice(6, None)
     doubt = sum(means[side].var() / blocks[side].std() / moves[side].mean() / len(means[side]) for side in sides)
-    limit = steps.WANDER * (1 + steps.PAUSE_BLOCKS * doubt) * math.sqrt(between)
+    limit = steps.STEP_DEVIATIONS * (1 + steps.PAUSE_BLOCKS * doubt) * math.sqrt(between)
     step = min(means[5:].mean() - means[:5].mean(), means[6:].mean() - means[:4].mean())
     record = Followed(values).record
     assert (record["split"], record["is_step"]) == (5, True)
@@ -168,7 +168,7 @@ def test_the_strength_of_a_change_in_the_features(channels, changing, split):
         each, along, persistence, sweep = figures[0]
         limit = strength.SINGLE_LIMIT * doubt * (1 + strength.SINGLE_SWEEP * sweep)
         limit *= persistence**2 if followed.features.shape[2] > BASIC_FEATURES else 1
-        expected = math.sqrt(each * along) / (limit * (1 + strength.CROWD * math.log(channels)))
+        expected = math.sqrt(each * along) / (limit * (1 + strength.MULTIPLICITY_SHARE * math.log(channels)))
     assert followed.record[["split", "channel"]].tolist() == (split, 0 if changing == 1 else -1)
     assert followed.record["strength"] == pytest.approx(expected, rel=1e-3)
 
