@@ -6,7 +6,7 @@ from pathlib import Path
 
 from regimewatch.console.terminal import note, printable
 from regimewatch.pipeline.autoconfig.proposal import propose
-from regimewatch.pipeline.autoconfig.sample import Sample, sample_file
+from regimewatch.pipeline.autoconfig.sample import Sample, sample_file, stream_name
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.connections import BROKERS_VARIABLE, Kafka
 from regimewatch.schemas.errors import ConfigError, UsageError
@@ -32,13 +32,9 @@ def run_init(target: Path, file: Path | None, stream: str | None, given: dict[st
     sample = (
         sample_file(file, given.get("encoding"))
         if file
-        else _sample_topic(configuration.connections(head).kafka, str(topic))
+        else _sample_topic(configuration.connections(configuration.parse_tables(head)).kafka, str(topic))
     )
-    name = (
-        stream
-        or re.sub(r"[^A-Za-z0-9_-]+", "_", source.name.split(".")[0] if file else str(topic)).strip("_-")[:60]
-        or "data"
-    )
+    name = stream or stream_name(file or str(topic))
     if (
         not file
         and not head

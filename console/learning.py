@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from regimewatch.console.progress import progress_bar
-from regimewatch.console.scan import rejection_lines
 from regimewatch.console.summary import table
 from regimewatch.console.terminal import note, printable
 from regimewatch.pipeline.core.rejections import Rejections
@@ -58,8 +57,8 @@ def run_train(
             with _database(config) as database:
                 examples = list(stored_examples(database, name, list(map(stream.label, stream.channels)), stream))
             model = fit(stream, spec, examples, seed, progress)
-    for line in rejection_lines(rejections):
-        note(line)
+    for line in rejections.lines():
+        note(printable(line))
     print(
         *table([("On held-out data", ""), *((what, _figure(value)) for what, value in model.report.items())]), sep="\n"
     )

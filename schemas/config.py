@@ -19,6 +19,8 @@ _NAME_RULE = "Use up to 63 letters, digits, '_', '-' and '.'"
 
 
 class Config(Struct, kw_only=True):
+    """One pipeline: its name, its services, its receivers and its streams."""
+
     name: str = "regimewatch"
     model_memory_mb: Annotated[int, Meta(ge=0)] = 1000
     kafka: Kafka = field(default_factory=Kafka)
@@ -56,9 +58,9 @@ def parse_tables(text: str) -> dict[str, Any]:
         raise ConfigError(f"this is not valid TOML: {error}. Correct that line.") from None
 
 
-def connections(text: str) -> Config:
+def connections(tables: dict[str, Any]) -> Config:
     """A configuration without its streams, with the environment's overrides."""
-    config = convert(parse_tables(text) | {"streams": {}}, Config, "")
+    config = convert(tables | {"streams": {}}, Config, "")
     config.kafka.brokers = os.environ.get(BROKERS_VARIABLE) or config.kafka.brokers
     config.kafka.schema_registry = from_environment("REGIMEWATCH_SCHEMA_REGISTRY") or config.kafka.schema_registry
     config.postgres.url = from_environment(DATABASE_VARIABLE) or config.postgres.url
@@ -66,7 +68,12 @@ def connections(text: str) -> Config:
 
 
 def parse(text: str) -> Config:
-    config, streams = connections(text), parse_tables(text).get("streams")
+    return from_tables(parse_tables(text))
+
+
+def from_tables(tables: dict[str, Any]) -> Config:
+    config = connections(tables)
+    streams = tables.get("streams")
     if not streams or not isinstance(streams, dict):
         raise ConfigError("there is no stream. Add a table such as [streams.flights], or run `regimewatch init FILE`.")
     for name in (config.name, *streams, *config.delivery):
@@ -80,9 +87,15 @@ def parse(text: str) -> Config:
 
 
 def load(path: Path) -> Config:
+    return from_tables(read_tables(path))
+
+
+def read_tables(path: Path) -> dict[str, Any]:
+    """A file's tables, checked."""
     try:
         data = path.read_bytes()
-        config = parse(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        tables = parse_tables(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        from_tables(tables)
     except FileNotFoundError:
         raise ConfigError(
             f"There is no configuration at {path}. Run `regimewatch init FILE`, or name one with -c."
@@ -94,7 +107,9 @@ def load(path: Path) -> Config:
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None
     # A model file is looked for beside the configuration, and then in the current folder.
-    for options in (options for stream in config.streams.values() for options in stream.detectors.values()):
+    for options in (
+        options for stream in tables["streams"].values() for options in stream.get("detectors", {}).values()
+    ):
         if isinstance(model := options.get("model"), str) and os.path.exists(beside := path.parent / model):  # noqa: PTH110
             options["model"] = str(beside)
-    return config
+    return tables

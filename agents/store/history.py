@@ -35,8 +35,8 @@ def write_results(database: Database, connection: Connection, stream: str, resul
         changes = {column.name: statement.excluded[column.name] for column in alerts.c if not column.primary_key}
         rows = [{column.name: getattr(alert, column.name) for column in alerts.c} for alert in episodes.values()]
         connection.execute(statement.on_conflict_do_update(alerts.primary_key, set_=changes), rows)
-    if results.tallies:
-        _write_regimes(database, connection, stream, results.tallies)
+    if results.regime_counts:
+        _write_regimes(database, connection, stream, results.regime_counts)
     for shift in shifts:
         if shift.merged:
             _write_merge(connection, stream, shift)

@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic_core import to_json
 
+from regimewatch.console.terminal import printable
 from regimewatch.console.web import assets
 from regimewatch.console.web.answers import Episode, Health, KeyState, Overview
 from regimewatch.console.web.evidence import evidence
@@ -14,9 +15,8 @@ from regimewatch.console.web.regime import regime_detail
 from regimewatch.console.web.scanned import Scan, ScannedRecord
 from regimewatch.console.web.shapelets import shapelet_model
 from regimewatch.console.web.timeline import CHANNELS, channels_of, settings_of, timeline
-from regimewatch.pipeline.backtest.backtest import Backtest
+from regimewatch.pipeline.backtest.backtest import Outcome
 from regimewatch.schemas.errors import RegimewatchError, UsageError
-from regimewatch.schemas.streams import Stream
 
 MOST_KEYS, MOST_ALERTS = 50, 300
 _POINTS, _EVIDENCE_POINTS = 600_000, 50_000  # shared among the series, to bound the file's size
@@ -24,35 +24,34 @@ _STAYS = 500
 _IMPORT = re.compile(r'^import [^;]+ from "\./([\w.]+)";\n', re.MULTILINE)
 
 
-class Report:
-    """Give `scan` the results as they come, then write it."""
+def check_target(path: Path, source: Path) -> None:
+    if path.is_dir() or not path.parent.is_dir():
+        raise UsageError(f"Cannot write {path}: name a file in a folder that exists.")
+    if path.exists() and source.exists() and path.samefile(source):
+        raise UsageError(f"The report would overwrite {source}. Give it another name.")
 
-    def __init__(self, path: Path, source: Path, name: str, stream: Stream) -> None:
-        # Said now, not after a long scan.
-        if path.is_dir() or not path.parent.is_dir():
-            raise UsageError(f"Cannot write {path}: name a file in a folder that exists.")
-        if path.exists() and source.exists() and path.samefile(source):
-            raise UsageError(f"The report would overwrite {source}. Give it another name.")
-        self._path, self._source, self.scan = path, source, Scan(name, stream)
 
-    def write(self, backtest: Backtest, remarks: Sequence[str]) -> None:
-        warmups = {key: monitor.warmup for key, monitor in backtest.engine.monitors.items()}
-        left = {key: warmup.left for key, warmup in warmups.items() if not warmup.over}
-        health = Health(
-            stream=self.scan.name,
-            records=backtest.records,
-            keys=len(warmups),
-            windows=sum(warmup.windows for warmup in warmups.values()),
-            warming_up=len(left),
-            rejected=backtest.rejections.counts,
-            closed_until=None,
-            open_alerts=sum(each.status == "open" for each in self.scan.episodes.values()),
-            notes=list(remarks),
-        )
-        try:
-            self._path.write_text(_html(_contents(self.scan, self._source, health, left)), encoding="utf-8")
-        except OSError as error:
-            raise RegimewatchError(f"Cannot write {self._path}: {error.strerror}. Choose another path.") from None
+def write_report(path: Path, page: str) -> None:
+    try:
+        path.write_text(page, encoding="utf-8")
+    except OSError as error:
+        raise RegimewatchError(f"Cannot write {path}: {error.strerror}. Choose another path.") from None
+
+
+def report_html(scan: Scan, source: Path, outcome: Outcome) -> str:
+    facts = outcome.facts
+    health = Health(
+        stream=scan.name,
+        records=facts.records,
+        keys=facts.keys,
+        windows=facts.windows,
+        warming_up=facts.warming_up,
+        rejected=dict(facts.rejected),
+        closed_until=None,
+        open_alerts=sum(each.status == "open" for each in scan.episodes.values()),
+        notes=list(map(printable, outcome.notes)),
+    )
+    return _html(_contents(scan, source, health, outcome.warmup_left))
 
 
 def _html(contents: dict[str, Any]) -> str:

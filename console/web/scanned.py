@@ -23,6 +23,8 @@ _CANDIDATES = 1000
 
 
 class Scan:
+    """Gathers the results by key, as they come."""
+
     def __init__(self, name: str, stream: Stream) -> None:
         self.name, self.stream = name, stream
         self.records: dict[str, ScannedRecord] = {}
@@ -40,7 +42,7 @@ class Scan:
                 self.episodes[message.id] = self._of(message.key).episodes[message.id] = episode
             else:
                 self._of(message.key).shift(message)
-        for tally in results.tallies:
+        for tally in results.regime_counts:
             self._of(tally.key).tally(tally)
         for scores in results.scores:
             self._of(scores.key).scored[scores.detector].append(scores)

@@ -12,6 +12,8 @@ _FEW_READINGS = 0.2  # of a window's slots
 
 @dataclass(frozen=True, slots=True)
 class Facts:
+    """What has been read of a stream, and how far it has come."""
+
     records: int
     rows: int
     """Events or readings that were read."""

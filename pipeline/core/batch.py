@@ -81,6 +81,8 @@ class Dictionary:
 
 @dataclass(frozen=True, slots=True)
 class Batch:
+    """Rows of one stream, of any keys and in any order. Every format is decoded to this."""
+
     time: NDArray[np.int64]
     origin: NDArray[np.int64]
     """Which record each row came from: a line number, or a partition and offset."""

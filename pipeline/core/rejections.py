@@ -1,7 +1,7 @@
 """A count of the records that could not be used."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from regimewatch.pipeline.core.batch import Reject
@@ -21,3 +21,11 @@ class Rejections:
             self.counts[reject.cause] += 1
             if len(examples := self.first.setdefault(reject.cause, [])) < _EXAMPLES:
                 examples.append(reject)
+
+    def lines(self) -> Iterator[str]:
+        if total := self.counts.total():
+            yield f"{total:,} record{'s' * (total > 1)} could not be used"
+        for cause, number in self.counts.most_common():
+            first = self.first[cause]
+            lines = ", ".join(str(reject.origin) for reject in first) + (", ..." if number > len(first) else "")
+            yield f"  {cause}: {number:,} (line{'s' * (number > 1)} {lines}): {first[0].detail}"

@@ -10,9 +10,12 @@ from regimewatch.schemas.errors import StateError
 
 _ARRAY = 1
 _HEADER = 6  # two bytes of format version, four of CRC-32
+_REMEDY = "Restore the database from a backup, or run `regimewatch reset`."
 
 
-def _encode_array(value: object) -> msgspec.msgpack.Ext:
+def _encode_array(value: object) -> object:
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        return value.item()
     if not isinstance(value, np.ndarray) or value.dtype.hasobject:
         raise TypeError(f"state cannot hold a {type(value).__name__}")
     data = np.ascontiguousarray(value).reshape(-1).view(np.uint8).data
@@ -34,7 +37,7 @@ def pack(value: object, version: int) -> bytes:
     return version.to_bytes(2) + zlib.crc32(body).to_bytes(4) + body
 
 
-def unpack(data: bytes, newest: int, what: str) -> Any:
+def unpack(data: bytes, newest: int, what: str, remedy: str = _REMEDY) -> Any:
     """The value that `pack` was given. `what` names it in errors."""
     body = memoryview(data)[_HEADER:]
     version = int.from_bytes(data[:2])
@@ -43,5 +46,5 @@ def unpack(data: bytes, newest: int, what: str) -> Any:
             f"{what} has format {version}, from a newer Regimewatch; this one reads up to {newest}. Upgrade it."
         )
     if not body or zlib.crc32(body) != int.from_bytes(data[2:_HEADER]):
-        raise StateError(f"{what} is corrupt. Restore the database from a backup, or run `regimewatch reset`.")
+        raise StateError(f"{what} is corrupt. {remedy}")
     return _decoder.decode(body)

@@ -1,14 +1,18 @@
 """Detectors by name. Other packages add theirs under the entry point group `regimewatch.detectors`."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.metadata import entry_points
 from typing import Any, cast
 
+from regimewatch.pipeline.detectors.plugins import blame, guarded
 from regimewatch.pipeline.detectors.protocol import Detector
 from regimewatch.schemas.errors import ConfigError, suggest
 from regimewatch.schemas.streams import Stream
 from regimewatch.schemas.validation import convert
+
+_GROUP = "regimewatch.detectors"
 
 # By kind of stream. Each is imported when first used, since some are slow to import.
 BUILT_IN = {
@@ -36,6 +40,8 @@ FORMER_NAMES = {"sensors": {"compblast": "modes"}}
 
 @dataclass(frozen=True, slots=True)
 class DetectorSpec:
+    """A detector as a stream configures it. Each key makes its own model from this."""
+
     name: str
     detector: type[Detector]
     options: Any
@@ -70,13 +76,29 @@ def present_name(name: str, kind: str) -> str:
     return FORMER_NAMES.get(kind, {}).get(name, name)
 
 
+def find(name: str) -> list[type[Detector]]:
+    """The detectors of that name, for any kind of stream."""
+    kinds = [kind for kind, names in BUILT_IN.items() if name in names]
+    return [_find(name, kind, name) for kind in kinds] or [
+        _plugin(name, name, [*BUILT_IN["events"], *BUILT_IN["sensors"]])
+    ]
+
+
 def _find(name: str, kind: str, where: str) -> type[Detector]:
     if path := BUILT_IN[kind].get(present_name(name, kind)):
         module, _, member = path.partition(":")
         return cast(type[Detector], getattr(import_module(f"{__package__}.{module}"), member))
-    others = entry_points(group="regimewatch.detectors")
-    if name in others.names and kind in others[name].load().kinds:
-        return cast(type[Detector], others[name].load())
-    if name in others.names or any(name in names for names in BUILT_IN.values()):
+    is_for_other_kind = (
+        any(name in names for names in BUILT_IN.values()) and name not in entry_points(group=_GROUP).names
+    )
+    if is_for_other_kind or kind not in (detector := _plugin(name, where, BUILT_IN[kind])).kinds:
         raise ConfigError(f"{where}: it does not take {kind}. Choose from: {', '.join(BUILT_IN[kind])}.")
-    raise ConfigError(f"{where}: there is no such detector. {suggest(name, [*BUILT_IN[kind], *others.names])}")
+    return detector
+
+
+def _plugin(name: str, where: str, built_in: Iterable[str]) -> type[Detector]:
+    installed = entry_points(group=_GROUP)
+    if name not in installed.names:
+        raise ConfigError(f"{where}: there is no such detector. {suggest(name, [*built_in, *installed.names])}")
+    with blame(name, f"the import of {installed[name].value}"):
+        return guarded(name, installed[name].load())

@@ -33,6 +33,8 @@ class Example:
 
 @dataclass(frozen=True, slots=True)
 class TrainingSet:
+    """What `fit` is given."""
+
     channels: tuple[str, ...]
     examples: Sequence[Example]
     """By key, and then in time order."""
@@ -40,6 +42,8 @@ class TrainingSet:
 
 @dataclass(frozen=True, slots=True)
 class Fitted:
+    """What `fit` gives."""
+
     weights: State
     usual: float
     """The typical score of a normal window."""

@@ -13,7 +13,9 @@ from regimewatch.pipeline.tensors import Windows
 from regimewatch.pipeline.windows.windower import Closed, Windower
 
 _LOAD_AT_ONCE = 500
+"""Keys in one request to the loader."""
 _BATCH_KEYS = 256
+"""Keys in one call of a detector that scores many at once."""
 _MONITOR_BYTES = 16_000  # what a key's objects take beyond their state
 
 Loader = Callable[[Sequence[str]], Mapping[str, bytes]]
@@ -21,6 +23,8 @@ Loader = Callable[[Sequence[str]], Mapping[str, bytes]]
 
 
 class Checkpoint(NamedTuple):
+    """A row of the table `checkpoints`."""
+
     key: str
     closed: int
     latest: int
@@ -31,6 +35,12 @@ class Checkpoint(NamedTuple):
 
 
 class Engine:
+    """A `Windower` that gathers rows into windows, and a `Monitor` for each key that judges them.
+
+    The caller adds rows, asks the windower to close what may close, hands that to `process`, and takes the results.
+    It has no clock and does no I/O, so the same rows always give the same results. Monitors are loaded when needed.
+    """
+
     def __init__(self, plan: Plan, load: Loader = lambda _: {}, *, forgiving: bool = False) -> None:
         self.windower = Windower(plan.stream, lambda key: self.monitors[key].converter)
         self.monitors: dict[str, Monitor] = {}
@@ -60,7 +70,7 @@ class Engine:
         """Runs the detectors on what the windower has closed."""
         self._results.rejects += closed.strays
         self._changed.update(closed.keys)
-        self._bring_in(closed.keys)
+        self._load_monitors(closed.keys)
         models = self._plan.feedback.models  # read once, so that a new version starts at a window boundary
         for group in _groups(closed.runs, _BATCH_KEYS if self._batched else 1):
             monitors, runs = [self.monitors[key] for key in group], list(group.values())
@@ -72,7 +82,7 @@ class Engine:
             for key, monitor, windows, own in zip(group, monitors, runs, found, strict=True):
                 monitor.update(windows, self._results, models, own, forgiving=self._forgiving)
                 self._results.windows.append((key, windows.as_readings()))
-        self._bring_in([key for key, _, _ in closed.silences])
+        self._load_monitors([key for key, _, _ in closed.silences])
         for key, since, until in closed.silences:
             if alerts := self.monitors[key].fall_silent(since, until):
                 self._results.messages += alerts
@@ -97,7 +107,7 @@ class Engine:
             if key not in self._changed:
                 del self.monitors[key]
 
-    def _bring_in(self, keys: Sequence[str]) -> None:
+    def _load_monitors(self, keys: Sequence[str]) -> None:
         for start in range(0, len(keys), _LOAD_AT_ONCE):
             some = keys[start : start + _LOAD_AT_ONCE]
             absent = [key for key in some if key not in self.monitors]

@@ -1,4 +1,4 @@
-"""A key's stays in regimes: turns a detector's shifts into messages, and keeps each regime's tally."""
+"""A key's segments: turns a detector's shifts into messages, and counts each regime's windows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +13,8 @@ from regimewatch.pipeline.detectors.protocol import Part, Shift, TracksRegimes
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.messages import RegimeShift
 
-_REDESCRIBE = 256
+_DESCRIBE_EVERY_WINDOWS = 256
+"""Windows. A regime that lasts has its parts stored again this often."""
 
 
 @dataclass(slots=True)
@@ -30,11 +31,13 @@ class RegimeCount:
 
 
 class History:
+    """Follows which regime a key is in. Regime numbers go on from `used`, so that a new model repeats none."""
+
     def __init__(self, stream: str, key: str, used: int) -> None:
         self._stream, self._key = stream, key
         self._regime: int | None = None
         self._since = 0
-        self._stay = 0
+        self._segment_windows = 0
         self._base = self._highest = used
 
     def renumber(self) -> None:
@@ -45,36 +48,45 @@ class History:
         self, windows: Windows, filled: NDArray[np.bool_], shifts: Sequence[Shift]
     ) -> tuple[list[RegimeShift], list[RegimeCount]]:
         """Only `filled` windows count toward a regime."""
-        messages, tallies, begin = [], [], 0
+        messages, regime_counts, begin = [], [], 0
         for shift in (replace(shift, regime=self._base + shift.regime) for shift in shifts):
             self._highest = max(self._highest, shift.regime)
             if self._regime is not None:
                 count = int(np.count_nonzero(filled[begin : shift.window])) - shift.earlier
-                tallies.append(RegimeCount(self._key, self._regime, self._since, shift.at, count))
+                regime_counts.append(RegimeCount(self._key, self._regime, self._since, shift.at, count))
             messages.append(self._message(shift))
-            self._regime, self._since, self._stay, begin = shift.regime, shift.at, shift.earlier, shift.window
+            self._regime, self._since, self._segment_windows, begin = (
+                shift.regime,
+                shift.at,
+                shift.earlier,
+                shift.window,
+            )
             if shift.earlier:
-                tallies.append(RegimeCount(self._key, shift.regime, shift.at, shift.at, shift.earlier))
+                regime_counts.append(RegimeCount(self._key, shift.regime, shift.at, shift.at, shift.earlier))
         ends = windows.ends[begin:][filled[begin:]]
         if self._regime is not None and len(ends):
-            tallies.append(RegimeCount(self._key, self._regime, self._since, int(ends[-1]), len(ends)))
-            self._stay += len(ends)
-        return messages, tallies
+            regime_counts.append(RegimeCount(self._key, self._regime, self._since, int(ends[-1]), len(ends)))
+            self._segment_windows += len(ends)
+        return messages, regime_counts
 
-    def describe(self, tallies: list[RegimeCount], tracker: TracksRegimes, shifted: bool) -> None:
-        """Fills in parts after a shift, and ever more rarely during a stay, as a regime settles."""
-        if not tallies:
+    def describe(self, regime_counts: list[RegimeCount], tracker: TracksRegimes, shifted: bool) -> None:
+        """Fills in parts after a shift, and ever more rarely during a segment, as a regime settles."""
+        if not regime_counts:
             return
-        before, after = self._stay - tallies[-1].windows, self._stay
-        if shifted or before.bit_length() < after.bit_length() or before // _REDESCRIBE < after // _REDESCRIBE:
-            for tally in {tally.regime: tally for tally in tallies}.values():
+        before, after = self._segment_windows - regime_counts[-1].windows, self._segment_windows
+        if (
+            shifted
+            or before.bit_length() < after.bit_length()
+            or before // _DESCRIBE_EVERY_WINDOWS < after // _DESCRIBE_EVERY_WINDOWS
+        ):
+            for tally in {tally.regime: tally for tally in regime_counts}.values():
                 tally.parts = tracker.describe(tally.regime - self._base) or None
 
     def dump(self) -> Any:
-        return [self._regime, self._since, self._stay, self._base, self._highest]
+        return [self._regime, self._since, self._segment_windows, self._base, self._highest]
 
     def load(self, state: Any) -> None:
-        self._regime, self._since, self._stay, self._base, self._highest = state
+        self._regime, self._since, self._segment_windows, self._base, self._highest = state
 
     def _message(self, shift: Shift) -> RegimeShift:
         return RegimeShift(

@@ -3,8 +3,9 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from types import MappingProxyType
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,7 @@ from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS, Warmup
 from regimewatch.pipeline.channels.converter import Converter
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.budget import false_alarms
-from regimewatch.pipeline.detectors.protocol import Detector, Findings, FollowsCauses, TracksRegimes
+from regimewatch.pipeline.detectors.protocol import Detector, Findings, FollowsCauses, State, TracksRegimes
 from regimewatch.pipeline.detectors.registry import DetectorSpec, present_name
 from regimewatch.pipeline.engine import checkpoint_v1
 from regimewatch.pipeline.engine.history import History
@@ -27,8 +28,8 @@ from regimewatch.pipeline.feedback.verdict_filter import VerdictFilter
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.pipeline.training.models import LoadedModel
 from regimewatch.pipeline.windows.events import empty_windows
-from regimewatch.schemas.errors import RegimewatchError, StateError
-from regimewatch.schemas.messages import Alert
+from regimewatch.schemas.errors import DetectorError, RegimewatchError, StateError
+from regimewatch.schemas.messages import Alert, Reason
 
 log = logging.getLogger("regimewatch")
 
@@ -38,31 +39,52 @@ Models = Mapping[str, LoadedModel]
 _NONE: Mapping[str, Any] = MappingProxyType({})
 
 
+class SavedDetector(NamedTuple):
+    """A `CalibratedDetector` in a checkpoint."""
+
+    version: int
+    model: State
+    calibration: Any
+    ready_at: int
+
+
 class CalibratedDetector:
-    """A detector, with the calibration of its scores."""
+    """One key's model of a detector, with the calibration that turns its scores into levels."""
 
     def __init__(self, plan: Plan, key: str, spec: DetectorSpec, ready_at: int = 0) -> None:
         self.spec = spec
         self.detector = spec.detector(plan.context(key), spec.options)
         share = false_alarms(plan.stream.window, plan.stream.sensitivity) / len(plan.specs)
         self.calibration = Calibration(share, -(-plan.stream.acceptance // plan.stream.window))
-        self.ready_at = ready_at  # one that joins a key later warms up alone, until the key has had so many windows
+        self.ready_at = ready_at
+        """One that joins a key later warms up alone, until the key has had so many windows."""
 
-    def wait_out(self, elders: Sequence[DetectorLevels], seen: int, windows: int) -> NDArray[np.bool_]:
+    def wait_out(self, superseded: Sequence[DetectorLevels], seen: int, windows: int) -> NDArray[np.bool_]:
         """The windows that it must not learn while it warms up, because a detector that is warm finds them strange."""
         skipped = np.zeros(windows, np.bool_)
-        for window in range(windows if elders else 0):
+        for window in range(windows if superseded else 0):
             if seen + window >= self.ready_at:
                 break
-            if any(elder.levels[window] >= HOLD_LEVEL for elder in elders):
+            if any(other.levels[window] >= HOLD_LEVEL for other in superseded):
                 skipped[window] = True
                 self.ready_at += 1
         return skipped
 
+    def dump(self) -> SavedDetector:
+        return SavedDetector(self.detector.state_version, self.detector.dump(), self.calibration.dump(), self.ready_at)
+
 
 class Monitor:
+    """Turns one key's windows into messages.
+
+    Each detector scores the windows. Its scores become levels, in multiples of the alert threshold, unless it follows
+    causes itself and gives sightings. `Episodes` makes alerts of both, and `History` makes messages of one detector's
+    regime shifts. A key's checkpoint is its monitor's `dump`.
+    """
+
     def __init__(self, plan: Plan, key: str, regimes_used: int = 0) -> None:
-        self._plan, self._key = plan, key
+        self._plan = plan
+        self._key = key
         # Those that supersede others come last, since they wait while those see a fault.
         specs = sorted(plan.specs, key=lambda spec: bool(spec.supersedes))
         self._detectors = {spec.name: CalibratedDetector(plan, key, spec) for spec in specs}
@@ -90,46 +112,52 @@ class Monitor:
         forgiving: bool = False,
     ) -> None:
         """If `forgiving`, a detector that fails on this key starts afresh, so that it cannot stall the others."""
-        seen_before, key_warm = self.warmup.windows, self.warmup.count(windows)
-        filled, muted = windows.filled(), self._plan.mutes.cover(self._key, windows)
-        self._silence.observe(windows, filled)
-        opinions: dict[str, DetectorLevels] = {}
+        seen_before = self.warmup.windows
+        key_warm = self.warmup.count(windows)
+        has_data = windows.filled()
+        is_muted = self._plan.mutes.cover(self._key, windows)
+        self._silence.observe(windows, has_data)
+        levels: dict[str, DetectorLevels] = {}
         sightings: list[NamedSighting] = []
-        cleared = []
-        for name, seat in self._detectors.items():
-            elders = [opinions[each] for each in seat.spec.supersedes if each in opinions]
-            unlearnt = muted | seat.wait_out(elders, seen_before, len(windows))
-            warm = min(max(key_warm, seat.ready_at - seen_before), len(windows))
+        cleared = []  # for each model trained on labels, the windows that it finds normal
+        for name, calibrated in self._detectors.items():
+            superseded = [levels[each] for each in calibrated.spec.supersedes if each in levels]
+            unlearnt = is_muted | calibrated.wait_out(superseded, seen_before, len(windows))
+            warm = min(max(key_warm, calibrated.ready_at - seen_before), len(windows))
             try:
                 found = found_already.get(name) or self._run(name, models, windows, warm, unlearnt)
             except Exception as error:
-                if not forgiving or isinstance(error, RegimewatchError | MemoryError):
+                is_users_to_mend = isinstance(error, RegimewatchError) and not isinstance(error, DetectorError)
+                if not forgiving or is_users_to_mend or isinstance(error, MemoryError):
                     raise
                 log.exception("%s failed on stream %r, key %r, and starts afresh", name, self._plan.name, self._key)
-                self._start_afresh(seat.spec)
-                found, warm = Findings(np.full(len(windows), np.nan), lambda _: []), len(windows)
+                self._start_afresh(calibrated.spec)
+                found = Findings(np.full(len(windows), np.nan), lambda _: [])
+                warm = len(windows)
                 results.failures += 1
+            explain = partial(_explain_or_log, found, results) if forgiving else found.explain
             if found.sightings is not None:
                 sightings += [(name, sighting) for sighting in found.sightings]
-                opinions |= {each.detector: replace(each, witness_from=warm) for each in elders}
-            elif model := models.get(name):  # its threshold was set in training, so it needs no warm-up
-                warm, levels = 0, model.levels(found, muted, self._plan.stream.sensitivity)
-                opinions[name] = DetectorLevels(name, levels, found.explain)
-                if getattr(seat.detector, "supervised", False):
+                levels |= {each.detector: replace(each, witness_from=warm) for each in superseded}
+            elif model := models.get(name):
+                warm = 0  # its threshold was set in training
+                levels[name] = DetectorLevels(
+                    name, model.levels(found, is_muted, self._plan.stream.sensitivity), explain
+                )
+                if getattr(calibrated.detector, "supervised", False):
                     cleared.append(found.scores < model.threshold)
             else:
-                levels = seat.calibration.levels(found.scores, found.notable, warm, muted, filled)
-                opinions[name] = DetectorLevels(name, levels, found.explain)
+                own = calibrated.calibration.levels(found.scores, found.notable, warm, is_muted, has_data)
+                levels[name] = DetectorLevels(name, own, explain)
             results.scores.append(_scores(self._key, name, windows, found, warm))
             if name == self._plan.tracker:
-                shifts, tallies = self._history.update(windows, filled, found.shifts)
-                tracker: TracksRegimes = self._detectors[name].detector  # type: ignore[assignment]
-                self._history.describe(tallies, tracker, bool(shifts))
+                shifts, counts = self._history.update(windows, has_data, found.shifts)
+                self._history.describe(counts, cast(TracksRegimes, self._detectors[name].detector), bool(shifts))
                 results.messages += shifts
-                results.tallies += tallies
-        self._verdict_filter.overrule(list(opinions.values()), cleared)
+                results.regime_counts += counts
+        self._verdict_filter.overrule(list(levels.values()), cleared)
         sightings = self._verdict_filter.screen(sightings, cleared)
-        alerts = self._episodes.update(windows, list(opinions.values()), sightings)
+        alerts = self._episodes.update(windows, list(levels.values()), sightings)
         results.messages += [self._verdict_filter.annotate(alert, models) for alert in alerts]
 
     def _run(self, name: str, models: Models, windows: Windows, warm: int, muted: NDArray[np.bool_]) -> Findings:
@@ -155,14 +183,10 @@ class Monitor:
         return [self._episodes.open_silence(since, until, level, "silence", [reason])]
 
     def dump(self) -> bytes:
-        detectors = {
-            name: [seat.detector.state_version, seat.detector.dump(), seat.calibration.dump(), seat.ready_at]
-            for name, seat in self._detectors.items()
-        }
         saved = {
             "warmup": self.warmup.dump(),
             "converter": self.converter.dump(),
-            "detectors": detectors,
+            "detectors": {name: each.dump() for name, each in self._detectors.items()},
             "tracker": self._plan.tracker,
             "episodes": self._episodes.dump(),
             "silence": self._silence.dump(),
@@ -184,23 +208,26 @@ class Monitor:
         self._silence.load(saved["silence"])
         self._verdict_filter.load(saved["review"])
         self._history.load(saved["history"])
-        for name, seat in self._detectors.items():
+        for name, calibrated in self._detectors.items():
             if name not in saved["detectors"] or name == self._plan.tracker != saved["tracker"]:
-                self._start_afresh(seat.spec)
+                self._start_afresh(calibrated.spec)
                 continue
-            version, model, calibration, seat.ready_at = saved["detectors"][name]
-            if version > seat.detector.state_version:
+            stored = SavedDetector(*saved["detectors"][name])
+            calibrated.ready_at = stored.ready_at
+            if stored.version > calibrated.detector.state_version:
                 raise StateError(f"{what} holds a {name} model from a newer Regimewatch. Upgrade this one.")
-            seat.detector.load(model, version)
-            if seat.spec.follows_causes:
+            calibrated.detector.load(stored.model, stored.version)
+            if calibrated.spec.follows_causes:
                 continue
-            seat.calibration.load(calibration)
+            calibrated.calibration.load(stored.calibration)
             if is_version_1:
-                seat.calibration.keep_accepted(checkpoint_v1.PATIENCE_WINDOWS)
+                calibrated.calibration.keep_accepted(checkpoint_v1.PATIENCE_WINDOWS)
         for name in saved["detectors"].keys() - self._detectors.keys():
             self._episodes.abandon(name)
         if is_version_1:
-            carried = {name: seat.detector for name, seat in self._detectors.items() if name in saved["detectors"]}
+            carried = {
+                name: calibrated.detector for name, calibrated in self._detectors.items() if name in saved["detectors"]
+            }
             self._episodes.open = checkpoint_v1.episodes(saved["episode"], self._plan.name, self._key, carried)
 
     def _rename_detectors(self, saved: dict[str, Any]) -> None:
@@ -218,6 +245,16 @@ class Monitor:
         self._episodes.abandon(spec.name)
         if spec.name == self._plan.tracker:
             self._history.renumber()
+
+
+def _explain_or_log(found: Findings, results: Results, window: int) -> list[Reason]:
+    """An alert without a plug-in's reasons is better than a worker that stops."""
+    try:
+        return found.explain(window)
+    except DetectorError as error:
+        log.error("%s", error)
+        results.failures += 1
+        return []
 
 
 def _scores(key: str, detector: str, windows: Windows, found: Findings, warm: int) -> Scores:

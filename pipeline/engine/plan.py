@@ -22,7 +22,7 @@ CHANNEL_KINDS = ("counters", "angles")
 
 @dataclass(frozen=True, slots=True)
 class Plan:
-    """Making one checks the stream's configuration."""
+    """A stream's settings, with its detectors found and their options checked. All of its keys share one."""
 
     name: str
     stream: Stream

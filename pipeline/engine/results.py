@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from math import isfinite
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +13,7 @@ from regimewatch.pipeline.core.batch import Reject
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.engine.history import RegimeCount
 from regimewatch.pipeline.tensors import SensorWindows
-from regimewatch.schemas.messages import Alert, RegimeShift, Score
+from regimewatch.schemas.messages import Alert, Message, RegimeShift, Score
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,8 +28,8 @@ class Scores:
     slot_scores: Sequence[NDArray[np.float64]] | None
 
     def messages(self, stream: str) -> Iterator[Score]:
-        rows = zip(self.starts.tolist(), self.ends.tolist(), _nullable(self.scores), strict=True)
-        for window, (start, end, score) in enumerate(rows):
+        columns = self.starts.tolist(), self.ends.tolist(), _nullable(self.scores), self.slot_scores_or_none()
+        for start, end, score, slot_scores in zip(*columns, strict=True):
             yield Score(
                 stream=stream,
                 key=self.key,
@@ -35,8 +37,12 @@ class Scores:
                 start=to_datetime(start),
                 end=to_datetime(end),
                 score=score,
-                slot_scores=None if self.slot_scores is None else _nullable(self.slot_scores[window]),
+                slot_scores=slot_scores,
             )
+
+    def slot_scores_or_none(self) -> Sequence[list[float | None] | None]:
+        """One entry for each window."""
+        return [None] * len(self.scores) if self.slot_scores is None else list(map(_nullable, self.slot_scores))
 
 
 def _nullable(scores: NDArray[np.float64]) -> list[float | None]:
@@ -45,12 +51,28 @@ def _nullable(scores: NDArray[np.float64]) -> list[float | None]:
 
 @dataclass(slots=True)
 class Results:
+    """All that the engine has found since it was last asked."""
+
     messages: list[RegimeShift | Alert] = field(default_factory=list)
     """Each key's shifts are in order, and so are its alerts."""
     scores: list[Scores] = field(default_factory=list)
-    tallies: list[RegimeCount] = field(default_factory=list)
+    regime_counts: list[RegimeCount] = field(default_factory=list)
     rejects: list[Reject] = field(default_factory=list)
     windows: list[tuple[str, SensorWindows]] = field(default_factory=list)
     """What is kept of the runs that were scored, by key."""
     failures: int = 0
     """Runs on which a detector failed."""
+
+    def in_time_order(self, stream: str, *, scores: bool = False) -> list[Message]:
+        """The shifts and alerts, and if asked the scores. A key's alerts keep the order that they have live."""
+        timed: list[tuple[datetime, Message]] = []
+        latest: dict[str, datetime] = {}
+        for message in self.messages:
+            if isinstance(message, Alert):
+                # An alert is resolved some windows after it has ended, and another may have opened since.
+                moment = max(message.raised_at, message.ended_at or message.raised_at)
+                latest[message.key] = max(moment, latest.get(message.key, moment))
+            timed.append((latest[message.key] if isinstance(message, Alert) else message.at, message))
+        if scores:
+            timed += [(score.start, score) for run in self.scores for score in run.messages(stream)]
+        return [message for _, message in sorted(timed, key=itemgetter(0))]

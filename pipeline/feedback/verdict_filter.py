@@ -1,4 +1,4 @@
-"""Applies a stream's lessons to one key's alerts."""
+"""Applies operators' verdicts to one key's alerts."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -18,32 +18,34 @@ LONGEST_ECHO = 10  # windows
 
 
 class VerdictFilter:
+    """Lowers an alert that is like one marked false, and drops it if the models trained on labels agree."""
+
     def __init__(self, feedback: Feedback) -> None:
         self._feedback = feedback
         self._raised_by: dict[str, str] = {}  # the model versions behind the open episode of levels
         self._echo_of, self._echo_left = "", 0  # the false alarm that was just repeated, and windows left of its echo
 
-    def overrule(self, opinions: Sequence[DetectorLevels], cleared: Sequence[NDArray[np.bool_]]) -> None:
+    def overrule(self, detectors: Sequence[DetectorLevels], cleared: Sequence[NDArray[np.bool_]]) -> None:
         """Silences a window that is like a false alarm, where every model trained on labels has cleared it.
 
         A detector with a memory stays high after the cause has gone, so that echo is silenced too.
         """
-        if not (opinions and cleared and self._feedback.judged_alerts):
+        if not (detectors and cleared and self._feedback.judged_alerts):
             self._echo_left = 0
             return
-        levels = np.maximum.reduce([opinion.levels for opinion in opinions])
+        levels = np.maximum.reduce([detector.levels for detector in detectors])
         suspect = np.logical_and.reduce(cleared) & (levels >= HOLD_LEVEL)
         for window in np.flatnonzero(suspect).tolist():
             if window and not suspect[window - 1]:
                 self._echo_left = 0
             echoed = [each for each in self._feedback.judged_alerts if self._echo_left and each.id == self._echo_of]
             self._echo_left = max(self._echo_left - 1, 0)
-            for opinion in (each for each in opinions if each.levels[window] >= 1):
-                reasons = opinion.explain(window)
-                if twin := self._feedback.false_match(reasons):
-                    opinion.levels[window], self._echo_of, self._echo_left = 0, twin.id, LONGEST_ECHO
+            for detector in (each for each in detectors if each.levels[window] >= 1):
+                reasons = detector.explain(window)
+                if match := self._feedback.false_match(reasons):
+                    detector.levels[window], self._echo_of, self._echo_left = 0, match.id, LONGEST_ECHO
                 elif any(not each.real and is_within(reasons, each.reasons) for each in echoed):
-                    opinion.levels[window] = 0
+                    detector.levels[window] = 0
         if not suspect[-1]:
             self._echo_left = 0
 
@@ -66,9 +68,9 @@ class VerdictFilter:
             self._raised_by = versions if alert.status == "open" else {}
         if versions:
             alert = replace(alert, models=versions)
-        if twin := self._feedback.false_match(alert.reasons, alert.id):
-            text = f"lowered: like alert {twin.id} of {twin.started_at:%Y-%m-%d %H:%M} UTC, which was marked false"
-            alert = replace(alert, severity="info", reasons=[*alert.reasons, Reason("verdict", twin.id, 0, 0, text)])
+        if match := self._feedback.false_match(alert.reasons, alert.id):
+            text = f"lowered: like alert {match.id} of {match.started_at:%Y-%m-%d %H:%M} UTC, which was marked false"
+            alert = replace(alert, severity="info", reasons=[*alert.reasons, Reason("verdict", match.id, 0, 0, text)])
         return alert
 
     def dump(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What a stream has been taught: its models in service, and the verdicts on its past alerts."""
+"""A stream's feedback: its models in service, and the verdicts on its past alerts."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -58,7 +58,7 @@ def is_within(reasons: Sequence[Reason], earlier: Sequence[Reason]) -> bool:
 
 @dataclass(slots=True)
 class Feedback:
-    """Each member is replaced whole, so another thread may do so while windows are scored."""
+    """What people have given a stream. Each member is replaced whole, which is safe while windows are scored."""
 
     models: Mapping[str, LoadedModel] = field(default_factory=dict)
     judged_alerts: Sequence[JudgedAlert] = ()

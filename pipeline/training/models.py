@@ -25,6 +25,8 @@ _MAGIC = b"Regimewatch model\n"
 
 
 class Model(msgspec.Struct, frozen=True):
+    """The content of a model file: the weights, and the settings that they were trained with."""
+
     detector: str
     channels: list[str]
     slot: int

@@ -17,7 +17,7 @@ export const zoneOf = (stream) => streams.get(stream)?.timezone ?? "UTC";
 export function remember(changes) {
   const { pathname, searchParams } = here();
   const kept = Object.fromEntries([...searchParams.keys()].map((name) => [name, searchParams.getAll(name)]));
-  history.replaceState(null, "", address(pathname, { ...kept, ...changes }));
+  history.replaceState(null, "", new URL(address(pathname, { ...kept, ...changes }), location.href));
 }
 
 export function trouble(error) {

@@ -45,7 +45,8 @@ function showFailure(view, error) {
 }
 
 function go(url) {
-  if (report) return location.assign(url);
+  // In a notebook the report is a frame without an address, whose relative links would lead to the notebook.
+  if (report) return void (location.hash = new URL(url, location.href).hash);
   history.pushState(null, "", url);
   return render();
 }
@@ -81,7 +82,7 @@ async function render() {
 
 addEventListener("popstate", render);
 addEventListener("click", (event) => {
-  const link = event.target.closest("a[href^='/']:not([download], [target])");
+  const link = event.target.closest(report ? "a[href^='#/']" : "a[href^='/']:not([download], [target])");
   if (!link || event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
   event.preventDefault();
   go(link.href);

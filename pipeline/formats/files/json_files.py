@@ -1,4 +1,4 @@
-"""Cuts a file into records: lines, the elements of a JSON array, or Parquet's rows as JSON."""
+"""Cuts a file into records: lines, or the elements of a JSON array."""
 
 import re
 from collections.abc import Iterator
@@ -19,8 +19,6 @@ Numbered = tuple[list[bytes], NDArray[np.int64]]
 """Records, and the line on which each starts. Where they share a line, or there are none, they count on by one."""
 
 _QUOTE, _BACKSLASH, _NEWLINE, _COMMA, _OPEN_BRACE, _CLOSE_BRACE, _OPEN_BRACKET, _CLOSE_BRACKET = b'"\\\n,{}[]'
-_PARQUET_VALUES = 500_000
-"""Rows times columns that are read at once."""
 
 
 def layout_of(start: bytes, path: Path) -> str:
@@ -118,19 +116,3 @@ def _cut(
             if found == len(starts):
                 break
     return found, used, inside
-
-
-def parquet_records(path: Path) -> Iterator[Numbered]:
-    import polars  # slow to import
-
-    try:
-        table = polars.scan_parquet(path, glob=False).select(~polars.selectors.binary())
-        schema = table.collect_schema()
-        number = 1
-        if len(schema) > limits.FIELDS:
-            raise InputError(f"{path} has more than {limits.FIELDS:,} columns, which is the limit. Leave some out.")
-        for rows in table.collect_batches(chunk_size=max(_PARQUET_VALUES // max(len(schema), 1), 1)):
-            yield rows.write_ndjson().encode().split(b"\n")[:-1], number + np.arange(len(rows))
-            number += len(rows)
-    except (polars.exceptions.PolarsError, polars.exceptions.PanicException) as error:
-        raise InputError(f"{path} is not readable Parquet: {error!s:.200}. Export it again.") from None

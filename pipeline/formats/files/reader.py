@@ -1,4 +1,4 @@
-"""A file of any kind as batches, in the order of its lines."""
+"""A file of any kind, or a frame, as batches, in the order of its lines."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.time import to_datetime
+from regimewatch.pipeline.formats.files.frames import Frame, parquet_frame
 from regimewatch.pipeline.formats.files.headers import missing_field, plain_name, positions_of
 from regimewatch.pipeline.formats.files.json_files import (
     Numbered,
     layout_of,
     line_records,
     nested_records,
-    parquet_records,
 )
 from regimewatch.pipeline.formats.files.sources import as_text, is_legacy, open_source, whole_lines
 from regimewatch.pipeline.formats.files.tables import Table, csv_tables, sheet_tables
@@ -32,12 +32,16 @@ from regimewatch.schemas.streams import Stream
 
 log = logging.getLogger("regimewatch")
 
+Input = Path | Frame
+
 Progress = Callable[[int], None]
 """Is told how many bytes have been read."""
 
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
+    """A part of a file, decoded."""
+
     decoded: Decoded
     lines: NDArray[np.int64]
     """The line on which each record starts."""
@@ -45,14 +49,22 @@ class Chunk:
     """The same records as a producer would send them."""
 
 
+def label_of(data: Input) -> Path:
+    """What errors call it."""
+    return data.label if isinstance(data, Frame) else data
+
+
 def read_parts(
-    path: Path, wanted: Sequence[str] = (), encoding: str | None = None, progress: Progress = lambda _: None
+    path: Input, wanted: Sequence[str] = (), encoding: str | None = None, progress: Progress = lambda _: None
 ) -> Iterator[Table | Numbered]:
     """A file's content before it has a meaning. `wanted` names help to find a header."""
+    if isinstance(path, Frame):
+        yield from path.records()
+        return
     with open_source(path) as source:
         parts: Iterator[Table | Numbered]
         if source.kind != "text":
-            parts = parquet_records(path) if source.kind == "parquet" else sheet_tables(path, wanted)
+            parts = parquet_frame(path).records() if source.kind == "parquet" else sheet_tables(path, wanted)
         else:
             rest = source.blocks(encoding)
             if not (start := next(rest, b"")) or (len(start) < 4096 and start.isspace()):
@@ -73,28 +85,30 @@ def read_parts(
             yield part
 
 
-def read_file(path: Path, stream: Stream, progress: Progress = lambda _: None) -> Iterator[Chunk]:
-    reading, seen = _Reading(path, stream), set[str]()
+def read_file(data: Input, stream: Stream, progress: Progress = lambda _: None) -> Iterator[Chunk]:
+    reading, seen = _Reading(data, stream), set[str]()
     for part in reading.parts(progress):
         chunk = reading.of_table(part) if isinstance(part, Table) else reading.of_records(*part)
         seen |= chunk.decoded.seen
         yield chunk
     if reading.names and (unseen := [name for name in wanted_fields(stream) if name not in seen | reading.names]):
-        raise missing_field(path, unseen[0], sorted(reading.names))
+        raise missing_field(label_of(data), unseen[0], sorted(reading.names))
 
 
 class _Reading:
     """Settles a file's conventions when the first value comes that needs them, by looking through the file."""
 
-    def __init__(self, path: Path, stream: Stream) -> None:
-        self._path, self._stream = path, stream
+    def __init__(self, data: Input, stream: Stream) -> None:
+        self._data = data
+        self._path = label_of(data)
+        self._stream = stream
         self._records = Records(stream)
         self._reader = EventReader(stream.format, stream.fields)
         self._started = False
         self.names = set[str]()
 
     def parts(self, progress: Progress = lambda _: None) -> Iterator[Table | Numbered]:
-        return read_parts(self._path, wanted_fields(self._stream), self._stream.encoding, progress)
+        return read_parts(self._data, wanted_fields(self._stream), self._stream.encoding, progress)
 
     def of_records(self, records: list[bytes], lines: NDArray[np.int64]) -> Chunk:
         decoded = self._records.decode(records, lines)

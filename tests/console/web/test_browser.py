@@ -9,10 +9,12 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 from sqlalchemy import select, update
 
+import regimewatch
 from regimewatch.console.scan import run_scan
 from regimewatch.console.web.server import serving
 from regimewatch.schemas.errors import UsageError
 from regimewatch.schemas.tables import alerts, labels, regimes
+from regimewatch.testing import sample_readings
 from tests.console.web import site
 from tests.console.web.site import CATEGORY, KEY
 from tests.support import write_jsonl
@@ -206,3 +208,17 @@ def test_the_report_opens_offline(page, settings, tmp_path):
     page.get_by_role("link", name="Regime 2").click()
     settled(page, "Regime 2")
     assert requests == [report.as_uri()]
+
+
+def test_a_result_shows_its_report_in_a_notebook(page, tmp_path):
+    notebook = tmp_path / "notebook.html"
+    notebook.write_text(f"<!doctype html><h1>Notebook</h1>{regimewatch.scan(sample_readings())._repr_html_()}")
+    page.goto(notebook.as_uri())
+    report = page.frames[1]
+    settled(report, "Overview")
+    report.get_by_role("link", name="pump-2").first.click()
+    settled(report, "pump-2")
+    expect(report.locator(".chart")).to_contain_text("pressure")
+    report.locator("td[data-label=Why] a").first.click()
+    expect(report.locator(".reasons")).to_contain_text("low level")
+    assert page.url == notebook.as_uri()

@@ -33,7 +33,7 @@ def runs():
         shift = replace(Shift(0, hour * HOUR, regime, regime not in seen, []), merged=merged)
         seen.add(regime)
         messages, tallies = history.update(windows, windows.filled(), [shift])
-        yield Results(messages=messages, tallies=tallies)
+        yield Results(messages=messages, regime_counts=tallies)
 
 
 def assert_merged(record):
