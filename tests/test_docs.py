@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,9 +14,10 @@ import pytest
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.schemas import config
 from regimewatch.schemas.json_schema import message_schema
+from regimewatch.testing import check_detector
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(language, pages=PAGES):
@@ -33,6 +35,26 @@ def test_configurations_are_valid():
     assert whole
     for block in whole:
         assert [Plan.of(name, stream) for name, stream in config.parse(block).streams.items()]
+
+
+def test_the_contributors_guide_names_files_that_exist():
+    paths = re.findall(r"`((?:agents|pipeline|schemas|tests)/[\w/.]+)`", (ROOT / "CONTRIBUTING.md").read_text())
+    assert paths
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_the_guides_detector_passes_the_check():
+    (code,), names = blocks("python", [ROOT / "CONTRIBUTING.md"]), {}
+    exec(code, names)
+    check_detector(names["Swing"])
+
+
+def test_the_python_page_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "examples/regimewatch.toml", tmp_path)
+    for code in blocks("python", [ROOT / "docs/python.md"]):
+        exec(code, {"__name__": "example"})
+    assert "Alert(" in capsys.readouterr().out
 
 
 def test_messages_fit_the_schema():

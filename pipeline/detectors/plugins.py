@@ -57,7 +57,7 @@ def guarded(name: str, detector: Any) -> type[Detector]:
         members = {
             step: _guard(name, detector, step, check) for step, check in checks.items() if hasattr(detector, step)
         }
-        return cast(type[Detector], type(detector)(detector.__name__, (detector,), members))  # type: ignore[misc]
+        return cast(type[Detector], type(detector)(detector.__name__, (detector,), members))
 
 
 def _guard(name: str, detector: type, step: str, check: Callable[..., Any]) -> Callable[..., Any]:
@@ -85,7 +85,7 @@ def _plain_findings(name: str, found: Any, windows: int) -> Findings:
         raise TypeError(f"it returned {type(found).__name__}, not Findings")
 
     def column(field: str, kind: type) -> Any:
-        values = np.array(getattr(found, field), kind)  # a copy, since the detector may use its array again
+        values: Any = np.array(getattr(found, field), kind)  # a copy, since the detector may use its array again
         if values.shape != (windows,):
             raise ValueError(f"`{field}` has the shape {values.shape}, for {windows} windows")
         return values
