@@ -74,7 +74,18 @@ class StageAgent:
 
     def __init__(self, app: faust.App, name: str) -> None:
         self._channel = _BatchChannel(app)
-        app.agent(self._channel, name=name)(self._process)
+
+        async def process(handovers: AsyncIterable[_Handover]) -> None:
+            async for handover in handovers:
+                try:
+                    await handover.handle(handover.batch)
+                    handover.handled.set_result(None)
+                except Exception as error:  # Faust would restart the agent and go on without the batch
+                    handover.handled.set_exception(error)
+                handover.batch = ()
+
+        process.__module__, _, process.__name__ = name.rpartition(".")  # Faust's log calls an agent by these
+        app.agent(self._channel, name=name)(process)
 
     async def feed(self, runner: "_Runner", context: WorkerContext) -> None:
         """Fetches a batch, waits until the agent has handled it, and so on until the worker stops."""
@@ -92,15 +103,6 @@ class StageAgent:
         finally:
             context.stopping.set()
             await runner.close()
-
-    async def _process(self, handovers: AsyncIterable[_Handover]) -> None:
-        async for handover in handovers:
-            try:
-                await handover.handle(handover.batch)
-                handover.handled.set_result(None)
-            except Exception as error:  # Faust would restart the agent and go on without the batch
-                handover.handled.set_exception(error)
-            handover.batch = ()
 
 
 class _Runner:

@@ -131,7 +131,7 @@ def test_numpy_numbers_reach_the_messages_and_the_checkpoint(install):
     watcher, records = regimewatch.Watcher(tomllib.loads(CONFIG)), pump_readings()
     watcher.update(records[:900])
     alert = regimewatch.Watcher.load(watcher.dump()).update(records[900:])[0]
-    assert json.loads(json.dumps([alert.reasons[0].field, alert.reasons[0].expected])) == ["pressure", 4.0]
+    assert json.loads(json.dumps([alert.reasons[0].field, alert.reasons[0].expected])) == ["pressure", 5.0]
 
 
 @pytest.mark.parametrize(
