@@ -196,6 +196,10 @@ def _is_still_strange(channel: Record, views: Records, cause: Record, change: fl
         return False
     if views[RESIDUAL].strength > HOLD_STRENGTH or views[FROZEN].strength >= 1:
         return True
+    # A step too small for one reading's limit holds while it keeps half its size, and readings are nearer to it.
+    has_kept_size = views[SHORT_MEAN].strength >= 1 and 2 * abs(cause.size) > cause.steady_size
+    if has_kept_size and abs(channel.residual - cause.size) < abs(channel.residual):
+        return True
     if cause.opening_view in (SHORT_MEAN, LONG_MEAN):  # a long mean outlasts its fault, so the short one must agree
         short = abs(channel.short_mean) / views[cause.opening_view].limit
         return bool(min(short, views[cause.opening_view].strength) > HOLD_STRENGTH)

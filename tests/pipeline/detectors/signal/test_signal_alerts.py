@@ -320,3 +320,12 @@ def test_a_lone_channel_that_sends_only_an_error_code_has_stopped(slots):
     assert alert.reasons[0].text.startswith("no readings: c0")
     assert 600 <= row_of(alert) <= 630
     assert alert.status == "open"
+
+
+def test_a_step_near_the_limit_of_one_reading_is_not_recovered_while_it_lasts():
+    for seed in range(40):
+        values = noise(2200, 2, seed)
+        values[1500:1800, 1] -= 4
+        ends = [alert.ended_at.timestamp() - START for alert in run(values, 10).alerts if row_of(alert) >= 1490]
+        assert ends
+        assert min(ends) >= 1800, seed
