@@ -35,7 +35,7 @@ def faust_worker(live, services, log, **variables):
 
 
 def heard(log, kind):
-    return re.findall(rf"\b{kind} (?:open|resolved|of) .*", log.read_text())
+    return re.findall(rf"\b{kind} (?:open|resolved|of) .*\S", log.read_text())
 
 
 @pytest.mark.integration
