@@ -37,8 +37,13 @@ class Postgres(Server):
     def url(self) -> str:
         return f"postgresql://{_USER}:{self._password}@{HOST}:{self.port}/{_DATABASE}"
 
+    @property
+    def binaries(self) -> Path:
+        """The folder of the server's programs, with a `pg_dump` and a `psql` of the same version."""
+        return _binaries()
+
     def _spawn(self) -> Process:
-        binaries = _binaries()
+        binaries = self.binaries
         identity = choose_identity(binaries / "postgres", self.directory)
         if not self._data.exists():
             self._initialise(binaries, identity)
