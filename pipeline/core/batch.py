@@ -23,6 +23,8 @@ class Reject(Struct, array_like=True):
     record_key: bytes | None = None
     headers: list[tuple[str, bytes | None]] = []
     timestamp: int | None = None
+    needed_grace: int | None = None
+    """For a `late` record, the `grace` that would have kept it, in microseconds. None if that cannot be told."""
 
 
 def _take(column: NDArray[Any], rows: Rows) -> NDArray[Any]:

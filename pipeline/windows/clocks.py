@@ -25,6 +25,8 @@ MARKS = np.dtype(
         ("far", np.int64),  # arrivals in a row from years ahead
         ("heard", np.int64),  # the wall clock at the last arrival
         ("probe", np.int64),  # how far a silent key's clock must run before its silence is judged again
+        ("ran_to", np.int64),  # the furthest that the clock has run on while the key was quiet
+        ("ran_over", np.int64),  # the windows before this time were closed by then
     ]
 )
 """What the windower knows of each key. Times are in microseconds."""
@@ -34,20 +36,31 @@ BLANK = np.array(tuple({"first": FOREVER, "far": 0}.get(name, NEVER) for name in
 
 @kernel
 def advance(
-    marks: NDArray[np.void], keys: NDArray[np.int32], times: NDArray[np.int64], near: int, far: int, now: int
-) -> NDArray[np.bool_]:
-    """Takes rows in order of arrival, and says which are late.
+    marks: NDArray[np.void],
+    keys: NDArray[np.int32],
+    times: NDArray[np.int64],
+    near: int,
+    far: int,
+    idle_timeout: int,
+    now: int,
+) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
+    """Takes rows in order of arrival. Says which are late, and for each of those how far its key's clock had come.
 
     A step of up to `near`, plus the wall time that the key was quiet, is believed at once. A longer one needs three
     arrivals in a row, and one beyond `far` needs more than STRAY_ROWS.
     """
     late = np.zeros(len(times), np.bool_)
+    reached = np.empty(len(times), np.int64)
     for row in range(len(times)):
         mark, time = marks[keys[row]], times[row]
         quiet = 0 if mark["heard"] == NEVER else now - mark["heard"]
         mark["heard"] = now
+        if quiet >= idle_timeout and mark["closed"] != NEVER:
+            mark["ran_to"] = max(mark["ran_to"], mark["clock"] + quiet)
+            mark["ran_over"] = mark["closed"]
         if time < mark["closed"]:
             late[row] = True
+            reached[row] = max(mark["clock"], mark["ran_to"]) if time < mark["ran_over"] else mark["clock"]
             continue
         mark["first"], mark["last"] = min(mark["first"], time), max(mark["last"], time)
         if mark["clock"] == NEVER:
@@ -58,4 +71,4 @@ def advance(
         elif not 0 < mark["far"] <= STRAY_ROWS:
             mark["clock"] = max(mark["clock"], min(time, mark["previous"], mark["before"]))
         mark["before"], mark["previous"] = mark["previous"], time
-    return late
+    return late, reached[late]

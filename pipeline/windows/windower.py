@@ -17,7 +17,7 @@ from regimewatch.pipeline.windows.cutter import Cutter
 from regimewatch.pipeline.windows.events import EventCutter
 from regimewatch.pipeline.windows.sensors import CycleCutter, SensorCutter
 from regimewatch.pipeline.windows.strays import real_span
-from regimewatch.schemas.durations import DAY, MINUTE
+from regimewatch.schemas.durations import DAY, MILLISECOND, MINUTE, SECOND, spell
 from regimewatch.schemas.streams import Stream
 
 IDLE_TIMEOUT = MINUTE
@@ -94,9 +94,9 @@ class Windower:
     def add(self, rows: Batch, now: int) -> list[Reject]:
         """`now` is the wall clock, in microseconds from any start."""
         rows, rejects = self._admit(rows)
-        late = advance(self._marks, rows.key.codes, rows.time, self._near, self._far, now)
+        late, reached = advance(self._marks, rows.key.codes, rows.time, self._near, self._far, self._timeout, now)
         if late.any():
-            rejects += rows.take(late).reject("late", "its window had closed; a longer `grace` would wait for it")
+            rejects += self._reject_late(rows.take(late), reached)
             rows = rows.take(~late)
         if len(rows):
             self.buffer.add(rows)
@@ -202,6 +202,20 @@ class Windower:
         if len(self.keys) > len(self._marks):
             self._marks = np.concatenate((self._marks, np.full(len(self.keys), BLANK)))
         return rows, rejects
+
+    def _reject_late(self, rows: Batch, reached: NDArray[np.int64]) -> list[Reject]:
+        """`reached` is how far each row's clock had come when the row arrived."""
+        overdue = reached - self._cutter.end_of(rows.time)
+        worst_first = np.argsort(-overdue, kind="stable")
+        rows, overdue = rows.take(worst_first), overdue[worst_first]
+        _, worst_of_record = np.unique(rows.origin, return_index=True)
+        unit = SECOND if self._stream.window >= SECOND else MILLISECOND
+        rejects = rows.reject("late", "its window had been closed early: by a drain, or before a restart")
+        for reject, by in zip(rejects, overdue[worst_of_record].tolist(), strict=True):
+            if by >= self._stream.grace:
+                reject.needed_grace = (by // unit + 1) * unit
+                reject.detail = f"its window had closed; a `grace` of {spell(reject.needed_grace)} would have kept it"
+        return rejects
 
     def _drop_strays(self, keys: NDArray[np.int64], trailing: bool) -> list[Reject]:
         marks = self._marks[keys]
