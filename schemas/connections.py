@@ -12,6 +12,8 @@ from regimewatch.schemas.errors import ConfigError
 BROKERS_VARIABLE = "REGIMEWATCH_BROKERS"
 DATABASE_VARIABLE = "REGIMEWATCH_DATABASE_URL"
 
+_TOKEN_PROPERTIES = ("sasl.oauthbearer.method", "enable.sasl.oauthbearer.unsecure.jwt")  # librdkafka's own sources
+
 
 class Source(Struct, frozen=True, forbid_unknown_fields=True):
     """Where a secret is kept: `{ env = "NAME" }` or `{ file = "path" }`."""
@@ -54,28 +56,57 @@ class Kafka(Struct, kw_only=True):
 
     brokers: str = "localhost:9092"
     shards: Annotated[int, Meta(ge=1, le=1024)] = 8
+    replication_factor: Annotated[int, Meta(ge=1, le=32767)] | None = None
+    """Of the topics that the pipeline makes. Without it, the broker's default."""
     tls: bool = False
     ca_file: str | None = None
     certificate_file: str | None = None
     key_file: str | None = None
     key_password: Secret | None = None
-    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] | None = None
+    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] | None = None
     sasl_username: Secret | None = None
     sasl_password: Secret | None = None
+    sasl_token_provider: Literal["aws-msk-iam"] | None = None
+    aws_region: Annotated[str, Meta(pattern=r"^[a-z0-9-]+$")] | None = None
     schema_registry: Secret | None = None
     """Its URL, which may hold a user and a password."""
+    schema_registry_ca_file: str | None = None
+    """Without it, `ca_file`."""
+    schema_registry_certificate_file: str | None = None
+    schema_registry_key_file: str | None = None
+    schema_registry_key_password: Secret | None = None
     properties: dict[str, Secret | int | bool] = {}
 
     def __post_init__(self) -> None:
-        if len({each is None for each in (self.sasl_mechanism, self.sasl_username, self.sasl_password)}) > 1:
-            raise ValueError("SASL needs all of `sasl_mechanism`, `sasl_username` and `sasl_password`. Add the rest")
+        self._check_sasl()
+        has_key = self.schema_registry_key_file or self.schema_registry_key_password
+        if has_key and not self.schema_registry_certificate_file:
+            raise ValueError("a key for the Schema Registry needs `schema_registry_certificate_file`. Add it")
+
+    def _check_sasl(self) -> None:
+        if (self.sasl_token_provider is None) != (self.aws_region is None):
+            raise ValueError('`sasl_token_provider = "aws-msk-iam"` and `aws_region` go together. Add the other')
+        if self.sasl_mechanism != "OAUTHBEARER":
+            if self.sasl_token_provider:
+                raise ValueError('`sasl_token_provider` needs `sasl_mechanism = "OAUTHBEARER"`. Set that')
+            if len({each is None for each in (self.sasl_mechanism, self.sasl_username, self.sasl_password)}) > 1:
+                raise ValueError(
+                    "SASL needs all of `sasl_mechanism`, `sasl_username` and `sasl_password`. Add the rest"
+                )
+        elif self.sasl_username is not None or self.sasl_password is not None:
+            raise ValueError("OAUTHBEARER signs in with a token. Remove `sasl_username` and `sasl_password`")
+        elif bool(self.sasl_token_provider) == any(name in self.properties for name in _TOKEN_PROPERTIES):
+            raise ValueError(
+                "OAUTHBEARER needs one source of tokens. Set either `sasl_token_provider`, or "
+                "`sasl.oauthbearer.method` in `properties`"
+            )
 
     def __repr__(self) -> str:
         return f"Kafka({self.brokers!r}, ...)"
 
     def client_settings(self) -> dict[str, str | int | bool]:
         """As librdkafka names them."""
-        tls = self.tls or self.ca_file or self.certificate_file
+        tls = self.tls or self.ca_file or self.certificate_file or self.sasl_token_provider  # MSK takes no less
         protocol = ("sasl_" if self.sasl_mechanism else "") + ("ssl" if tls else "plaintext")
         given: dict[str, Secret | int | None] = {
             "bootstrap.servers": self.brokers,

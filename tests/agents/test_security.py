@@ -1,14 +1,20 @@
 """TLS and SASL, against a real broker."""
 
-import subprocess
+import time
+import uuid
 from types import SimpleNamespace
 
 import pytest
+from confluent_kafka import TopicPartition
 
+from regimewatch.agents.kafka.clients import Cluster
 from regimewatch.deploy.harness import Pipeline
 from regimewatch.deploy.kafka import Kafka
 from regimewatch.deploy.ports import HOST, free_port
+from regimewatch.schemas import connections
+from tests.agents.certificates import certify
 from tests.agents.checks import assert_equals_scan
+from tests.agents.signer import MSK, Signer
 from tests.support import SHOP, regimewatch, scan, shop_events
 
 pytestmark = pytest.mark.integration
@@ -16,15 +22,9 @@ pytestmark = pytest.mark.integration
 PASSWORD, KEY_PASSWORD = "pässword-of-ann", "password-of-the-key"
 
 
-def certify(folder, name, *options):
-    request = ["-x509", "-newkey", "rsa:2048", "-days", "2", "-subj", f"/CN={name}"]
-    files = ["-keyout", f"{name}.key", "-out", f"{name}.pem"]
-    subprocess.run(["openssl", "req", *request, *files, *options], cwd=folder, check=True, capture_output=True)
-
-
 @pytest.fixture(scope="module")
 def secure(local_services, tmp_path_factory):
-    """A broker whose second listener asks for a client certificate and a password."""
+    """A broker whose second listener asks for a client certificate and a password or a token."""
     folder, address = tmp_path_factory.mktemp("secure"), f"{HOST}:{free_port()}"
     signed = ["-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=CA:FALSE"]
     certify(folder, "ca", "-nodes")
@@ -34,7 +34,12 @@ def secure(local_services, tmp_path_factory):
     (folder / "store.pem").write_text((folder / "broker.key").read_text() + (folder / "broker.pem").read_text())
     (folder / "key-password").write_text(KEY_PASSWORD + "\n")
     own = {
-        "sasl.enabled.mechanisms": "PLAIN",
+        "sasl.enabled.mechanisms": "PLAIN,OAUTHBEARER",
+        "oauthbearer.sasl.jaas.config": (
+            "org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required "
+            'unsecuredLoginStringClaim_sub="broker";'
+        ),
+        "oauthbearer.connections.max.reauth.ms": "600000",  # as MSK does, it ends a session when its token expires
         "plain.sasl.jaas.config": (
             f'org.apache.kafka.common.security.plain.PlainLoginModule required user_ann="{PASSWORD}";'
         ),
@@ -104,3 +109,25 @@ def test_a_broker_that_another_authority_signed_is_refused(secure, live):
     assert done.returncode == 1
     assert "certificate verify failed" in done.stderr
     assert "ca_file" in done.stderr
+
+
+def test_every_client_signs_in_with_a_token_and_renews_it_unpolled(secure, monkeypatch, caplog):
+    signer, name = Signer(monkeypatch, seconds=4), uuid.uuid4().hex
+    files = {"ca_file": "ca.pem", "certificate_file": "client.pem", "key_file": "client.key"}
+    tls = {setting: str(secure.folder / file) for setting, file in files.items()}
+    cluster = Cluster(connections.Kafka(brokers=secure.address, key_password=KEY_PASSWORD, **tls, **MSK)).connect()
+    cluster.ensure_topic(name, 1)
+    producer, consumer = cluster.producer({"transactional.id": name}), cluster.consumer(name)
+    producer.init_transactions(30)
+    time.sleep(signer.seconds)  # every token so far expires
+
+    assert name in cluster.admin.list_topics(timeout=30).topics
+    assert consumer.committed([TopicPartition(name, 0)], 30)
+    producer.begin_transaction()
+    producer.produce(name, b"signed")
+    producer.commit_transaction(30)
+    consumer.assign([TopicPartition(name, 0, 0)])
+    assert consumer.poll(30).value() == b"signed"
+    consumer.close()
+    assert len(signer.tokens) > 1
+    assert not any(token in caplog.text for token in signer.tokens)
