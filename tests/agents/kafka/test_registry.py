@@ -12,6 +12,7 @@ from confluent_kafka.schema_registry import (
     topic_subject_name_strategy,
 )
 from confluent_kafka.schema_registry.avro import AvroSerializer
+from confluent_kafka.schema_registry.error import SchemaRegistryError
 from confluent_kafka.schema_registry.json_schema import JSONSerializer
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
@@ -63,10 +64,24 @@ def protobuf(client, settings):
     return ProtobufSerializer(kind, client, settings), lambda each: kind(**each | {"time": {"seconds": each["time"]}})
 
 
+def in_memory_registry():
+    """Its code for a missing schema is 40400, which no real registry has."""
+
+    def get_schema(*args, **options):
+        try:
+            return look_up(*args, **options)
+        except SchemaRegistryError:
+            raise SchemaRegistryError(404, 40403, "Schema not found") from None
+
+    client = SchemaRegistryClient.new_client({"url": "mock://"})
+    look_up, client.get_schema = client.get_schema, get_schema
+    return client
+
+
 @pytest.mark.parametrize("codec", [avro, json_schema, protobuf])
 @pytest.mark.parametrize("frame", ["id", "guid", "header"])
 def test_the_same_readings(codec, frame):
-    client = SchemaRegistryClient.new_client({"url": "mock://"})
+    client = in_memory_registry()
     settings = {"subject.name.strategy": topic_subject_name_strategy}
     serialise, shape = codec(
         client, settings | ({} if frame == "id" else {"schema.id.serializer": header_schema_id_serializer})
