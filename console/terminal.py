@@ -5,13 +5,7 @@ import logging
 import sys
 from datetime import UTC, datetime
 
-_CONTROLS = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160))}
-_CONTROLS |= {code: f"\\u{code:04x}" for code in (*range(0x2028, 0x202F), *range(0x2066, 0x206A))}
-
-
-def printable(text: str, *, lines: bool = False) -> str:
-    """Control characters are spelt out; with `lines`, all but newlines."""
-    return "\n".join(map(printable, text.split("\n"))) if lines else text.translate(_CONTROLS)
+from regimewatch.schemas.text import printable as printable
 
 
 def note(text: str) -> None:
@@ -21,6 +15,9 @@ def note(text: str) -> None:
 class _Formatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
         return printable(super().formatMessage(record))
+
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record), lines=True)  # a traceback may quote a record
 
 
 class _JsonFormatter(logging.Formatter):

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 
 from regimewatch.console.web.answers import Episode, Reason
+from regimewatch.schemas.text import printable
 
 _COLUMNS = list(Episode.model_fields)
 
@@ -15,11 +16,11 @@ def _cell(value: object) -> object:
         return value.astimezone(UTC).isoformat().replace("+00:00", "Z")
     if isinstance(value, list):
         value = "; ".join(each.text if isinstance(each, Reason) else each for each in value)
-    if isinstance(value, str) and (
-        value[:1] in set("\t\r\n") or value.lstrip()[:1] in set("=+-@\uff1d\uff0b\uff0d\uff20")
-    ):
-        return f"'{value}"  # it would be run as a formula
-    return value
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    is_formula = value[:1] in set("\t\r\n") or value.lstrip()[:1] in set("=+-@\uff1d\uff0b\uff0d\uff20")
+    return f"'{text}" if is_formula else text
 
 
 def _lines(rows: Iterable[Iterable[object]]) -> str:

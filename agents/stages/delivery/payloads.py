@@ -11,6 +11,7 @@ import msgspec
 
 from regimewatch.schemas.messages import Alert
 from regimewatch.schemas.resolutions import resolved_as
+from regimewatch.schemas.text import printable
 
 SEVERITIES = ("info", "warning", "critical")
 
@@ -33,7 +34,11 @@ def _link(page: str | None, alert: Alert) -> str | None:
 
 def _title(alert: Alert) -> str:
     who = f"{alert.stream}/{alert.key}".removesuffix("/")
-    return f"{_state(alert).capitalize()}: {who}"
+    return f"{_state(alert).capitalize()}: {printable(who)}"
+
+
+def _reasons(alert: Alert) -> list[str]:
+    return [printable(reason.text) for reason in alert.reasons]
 
 
 def _state(alert: Alert) -> str:
@@ -59,7 +64,7 @@ def slack(alerts: Sequence[Alert], page: str | None) -> Any:
     blocks = [section(summary)] if alerts[1:] else []
     worst = sorted(alerts, key=lambda each: (each.status == "resolved", -SEVERITIES.index(each.severity), -each.score))
     for alert in worst[:_SLACK_ALERTS]:
-        blocks.append(section("\n".join([_title(alert)[:200], *(reason.text for reason in alert.reasons[:2])])))
+        blocks.append(section("\n".join([_title(alert)[:200], *_reasons(alert)[:2]])))
         name = f"<{escape(link, quote=False)}|{alert.id}>" if (link := _link(page, alert)) else alert.id
         text = f"since {alert.started_at:%Y-%m-%d %H:%M:%S} UTC, alert {name}"
         if alert.last_seen:
@@ -67,7 +72,7 @@ def slack(alerts: Sequence[Alert], page: str | None) -> Any:
         blocks.append({"type": "context", "elements": [{"type": "mrkdwn", "verbatim": True, "text": text}]})
     if worst[_SLACK_ALERTS:]:
         blocks.append(section(f"and {len(worst) - _SLACK_ALERTS} more"))
-    notice = summary if alerts[1:] else ": ".join([_title(worst[0]), *(reason.text for reason in worst[0].reasons[:1])])
+    notice = summary if alerts[1:] else ": ".join([_title(worst[0]), *_reasons(worst[0])[:1]])
     return {"text": escape(notice[:_SLACK_TEXT], quote=False), "mrkdwn": False, "blocks": blocks}
 
 
@@ -76,7 +81,7 @@ def alertmanager(alerts: Sequence[Alert], page: str | None, opened_as: Mapping[s
     opened, entries = {each.id for each in alerts if each.status == "open"}, []
     for alert in {each.id: each for each in alerts}.values():
         labels = {"alertname": "Regimewatch", "alert_id": alert.id, "stream": alert.stream, "key": alert.key}
-        description = "\n".join(reason.text for reason in alert.reasons)
+        description = "\n".join(_reasons(alert))
         history = {"resolution": alert.resolution, "previous": alert.previous, "last_seen": alert.last_seen}
         entry: dict[str, Any] = {
             "labels": {name: text for name, text in labels.items() if text}

@@ -1,7 +1,7 @@
 // One alert: its reasons, its windows against normal, similar episodes, and the verdict.
 import { BLUE, GREY, RED, chart, curve, plot, shade, stack } from "./charts.js";
 import { get, guarded, report, send, streams, zoneOf } from "./client.js";
-import { badge, button, el, facts, notes, row, section, soft } from "./dom.js";
+import { badge, button, el, facts, notes, row, section, soft, textField } from "./dom.js";
 import { figure, lasted, plural, wallClock } from "./format.js";
 import { alertTable, bars, headline, keyLink, lastSeenLink, outcome, regimeLink, spanAddress, when } from "./parts.js";
 
@@ -43,10 +43,10 @@ function reasonItem({ text, value, observed, expected }) {
 
 function verdictForm(alert) {
   let { verdict } = alert;
-  const note = el("input", { type: "text", maxlength: 2000, value: alert.note, placeholder: "Note (optional)", "aria-label": "Note" });
+  const note = textField({ maxlength: 2000, value: alert.note, placeholder: "Note (optional)", "aria-label": "Note" });
   const status = el("p", { role: "status", class: "soft" });
   const judge = guarded(async (given) => {
-    ({ verdict } = await send("PUT", `/alerts/${encodeURIComponent(alert.id)}/verdict`, {}, { verdict: given, note: note.value || null }));
+    ({ verdict } = await send("PUT", `/alerts/${encodeURIComponent(alert.id)}/verdict`, {}, { verdict: given, note: note.entered() || null }));
     show();
   });
   const [real, unreal, back] = [button("Real", () => judge("real")), button("False", () => judge("false")), button("Take back", () => judge(null))];

@@ -1,6 +1,6 @@
 // Plotly, loaded when first needed, and what the charts have in common.
 import { el } from "./dom.js";
-import { wallClock } from "./format.js";
+import { printable, wallClock } from "./format.js";
 
 export const BLUE = "#1d5fb8";
 export const RED = "#c8323a";
@@ -21,7 +21,7 @@ function plotly() {
 }
 
 /** Plotly reads tags in any text, and %{...} in some. It turns these entities back into characters. */
-export const plain = (text) => text.replace(/[&<>%]/g, (character) => `&#${character.charCodeAt(0)};`);
+export const plain = (text) => printable(text).replace(/[&<>%]/g, (character) => `&#${character.charCodeAt(0)};`);
 export const brief = (text, most = 60) => plain([...text].length > most ? `${[...text].slice(0, most).join("")}…` : text);
 export const chart = (label) => el("div", { class: "chart", role: "img", "aria-label": label });
 

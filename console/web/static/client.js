@@ -1,4 +1,5 @@
 // Addresses and data: from the server, or in a report from the file itself.
+import { printable } from "./format.js";
 
 const embedded = document.getElementById("report");
 export const report = embedded && JSON.parse(embedded.textContent);
@@ -21,7 +22,7 @@ export function remember(changes) {
 }
 
 export function trouble(error) {
-  document.getElementById("trouble").textContent = error?.message ?? "";
+  document.getElementById("trouble").textContent = printable(error?.message ?? "");
 }
 
 async function ask(path, params, options) {

@@ -1,13 +1,16 @@
 // Every element is made here, and strings only ever become text nodes.
+import { printable } from "./format.js";
 
-const present = (children) => children.flat(Infinity).filter((child) => child || child === 0);
+const READ_ATTRIBUTES = new Set(["title", "aria-label", "placeholder"]);
+const spelt = (value) => (typeof value === "string" ? printable(value) : value);
+const present = (children) => children.flat(Infinity).filter((child) => child || child === 0).map(spelt);
 
 export function el(tag, attributes, ...children) {
   const node = document.createElement(tag);
   for (const [name, value] of Object.entries(attributes ?? {})) {
     if (name.startsWith("on")) node.addEventListener(name.slice(2), value);
     else if (name === "style") Object.assign(node.style, value);
-    else if (value !== false && value != null) node.setAttribute(name, value === true ? "" : value);
+    else if (value !== false && value != null) node.setAttribute(name, value === true ? "" : READ_ATTRIBUTES.has(name) ? spelt(value) : value);
   }
   node.append(...present(children));
   return node;
@@ -20,6 +23,13 @@ export const small = (...children) => el("small", {}, children);
 export const row = (...children) => el("div", { class: "row" }, children);
 export const badge = (kind, text) => el("span", { class: `badge ${kind}` }, text);
 export const button = (text, onclick, more) => el("button", { type: "button", onclick, ...more }, text);
+
+/** A field for text. `entered()` gives what was typed, or if nothing was, the value that it shows spelt out. */
+export function textField({ value, ...attributes }) {
+  const node = el("input", { type: "text", value: spelt(value), ...attributes });
+  node.entered = () => (node.value === node.defaultValue ? (value ?? "") : node.value);
+  return node;
+}
 
 export function notes(texts) {
   const withCode = (text) => text.split("`").map((part, place) => (place % 2 ? el("code", {}, part) : part));

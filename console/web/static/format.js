@@ -1,4 +1,4 @@
-// Numbers and times, as people read them. Times are in the stream's own zone.
+// Numbers, times and text, as people read them. Times are in the stream's own zone.
 
 const clocks = new Map();
 const offsets = new Map();
@@ -13,6 +13,14 @@ function offsetAt(moment, zone) {
     offsets.set(key, (sign === "-" ? -60_000 : 60_000) * (60 * hours + Number(minutes)));
   }
   return offsets.get(key);
+}
+
+const UNSEEN = /[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u206f]/g;
+
+/** Control and bidirectional characters are spelt out, as in schemas/text.py, so that none hides or reorders text. */
+export function printable(text) {
+  const spell = (code) => (code < 0x100 ? `\\x${code.toString(16).padStart(2, "0")}` : `\\u${code.toString(16).padStart(4, "0")}`);
+  return text.replace(UNSEEN, (character) => spell(character.charCodeAt(0)));
 }
 
 export const instant = (time) => new Date(time).getTime();

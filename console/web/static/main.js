@@ -3,6 +3,7 @@ import { alertView } from "./alert.js";
 import { alertsView } from "./alerts.js";
 import { address, get, guarded, here, report, send, streams, trouble } from "./client.js";
 import { button, el, fill, notes, row, section, soft } from "./dom.js";
+import { printable } from "./format.js";
 import { overviewView } from "./overview.js";
 import { regimeView } from "./regime.js";
 import { shapeletsView } from "./shapelets.js";
@@ -58,7 +59,7 @@ async function render() {
   const { pathname, searchParams } = here();
   const show = (title, ...children) => {
     if (signal.aborted) return;
-    document.title = `${title} · Regimewatch`;
+    document.title = `${printable(title)} · Regimewatch`;
     drawNavigation();
     fill(main, children);
     if (!first) main.focus({ preventScroll: true });

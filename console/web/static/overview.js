@@ -1,6 +1,6 @@
 // Streams and their health, open alerts, and keys with the worst first.
 import { address, get, keepFresh, loader, report } from "./client.js";
-import { badge, el, facts, notes, refill, row, section, small, soft, table } from "./dom.js";
+import { badge, el, facts, fill, notes, refill, row, section, small, soft, table } from "./dom.js";
 import { duration, plural } from "./format.js";
 import { alertLink, alertTable, filterControls, keyLink, listOf, outcome, pagedList, paramsOf, regimeLink, verdictBadge, when } from "./parts.js";
 
@@ -63,7 +63,7 @@ export async function overviewView(view) {
   const nothing = () => (filters.search ? "No key matches. A search finds any part of a key." : "No keys yet. Start a worker with regimewatch run, and send it records.");
   const keys = pagedList(view, "offset", listOf("/keys", filters), keyTable, nothing);
   const top = loader(view, () => Promise.all([get("/overview"), notableAlerts()]), ([overview, alerts]) => {
-    beat.textContent = pulse(overview);
+    fill(beat, pulse(overview));
     refill(cards, overview.streams, (all) => all.map(streamCard));
     refill(digest, alerts, alertDigest);
   });

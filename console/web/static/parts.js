@@ -1,6 +1,6 @@
 // Pieces that several views share.
 import { address, get, guarded, loader, remember, streams, zoneOf } from "./client.js";
-import { badge, button, el, refill, row, select, small, soft, table } from "./dom.js";
+import { badge, button, el, refill, row, select, small, soft, table, textField } from "./dom.js";
 import { clock, figure, instant, lasted, percent } from "./format.js";
 
 const PAGE = 25;
@@ -83,11 +83,11 @@ export function filterControls(view, values, choices, changed) {
   let typing;
   const oninput = ({ target }) => {
     clearTimeout(typing);
-    typing = setTimeout(() => view.signal.aborted || set("search")(target.value), 200);
+    typing = setTimeout(() => view.signal.aborted || set("search")(target.entered()), 200);
   };
   const ofStream = streams.size > 1 && { stream: [["", "All streams"], ...[...streams.keys()].map((name) => [name, name])] };
   return [
-    el("input", { type: "search", placeholder: "Search keys", "aria-label": "Search keys", value: values.search, oninput }),
+    textField({ type: "search", placeholder: "Search keys", "aria-label": "Search keys", value: values.search, oninput }),
     Object.entries({ ...ofStream, ...choices }).map(([name, options]) => select(name, options, values[name], set(name))),
   ];
 }

@@ -1,6 +1,6 @@
 // One regime: its makeup, its differences from the usual one, its stays, and its name.
 import { get, guarded, report, send, streams } from "./client.js";
-import { el, facts, fill, section, small, soft, table } from "./dom.js";
+import { el, facts, fill, section, small, soft, table, textField } from "./dom.js";
 import { figure, lasted, percent } from "./format.js";
 import { bars, keyLink, pagedList, regimeLink, regimeName, spanAddress, swatch, when } from "./parts.js";
 
@@ -34,12 +34,12 @@ function contrast(detail, sensors) {
 }
 
 function nameForm(subject, name, renamed) {
-  const input = el("input", { type: "text", id: "name", maxlength: 200, value: name, placeholder: "such as: night shift" });
+  const input = textField({ id: "name", maxlength: 200, value: name, placeholder: "such as: night shift" });
   const status = el("span", { role: "status", class: "soft" });
   const onsubmit = guarded(async (event) => {
     event.preventDefault();
     status.textContent = "";
-    renamed((await send("PUT", "/regime/name", subject, { name: input.value })).name);
+    renamed((await send("PUT", "/regime/name", subject, { name: input.entered() })).name);
     status.textContent = "Saved.";
   });
   return el("form", { class: "row", onsubmit }, el("label", { for: "name" }, "Name"), input, el("button", {}, "Save"), status);

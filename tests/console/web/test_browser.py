@@ -14,6 +14,7 @@ from regimewatch.console.scan import run_scan
 from regimewatch.console.web.server import serving
 from regimewatch.schemas.errors import UsageError
 from regimewatch.schemas.tables import alerts, labels, regimes
+from regimewatch.schemas.text import printable
 from regimewatch.testing import sample_readings
 from tests.console.web import site
 from tests.console.web.site import CATEGORY, KEY
@@ -208,6 +209,39 @@ def test_the_report_opens_offline(page, settings, tmp_path):
     page.get_by_role("link", name="Regime 2").click()
     settled(page, "Regime 2")
     assert requests == [report.as_uri()]
+
+
+def test_control_characters_are_spelt_out(page, url, settings, tmp_path):
+    odd, spelt = "a\u202eb\x1b", r"a\u202eb\x1b"
+    events = [each | {"site": odd} for each in site.events() if each["site"] == KEY]
+    events = [each | {"status": odd} if each["status"] == CATEGORY else each for each in events]
+    report = tmp_path / "report.html"
+    run_scan("shop", settings.streams["shop"], write_jsonl(tmp_path / "shop\u202e.jsonl", events), report=report)
+
+    def all_is_text(heading):
+        settled(page, heading)
+        shown = page.title() + page.locator("main").text_content()
+        shown += page.evaluate(
+            "() => [...document.querySelectorAll('[aria-label]')].map((each) => each.ariaLabel).join()"
+        )
+        assert spelt in shown
+        assert printable(shown) == shown
+
+    page.goto(report.as_uri())
+    all_is_text("Overview")
+    page.get_by_role("link", name=spelt).first.click()
+    all_is_text(spelt)
+    hovers = page.evaluate("() => document.querySelector('.chart').data.flatMap((each) => each.hovertext ?? []).join()")
+    assert f"status={spelt}" in hovers
+    page.locator("td[data-label=Why] a").first.click()
+    all_is_text("usually")
+
+    page.goto(f"{url}/alerts?{urlencode({'search': odd})}")
+    expect(page.get_by_role("searchbox")).to_have_value(spelt)
+    assert page.get_by_role("searchbox").evaluate("(field) => field.entered()") == odd
+    every = "".join(map(chr, range(0x3000)))
+    twin = "async (text) => (await import('/static/format.js')).printable(text)"
+    assert page.evaluate(twin, every) == printable(every)
 
 
 def test_a_result_shows_its_report_in_a_notebook(page, tmp_path):

@@ -6,6 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from regimewatch.agents.stages.delivery.notifier import Notifier
+from regimewatch.agents.stages.delivery.payloads import alertmanager
 from regimewatch.deploy.ports import free_port
 from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.messages import Alert, Reason
@@ -80,6 +81,16 @@ def test_a_storm_is_one_slack_message_and_devices_text_stays_text(server):
     assert "<https://watch.example/alerts/a299|a299>" in message["blocks"][2]["elements"][0]["text"]
     assert message["blocks"][1]["text"]["type"] == "plain_text"
     assert not any(mark in json.dumps(message) for mark in ("<!", "<@", "<http://x"))
+
+
+def test_control_characters_reach_people_as_text(server):
+    odd = replace(OPEN, key="a\u202eb", reasons=[replace(REASON, text="c\x1b[2J\nResolved: d")])
+    courier_for(server.url, [odd], "slack").attempt(0)
+    (message,) = server.taken("/")
+    title, reason = r"Warning: shop/a\u202eb", r"c\x1b[2J\x0aResolved: d"
+    assert (message["text"], message["blocks"][0]["text"]["text"]) == (f"{title}: {reason}", f"{title}\n{reason}")
+    (entry,) = alertmanager([odd], None, {}, START)
+    assert (entry["annotations"], entry["labels"]["key"]) == ({"summary": title, "description": reason}, odd.key)
 
 
 @pytest.mark.parametrize(
