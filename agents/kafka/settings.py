@@ -113,7 +113,7 @@ class ClientSettings:
         return self._merge(_ADMIN)
 
     def consumer(self, group: str, stage: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        ours = _CONSUMER | {"group.id": group} | _canonical(stage or {})
+        ours: dict[str, Any] = {**_CONSUMER, "group.id": group, **_canonical(stage or {})}
         # Where the user sets one of these three, the other two make room for it.
         heartbeat = self._number("heartbeat.interval.ms", 0)
         session = self._number(
