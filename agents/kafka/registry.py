@@ -80,8 +80,12 @@ class _NoSchemaError(Exception):
     """The registry's own word that it cannot give a schema."""
 
 
-def _outage(cause: str) -> KafkaException:
-    return KafkaException(KafkaError(KafkaError._TRANSPORT, f"Schema Registry failed: {cause}"))
+class _OutageError(KafkaException):
+    """A class of its own, since the deserialisers' errors for bad bytes are `KafkaException`s too."""
+
+
+def _outage(cause: str) -> _OutageError:
+    return _OutageError(KafkaError(KafkaError._TRANSPORT, f"Schema Registry failed: {cause}"))
 
 
 def _explain(error: BaseException) -> str:
@@ -171,7 +175,7 @@ class Frames:
             self._learn(frame)
         try:
             return self._readers[frame](value)
-        except KafkaException:
+        except _OutageError:
             raise
         except _NoSchemaError:
             raise UnusableError("unknown_schema", "the Schema Registry no longer has its schema") from None
@@ -190,7 +194,7 @@ class Frames:
                 return
             except _NoSchemaError:
                 self._unknown[frame] = time.monotonic() + _UNKNOWN_SECONDS
-            except KafkaException:
+            except _OutageError:
                 raise
             except Exception as error:
                 raise _outage(f"schema {name} cannot be loaded: {type(error).__name__}") from None

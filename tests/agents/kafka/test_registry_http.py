@@ -114,6 +114,11 @@ def test_a_record_with_no_schema_holds_up_no_other(server, frames, record, answe
         frames(record, [])
 
 
+def test_a_frame_with_nothing_in_it_is_a_bad_record(frames):
+    with pytest.raises(UnusableError, match="does not fit its schema"):
+        frames(BY_ID[:5], [])
+
+
 def test_the_password_is_sent_but_not_logged(server, caplog):
     caplog.set_level(logging.DEBUG)
     frames = open_registry(Kafka(schema_registry=server.url.replace("//", "//me:hunter2%40@")))
