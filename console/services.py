@@ -11,6 +11,8 @@ from regimewatch.deploy.local import LocalServices
 
 def run_services(directory: Path) -> None:
     with suppress(KeyboardInterrupt), LocalServices(directory, note) as services:
+        note(f"Using {services.kafka.java}")
+        note(f"Using {services.postgres.build}")
         print(f"Kafka is at {services.brokers}, and Postgres is on port {services.postgres.port}. To use them:")
         print(f"  {use_command(services)}\nCtrl-C stops them, and keeps their data.", flush=True)
         while True:

@@ -2,16 +2,13 @@
 
 import logging
 import shutil
-import tempfile
 from collections.abc import Callable
 from logging.handlers import BufferingHandler
 from pathlib import Path
 
-from platformdirs import user_cache_path
-
 from regimewatch.schemas.errors import ServiceError
 
-from .files import lock
+from .cache import cache_folder, downloading
 from .process import Process
 
 KAFKA_VERSION = "4.2.0"
@@ -21,31 +18,24 @@ _ARTIFACTS = (
     ("org.slf4j", "slf4j-simple", "1.7.36"),  # Kafka brings no logging back end.
 )
 _COPY_GOAL = "org.apache.maven.plugins:maven-dependency-plugin:2.8:copy-dependencies"
-_DOWNLOAD_SECONDS = 900
-"""How long to wait for another process's download."""
 
 
 def kafka_jars(progress: Callable[[str], None]) -> Path:
     """The folder that holds the broker's class path. It appears whole or not at all."""
-    cache = user_cache_path("regimewatch").absolute()
-    jars = cache / f"kafka-{KAFKA_VERSION}"
+    jars = cache_folder() / f"kafka-{KAFKA_VERSION}"
     if jars.is_dir():
         return jars
 
     progress(f"Downloading Apache Kafka {KAFKA_VERSION} to {jars} (first run only)")
-    cache.mkdir(parents=True, exist_ok=True)
-    with (cache / "lock").open("ab") as turn:
-        if not lock(turn, timeout=_DOWNLOAD_SECONDS):
-            raise ServiceError(f"another process is still downloading to {cache}. Wait for it, or end it.")
+    with downloading() as scratch:
         if not jars.is_dir():
-            with tempfile.TemporaryDirectory(dir=cache, prefix="download-") as scratch:
-                draft = Path(scratch, "jars")
-                draft.mkdir()
-                if mvn := shutil.which("mvn"):
-                    _fetch_with_maven(Path(mvn).absolute(), draft)
-                else:
-                    _fetch_with_jgo(draft)
-                draft.rename(jars)
+            draft = scratch / "jars"
+            draft.mkdir()
+            if mvn := shutil.which("mvn"):
+                _fetch_with_maven(Path(mvn).absolute(), draft)
+            else:
+                _fetch_with_jgo(draft)
+            draft.rename(jars)
     return jars
 
 

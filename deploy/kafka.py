@@ -4,13 +4,14 @@ import base64
 import shutil
 import uuid
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from pathlib import Path
 
 from regimewatch.schemas.errors import ServiceError
 
+from .builds import Build, find_java
 from .files import write_private
 from .jars import kafka_jars
-from .java import find_java
 from .ports import HOST, remembered_port
 from .process import Command, Process
 from .server import Server
@@ -77,14 +78,19 @@ class Kafka(Server):
     def __init__(self, directory: Path, progress: Callable[[str], None], properties: Mapping[str, str]) -> None:
         super().__init__(directory)
         self.properties = dict(properties)  # Read at each start.
+        self.cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")  # For a new data folder.
         self._progress = progress
+
+    @cached_property
+    def java(self) -> Build:
+        return find_java(self._progress)
 
     @property
     def brokers(self) -> str:
         return f"{HOST}:{self.port}"
 
     def _spawn(self) -> Process:
-        java: Command = [find_java(), *_JVM_OPTIONS, "-cp", kafka_jars(self._progress) / "*"]
+        java: Command = [self.java.program, *_JVM_OPTIONS, "-cp", kafka_jars(self._progress) / "*"]
         settings = self._settings()
         if not (self.directory / "data").exists():
             self._format(java, settings)
@@ -108,8 +114,8 @@ class Kafka(Server):
         draft = self.directory / "data.new"
         shutil.rmtree(draft, ignore_errors=True)
         config = self._write("server.properties", settings | {"log.dirs": draft.name})
-        cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-        tool = Process([*java, "kafka.tools.StorageTool", "format", f"--cluster-id={cluster}", "-c", config], self.log)
+        arguments: Command = ["format", f"--cluster-id={self.cluster_id}", "-c", config]
+        tool = Process([*java, "kafka.tools.StorageTool", *arguments], self.log)
         if tool.wait() != 0:
             raise ServiceError(f"{tool.cause()}\nIts log is {self.log}.")
         draft.rename(self.directory / "data")

@@ -41,7 +41,7 @@ class LocalServices:
         self.directory = directory.absolute()
         self.env_file = self.directory / "env"
         self.kafka = Kafka(self.directory / "kafka", progress, kafka_properties or {})
-        self.postgres = Postgres(self.directory / "postgres")
+        self.postgres = Postgres(self.directory / "postgres", progress)
         self._progress = progress
         self._teardown: ExitStack | None = None
 

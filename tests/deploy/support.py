@@ -37,6 +37,14 @@ def sql(url, statement):
         return cursor.fetchall() if cursor.description else None
 
 
+def fake_program(folder, name, script):
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / name
+    path.write_text(f"#!/bin/sh\n{script}\n")
+    path.chmod(0o755)
+    return path
+
+
 def processes_in(directory):
     """The servers and their guards all work inside their folder."""
     return [

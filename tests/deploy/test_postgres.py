@@ -1,10 +1,12 @@
 import os
 import socket
+import subprocess
 
 import psycopg
 import pytest
 
 from regimewatch.deploy import identity
+from regimewatch.deploy.builds import find_postgres
 from regimewatch.deploy.postgres import Postgres
 from regimewatch.schemas.errors import ServiceError
 from tests.deploy.support import sql
@@ -50,6 +52,19 @@ def test_a_taken_port_stops_a_restart_but_not_a_new_run(postgres):
         postgres.wait_until_ready()
     assert postgres.port != port
     assert sql(postgres.url, "SELECT 1") == [(1,)]
+
+
+def test_a_folder_of_postgres_16_opens_whatever_is_installed(postgres, monkeypatch):
+    """Release 0.1.0 made its folders with 16."""
+    with monkeypatch.context() as patch:
+        patch.setattr("regimewatch.deploy.postgres.find_postgres", lambda progress, _: find_postgres(progress, 16))
+        earlier = Postgres(postgres.directory)
+        earlier.start()
+        sql(earlier.url, "CREATE TABLE kept AS SELECT 1")
+        earlier.stop()
+    postgres.start()
+    assert sql(postgres.url, "SELECT *, current_setting('server_version_num')::int / 10000 FROM kept") == [(1, 16)]
+    assert " 16." in subprocess.check_output([postgres.binaries / "pg_dump", "--version"], text=True)
 
 
 def test_a_failure_quotes_the_log(postgres):
