@@ -56,6 +56,8 @@ class Database:
     Tables are declared without a schema, and each statement is mapped to the one that the configuration names. Nothing
     connects until the first use. `read` runs one query, `transaction` groups writes, and `exclusively` also takes an
     advisory lock, for set-up and migrations. `copy` and `upsert` go straight to psycopg, for speed.
+
+    Nothing may outlast a transaction, so that PgBouncer's transaction mode works: use `SET LOCAL` and `xact` locks.
     """
 
     def __init__(self, config: Config) -> None:
@@ -71,7 +73,8 @@ class Database:
             raise ConfigError("The database URL is malformed. In a password, write @ as %40 and / as %2F.")
         self._engine = create_engine(
             "postgresql+psycopg://",
-            connect_args=settings,
+            # A prepared statement belongs to a session, and a pooler may give each transaction another.
+            connect_args=settings | {"prepare_threshold": None},
             json_serializer=lambda value: msgspec.json.encode(value).decode(),
             hide_parameters=True,
             execution_options={"schema_translate_map": {None: self.schema}},
