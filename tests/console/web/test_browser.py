@@ -23,6 +23,7 @@ from tests.support import write_jsonl
 pytestmark = pytest.mark.integration
 TIMELINE = "/timeline?" + urlencode({"stream": "shop", "key": KEY})
 PATIENCE = 60_000
+CONTROLS, SPELT = "\u202e\x1b", r"\u202e\x1b"
 
 
 @pytest.fixture(scope="module")
@@ -55,6 +56,13 @@ def settled(page, heading):
     expect(page.locator("main[aria-busy=false] h1")).to_contain_text(heading)
     assert page.locator("main img, main a[href='/x'], .chart a").count() == 0
     assert page.evaluate("() => window.ran") is None
+
+
+def assert_controls_are_spelt_out(page):
+    labels = page.evaluate("() => [...document.querySelectorAll('[aria-label]')].map((each) => each.ariaLabel).join()")
+    shown = page.title() + page.locator("main").text_content() + labels
+    assert SPELT in shown
+    assert printable(shown) == shown
 
 
 def point_at(page, selector):
@@ -190,7 +198,9 @@ def test_signing_in_leads_to_the_address_asked_for(page, settings, database, err
 
 
 def test_the_report_opens_offline(page, settings, tmp_path):
-    data, report = write_jsonl(tmp_path / "shop.jsonl", site.events()), tmp_path / "report.html"
+    odd = {KEY: KEY + CONTROLS, CATEGORY: CATEGORY + CONTROLS}
+    events = [{name: odd.get(value, value) for name, value in each.items()} for each in site.events()]
+    data, report = write_jsonl(tmp_path / f"shop{CONTROLS}.jsonl", events), tmp_path / "report.html"
     with pytest.raises(UsageError, match="overwrite"):
         run_scan("shop", settings.streams["shop"], data, report=data)
     run_scan("shop", settings.streams["shop"], data, report=report)
@@ -199,46 +209,28 @@ def test_the_report_opens_offline(page, settings, tmp_path):
     page.context.set_offline(True)
     page.goto(report.as_uri())
     settled(page, "Overview")
+    assert_controls_are_spelt_out(page)
     page.get_by_role("link", name=KEY).first.click()
     settled(page, KEY)
     expect(page.locator(".chart")).to_contain_text("Score: compblast")
+    assert_controls_are_spelt_out(page)
+    hovers = page.evaluate("() => document.querySelector('.chart').data.flatMap((each) => each.hovertext ?? []).join()")
+    assert SPELT in hovers
+    assert printable(hovers) == hovers
     page.locator("td[data-label=Why] a").first.click()
     expect(page.locator(".reasons")).to_contain_text(f"status={CATEGORY}")
     settled(page, "usually")
     expect(page.locator(".chart .scatterlayer .trace")).to_have_count(3)
     page.get_by_role("link", name="Regime 2").click()
     settled(page, "Regime 2")
+    assert_controls_are_spelt_out(page)
     assert requests == [report.as_uri()]
 
 
-def test_control_characters_are_spelt_out(page, url, settings, tmp_path):
-    odd, spelt = "a\u202eb\x1b", r"a\u202eb\x1b"
-    events = [each | {"site": odd} for each in site.events() if each["site"] == KEY]
-    events = [each | {"status": odd} if each["status"] == CATEGORY else each for each in events]
-    report = tmp_path / "report.html"
-    run_scan("shop", settings.streams["shop"], write_jsonl(tmp_path / "shop\u202e.jsonl", events), report=report)
-
-    def all_is_text(heading):
-        settled(page, heading)
-        shown = page.title() + page.locator("main").text_content()
-        shown += page.evaluate(
-            "() => [...document.querySelectorAll('[aria-label]')].map((each) => each.ariaLabel).join()"
-        )
-        assert spelt in shown
-        assert printable(shown) == shown
-
-    page.goto(report.as_uri())
-    all_is_text("Overview")
-    page.get_by_role("link", name=spelt).first.click()
-    all_is_text(spelt)
-    hovers = page.evaluate("() => document.querySelector('.chart').data.flatMap((each) => each.hovertext ?? []).join()")
-    assert f"status={spelt}" in hovers
-    page.locator("td[data-label=Why] a").first.click()
-    all_is_text("usually")
-
-    page.goto(f"{url}/alerts?{urlencode({'search': odd})}")
-    expect(page.get_by_role("searchbox")).to_have_value(spelt)
-    assert page.get_by_role("searchbox").evaluate("(field) => field.entered()") == odd
+def test_a_field_spells_out_control_characters_and_keeps_them(page, url):
+    page.goto(f"{url}/alerts?{urlencode({'search': CONTROLS})}")
+    expect(page.get_by_role("searchbox")).to_have_value(SPELT)
+    assert page.get_by_role("searchbox").evaluate("(field) => field.entered()") == CONTROLS
     every = "".join(map(chr, range(0x3000)))
     twin = "async (text) => (await import('/static/format.js')).printable(text)"
     assert page.evaluate(twin, every) == printable(every)
