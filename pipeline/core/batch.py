@@ -8,7 +8,14 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from regimewatch.schemas.durations import MINUTE
+
 Rows = NDArray[np.bool_] | NDArray[np.int64] | slice
+
+MIN_LEAD = MINUTE
+"""Clocks differ a little, so a row that is dated less far ahead of Kafka's timestamp has a lead of 0."""
+NO_LEAD = -1
+"""The lead of a row that has no Kafka timestamp to be compared with."""
 
 
 class Reject(Struct, array_like=True):
@@ -95,6 +102,8 @@ class Batch:
     """The attributes of events, or the cycle of readings."""
     numbers: NDArray[np.float64]
     """Row by channel."""
+    leads: NDArray[np.int32] | None = None
+    """Whole seconds by which each row is dated ahead of Kafka's timestamp. None stands for NO_LEAD in every row."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -103,6 +112,11 @@ class Batch:
     def concat(cls, parts: Sequence["Batch"]) -> "Batch":
         if len(parts) == 1:
             return parts[0]
+        leads = None
+        if any(part.leads is not None for part in parts):
+            leads = np.concatenate(
+                [np.full(len(part), NO_LEAD, np.int32) if part.leads is None else part.leads for part in parts]
+            )
         return cls(
             np.concatenate([part.time for part in parts]),
             np.concatenate([part.origin for part in parts]),
@@ -110,6 +124,7 @@ class Batch:
             Labels.concat([part.key for part in parts]),
             [Labels.concat(column) for column in zip(*(part.labels for part in parts), strict=True)],
             np.concatenate([part.numbers for part in parts]),
+            leads,
         )
 
     def take(self, rows: Rows) -> "Batch":
@@ -117,7 +132,8 @@ class Batch:
             rows = np.flatnonzero(rows)
         labels = [column.take(rows) for column in self.labels]
         time, origin, count = (_take(column, rows) for column in (self.time, self.origin, self.count))
-        return Batch(time, origin, count, self.key.take(rows), labels, _take(self.numbers, rows))
+        leads = None if self.leads is None else _take(self.leads, rows)
+        return Batch(time, origin, count, self.key.take(rows), labels, _take(self.numbers, rows), leads)
 
     def reject(self, cause: str, detail: str) -> list[Reject]:
         """One reject for each record among these rows."""
@@ -131,10 +147,16 @@ class Batch:
             used = column.compact()
             texts.append([used.codes.astype(np.min_scalar_type(len(used.values))), used.values])
         count = self.count if (self.count != 1).any() else None
-        return [self.time, self.origin, count, texts, self.numbers]
+        leads = self.leads if self.leads is None or self.leads.any() else self.leads[:1]  # one 0 stands for all
+        return [self.time, self.origin, count, texts, self.numbers, leads]
 
     @classmethod
     def load(cls, state: list[Any]) -> "Batch":
-        time, origin, count, texts, numbers = state
+        time, origin, count, texts, numbers, *since_version_2 = state
+        (leads,) = since_version_2 or (None,)
         key, *labels = (Labels(codes.astype(np.int32), values) for codes, values in texts)
-        return cls(time, origin, np.ones(len(time), np.int64) if count is None else count, key, labels, numbers)
+        if count is None:
+            count = np.ones(len(time), np.int64)
+        if leads is not None and len(leads) < len(time):
+            leads = np.zeros(len(time), np.int32)
+        return cls(time, origin, count, key, labels, numbers, leads)

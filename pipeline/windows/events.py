@@ -34,7 +34,10 @@ class EventCutter(Cutter):
         group = _combine([rows.key.codes, self.grid.number(rows.time)])
         _, positions, sizes = np.unique(group, return_inverse=True, return_counts=True)
         large = sizes[positions] > 10 * STRAY_ROWS
-        return Batch.concat([rows.take(~large), self._cells(rows.take(large))[0]]) if large.any() else rows
+        if not large.any():
+            return rows
+        merged = replace(self._cells(rows.take(large))[0], leads=None)  # a merged row has no one timestamp
+        return Batch.concat([rows.take(~large), merged])
 
     def cut(
         self, rows: Batch, keys: NDArray[np.int64], marks: NDArray[np.void], until: NDArray[np.int64]

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.channels.converter import Converter
-from regimewatch.pipeline.core.batch import Batch, Dictionary, Reject
+from regimewatch.pipeline.core.batch import MIN_LEAD, Batch, Dictionary, Reject
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.pipeline.windows.buffer import Buffer
-from regimewatch.pipeline.windows.clocks import BLANK, FOREVER, NEVER, advance
+from regimewatch.pipeline.windows.clocks import BLANK, FOREVER, NEVER, STAMP_ERROR, advance
 from regimewatch.pipeline.windows.cutter import Cutter
 from regimewatch.pipeline.windows.events import EventCutter
 from regimewatch.pipeline.windows.sensors import CycleCutter, SensorCutter
@@ -66,6 +66,7 @@ class Windower:
             kind = CycleCutter if stream.cycle else SensorCutter
             self._cutter = kind(stream, lambda key: converter_of(self.keys[key]))
         self._timeout = max(IDLE_TIMEOUT, stream.window) if stream.cycle else IDLE_TIMEOUT
+        self._tolerance = max(MIN_LEAD, stream.window) + stream.grace
         self._near = _TRUSTED_STEP_WINDOWS * stream.window + stream.grace
         self._far = max(_STRAY_GAP, _STRAY_GAP_WINDOWS * stream.window)
         self._keys = Dictionary()
@@ -94,7 +95,10 @@ class Windower:
     def add(self, rows: Batch, now: int) -> list[Reject]:
         """`now` is the wall clock, in microseconds from any start."""
         rows, rejects = self._admit(rows)
-        late, reached = advance(self._marks, rows.key.codes, rows.time, self._near, self._far, self._timeout, now)
+        leads = np.zeros(0, np.int32) if rows.leads is None else rows.leads
+        late, reached = advance(
+            self._marks, rows.key.codes, rows.time, leads, self._tolerance, self._near, self._far, self._timeout, now
+        )
         if late.any():
             rejects += self._reject_late(rows.take(late), reached)
             rows = rows.take(~late)
@@ -129,7 +133,7 @@ class Windower:
         keys = np.flatnonzero(self.due(clocks, empties=empties))
         if not len(keys):
             return Closed()
-        strays = self._drop_strays(keys, trailing=caught_up)
+        strays = self._drop_strays(keys, trailing=caught_up) + self._drop_refuted(STAMP_ERROR)
         rows = self.buffer.rows()
         limits = np.full(len(self.keys), NEVER)
         limits[keys] = clocks[keys]
@@ -158,6 +162,7 @@ class Windower:
     def flush(self) -> Closed:
         """Closes every open window, as the end of a file does."""
         strays = self._drop_strays(np.arange(len(self.keys)), trailing=True)
+        strays += self._drop_refuted(0)  # no better proof will come
         closed = self.close(np.full(len(self.keys), FOREVER), caught_up=False, empties=False)
         closed.strays += strays
         closed.runs = _cut_short(closed.runs)
@@ -237,6 +242,25 @@ class Windower:
         rows = self.buffer.remove(stray, closed=False)
         self._find_ends()
         return rows.reject("stray_time", "its time is years from the rest of its key's; check the device's clock")
+
+    def _drop_refuted(self, margin: int) -> list[Reject]:
+        """Drops doubted rows after which, by more than `margin`, their key has sent a row that is dated earlier."""
+        marks = self._marks
+        if (marks["doubt_from"] == FOREVER).all() or (rows := self.buffer.rows()).leads is None:
+            return []
+        key, leads = rows.key.codes, rows.leads.astype(np.int64) * SECOND
+        is_unusual = leads > np.maximum(marks["lead"], 0)[key] + self._tolerance
+        is_doubted = is_unusual & (rows.time >= marks["doubt_from"][key])
+        is_refuted = is_doubted & (rows.time - leads + margin < marks["returned_at"][key])
+        is_waiting = is_doubted & ~is_refuted
+        marks["doubt_from"] = FOREVER
+        np.minimum.at(marks["doubt_from"], key[is_waiting], rows.time[is_waiting])
+        if not is_refuted.any():
+            return []
+        rows = self.buffer.remove(is_refuted, closed=False)
+        self._find_ends()
+        detail = "it is dated ahead of Kafka's timestamp, and of its key's later records; check the device's clock"
+        return rows.reject("future_time", detail)
 
     def _find_ends(self) -> None:
         rows = self.buffer.rows()

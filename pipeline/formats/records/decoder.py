@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,8 +16,10 @@ from regimewatch.pipeline.formats.records.columns import Decoded, to_batch, want
 from regimewatch.pipeline.formats.records.documents import read_documents
 from regimewatch.pipeline.formats.records.envelopes import DEVICE, MARKS, TIME, Event, Unwrapper, lookup
 from regimewatch.pipeline.formats.records.json_scanner import Scanner
+from regimewatch.pipeline.formats.records.leads import leads_of
 from regimewatch.pipeline.formats.values.spans import NULL, Column, Spans
 from regimewatch.pipeline.formats.values.times import NO_TIME
+from regimewatch.schemas.durations import MILLISECOND
 from regimewatch.schemas.errors import suggest
 from regimewatch.schemas.streams import Stream
 
@@ -102,6 +105,13 @@ class Records:
         self._scanner = Scanner([path for name in (*self._fields, *self._marks) for path in _paths(name)])
 
     def decode(self, values: Sequence[bytes | None], origin: Integers, carriers: Sequence[Carrier] = ()) -> Decoded:
+        decoded = self._decode(values, origin, carriers)
+        if not carriers:
+            return decoded
+        leads = leads_of(decoded.batch, origin, partial(_timestamps, carriers))
+        return replace(decoded, batch=replace(decoded.batch, leads=leads))
+
+    def _decode(self, values: Sequence[bytes | None], origin: Integers, carriers: Sequence[Carrier]) -> Decoded:
         records, found = self._scanner.scan(*_joined(values))
         spans = {name: _either(*map(found.__getitem__, _paths(name))) for name in (*self._fields, *self._marks)}
         declined = np.bincount(records, minlength=len(values)) == 0
@@ -219,6 +229,12 @@ def _text(value: bytes | None) -> str | None:
 def _timestamp_ms(carrier: Carrier) -> int:
     _kind, milliseconds = carrier.timestamp()
     return milliseconds
+
+
+def _timestamps(carriers: Sequence[Carrier], positions: Integers) -> Integers:
+    """In microseconds, and negative for none."""
+    stamps = np.array([carriers[at].timestamp()[1] for at in positions.tolist()], np.int64)
+    return np.where(stamps < _MAX_TIMESTAMP_MS, stamps, -1) * MILLISECOND
 
 
 def _carried(carrier: Carrier, name: str) -> str | None:
