@@ -145,7 +145,8 @@ class Watcher:
         """Goes on from what `dump` gave. The file of a trained model is read again.
 
         Args:
-            config: New settings, such as another `sensitivity`. Those that shape the models cannot change.
+            config: New settings, such as another `sensitivity`. Channels may be added, removed or reordered, and
+                those that stay keep their models. Other settings that shape the models cannot change.
 
         Raises:
             StateError: The data is not a whole dump, or is from a newer release.

@@ -1,7 +1,7 @@
 """Turns what a key's detectors see into alerts: one for each cause, opened once and resolved once."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -100,12 +100,22 @@ class Episodes:
         self.open = msgspec.convert(episodes, list[Episode])
         self._recurrence.load(recurrence)
 
-    def abandon(self, detector: str) -> None:
-        """For a detector that starts afresh or is removed, and so will never say that its causes are over."""
+    def abandon(self, detector: str, numbers: Collection[int] | None = None) -> None:
+        """For causes that a detector will never say are over: these, or all if it starts afresh or is removed."""
         for episode in self.open:
-            kept = [cause for cause in episode.causes if cause.detector != detector]
+            kept = [
+                cause
+                for cause in episode.causes
+                if cause.detector != detector or (numbers is not None and cause.number not in numbers)
+            ]
             episode.was_reset |= len(kept) < len(episode.causes)
             episode.causes = kept
+
+    def abandon_levels(self, detectors: Collection[str]) -> None:
+        """For detectors that start afresh: an alert that only their levels held open ends, but has not recovered."""
+        for episode in self.open:
+            if episode.follows_levels and set(episode.detectors) <= set(detectors):
+                episode.was_reset = True
 
     def _step(
         self, window: "_Window", detector_levels: Sequence[DetectorLevels], sightings: Sequence[NamedSighting]

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.channels.angles import ANGLE, slot_angles
 from regimewatch.pipeline.channels.counters import COUNTER, NEW_COUNTER, slot_rates
 from regimewatch.pipeline.channels.error_codes import NO_RANGE, RANGE, drop_error_codes
+from regimewatch.pipeline.core.channel_set import ChannelSet, carry, sources_of
 from regimewatch.pipeline.core.jit import kernel
 from regimewatch.schemas.streams import Stream
 
@@ -21,6 +22,7 @@ class Converter:
 
     def __init__(self, stream: Stream) -> None:
         self._slot = int(stream.slot)
+        self._channels = ChannelSet.of(stream)
         self._counter_columns = sorted(map(stream.channels.index, stream.counters))
         self._angle_columns = sorted(map(stream.channels.index, stream.angles))
         self._ranges = NO_RANGE.repeat(len(stream.channels))
@@ -56,6 +58,15 @@ class Converter:
         self._ranges = np.frombuffer(bytearray(state["ranges"]), RANGE)
         self._counters = np.frombuffer(bytearray(state["counters"]), COUNTER)
         self._angles = np.frombuffer(bytearray(state["angles"]), ANGLE)
+
+    def carry_over(self, state: dict[str, Any], former: ChannelSet) -> None:
+        """As `load`, for the state of another list of channels."""
+        now, then = self._channels.identities(), former.identities()
+        carry(self._ranges, np.frombuffer(state["ranges"], RANGE), sources_of(now, then))
+        for table, kind in ((self._counters, "counters"), (self._angles, "angles")):
+            own = [name for name in self._channels.names if name in getattr(self._channels, kind)]
+            stored = [name for name in former.names if name in getattr(former, kind)]
+            carry(table, np.frombuffer(state[kind], table.dtype), sources_of(own, stored))
 
 
 @kernel

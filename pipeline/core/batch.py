@@ -1,13 +1,14 @@
 """Events or readings as columns. Times are microseconds since the epoch."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.channel_set import carry, sources_of
 from regimewatch.schemas.durations import MINUTE
 
 Rows = NDArray[np.bool_] | NDArray[np.int64] | slice
@@ -104,6 +105,8 @@ class Batch:
     """Row by channel."""
     leads: NDArray[np.int32] | None = None
     """Whole seconds by which each row is dated ahead of Kafka's timestamp. None stands for NO_LEAD in every row."""
+    channels: Sequence[str] | None = None
+    """The names of the columns of `numbers`. Rows that were stored in version 1 have none."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -125,6 +128,7 @@ class Batch:
             [Labels.concat(column) for column in zip(*(part.labels for part in parts), strict=True)],
             np.concatenate([part.numbers for part in parts]),
             leads,
+            parts[0].channels,
         )
 
     def take(self, rows: Rows) -> "Batch":
@@ -133,7 +137,13 @@ class Batch:
         labels = [column.take(rows) for column in self.labels]
         time, origin, count = (_take(column, rows) for column in (self.time, self.origin, self.count))
         leads = None if self.leads is None else _take(self.leads, rows)
-        return Batch(time, origin, count, self.key.take(rows), labels, _take(self.numbers, rows), leads)
+        return Batch(time, origin, count, self.key.take(rows), labels, _take(self.numbers, rows), leads, self.channels)
+
+    def with_channels(self, channels: Sequence[str], former: Sequence[str]) -> "Batch":
+        """Under another list of channels than `former`. One that is new has no readings."""
+        numbers = np.full((len(self), len(channels)), np.nan)
+        carry(numbers.T, self.numbers.T, sources_of(channels, former))
+        return replace(self, numbers=numbers, channels=channels)
 
     def reject(self, cause: str, detail: str) -> list[Reject]:
         """One reject for each record among these rows."""
@@ -148,15 +158,15 @@ class Batch:
             texts.append([used.codes.astype(np.min_scalar_type(len(used.values))), used.values])
         count = self.count if (self.count != 1).any() else None
         leads = self.leads if self.leads is None or self.leads.any() else self.leads[:1]  # one 0 stands for all
-        return [self.time, self.origin, count, texts, self.numbers, leads]
+        return [self.time, self.origin, count, texts, self.numbers, leads, self.channels]
 
     @classmethod
     def load(cls, state: list[Any]) -> "Batch":
         time, origin, count, texts, numbers, *since_version_2 = state
-        (leads,) = since_version_2 or (None,)
+        leads, channels = since_version_2 or (None, None)
         key, *labels = (Labels(codes.astype(np.int32), values) for codes, values in texts)
         if count is None:
             count = np.ones(len(time), np.int64)
         if leads is not None and len(leads) < len(time):
             leads = np.zeros(len(time), np.int32)
-        return cls(time, origin, count, key, labels, numbers, leads)
+        return cls(time, origin, count, key, labels, numbers, leads, channels)

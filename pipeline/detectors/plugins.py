@@ -53,6 +53,7 @@ def guarded(name: str, detector: Any) -> type[Detector]:
             "describe": _plain_parts,
             "dump": _storable,
             "load": _as_it_is,
+            "carry_over": lambda causes, *_: list(map(int, causes)),
         }
         members = {
             step: _guard(name, detector, step, check) for step, check in checks.items() if hasattr(detector, step)

@@ -150,6 +150,17 @@ class TracksRegimes(Protocol):
         """What a regime is made of; nothing if it has been forgotten."""
 
 
+class CarriesOver(Protocol):
+    """A detector that keeps what it has learnt when the list of channels changes. Any other starts afresh."""
+
+    def carry_over(self, former: Any, sources: NDArray[np.int64]) -> Sequence[int]:
+        """Stands for `load`. `former` is a detector that was made and loaded with the former channels.
+
+        `sources` has each channel's position among those, or -1 for a new one. Gives the numbers of the causes that
+        it can no longer follow.
+        """
+
+
 class FollowsCauses(Protocol):
     """A detector that keeps to the key's budget of false alerts itself, and knows when each cause is over.
 

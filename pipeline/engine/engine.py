@@ -42,7 +42,7 @@ class Engine:
     """
 
     def __init__(self, plan: Plan, load: Loader = lambda _: {}, *, forgiving: bool = False) -> None:
-        self.windower = Windower(plan.stream, lambda key: self.monitors[key].converter)
+        self.windower = Windower(plan.stream, lambda key: self.monitors[key].converter, plan.unnamed_channels)
         self.monitors: dict[str, Monitor] = {}
         """Those in memory, least recently used first."""
         self._plan, self._load, self._forgiving = plan, load, forgiving

@@ -17,8 +17,9 @@ from regimewatch.pipeline.alerts.silence import Silence
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS, Warmup
 from regimewatch.pipeline.channels.converter import Converter
 from regimewatch.pipeline.core import state
+from regimewatch.pipeline.core.channel_set import ChannelSet, sources_of
 from regimewatch.pipeline.detectors.budget import false_alarms
-from regimewatch.pipeline.detectors.protocol import Detector, Findings, FollowsCauses, State, TracksRegimes
+from regimewatch.pipeline.detectors.protocol import CarriesOver, Detector, Findings, FollowsCauses, State, TracksRegimes
 from regimewatch.pipeline.detectors.registry import DetectorSpec, present_name
 from regimewatch.pipeline.engine import checkpoint_v1
 from regimewatch.pipeline.engine.history import History
@@ -184,6 +185,7 @@ class Monitor:
 
     def dump(self) -> bytes:
         saved = {
+            "channels": ChannelSet.of(self._plan.stream),
             "warmup": self.warmup.dump(),
             "converter": self.converter.dump(),
             "detectors": {name: each.dump() for name, each in self._detectors.items()},
@@ -200,14 +202,19 @@ class Monitor:
         saved = state.unpack(data, STATE_VERSION, what)
         self._rename_detectors(saved)
         self.warmup.load(saved["warmup"])
+        former = self._former_channels(saved)
         if "converter" in saved:  # version 1 has none
-            self.converter.load(saved["converter"])
+            if former is None:
+                self.converter.load(saved["converter"])
+            else:
+                self.converter.carry_over(saved["converter"], former)
         is_version_1 = "episode" in saved
         if not is_version_1:
             self._episodes.load(saved["episodes"])
         self._silence.load(saved["silence"])
         self._verdict_filter.load(saved["review"])
         self._history.load(saved["history"])
+        to_carry = []
         for name, calibrated in self._detectors.items():
             if name not in saved["detectors"] or name == self._plan.tracker != saved["tracker"]:
                 self._start_afresh(calibrated.spec)
@@ -216,6 +223,12 @@ class Monitor:
             calibrated.ready_at = stored.ready_at
             if stored.version > calibrated.detector.state_version:
                 raise StateError(f"{what} holds a {name} model from a newer Regimewatch. Upgrade this one.")
+            if former is not None:
+                if not hasattr(calibrated.detector, "carry_over"):
+                    self._start_afresh(calibrated.spec)
+                    continue
+                calibrated.detector = self._former_detector(calibrated.spec, former)
+                to_carry.append(calibrated)
             calibrated.detector.load(stored.model, stored.version)
             if calibrated.spec.follows_causes:
                 continue
@@ -229,6 +242,34 @@ class Monitor:
                 name: calibrated.detector for name, calibrated in self._detectors.items() if name in saved["detectors"]
             }
             self._episodes.open = checkpoint_v1.episodes(saved["episode"], self._plan.name, self._key, carried)
+        if former is not None:
+            self._carry_over(to_carry, former)
+
+    def _former_channels(self, saved: dict[str, Any]) -> ChannelSet | None:
+        """Those of a checkpoint, if they are not the stream's."""
+        present = ChannelSet.of(self._plan.stream)
+        if "channels" in saved:
+            stored = ChannelSet(*saved["channels"])
+        elif self._plan.unnamed_channels:
+            stored = ChannelSet(self._plan.unnamed_channels)
+        else:
+            return None
+        return None if stored == present or stored.identities() == present.identities() else stored
+
+    def _former_detector(self, spec: DetectorSpec, former: ChannelSet) -> Detector:
+        names, counters, angles = map(tuple, former)
+        context = replace(self._plan.context(self._key), fields=names, counters=counters, angles=angles)
+        return spec.detector(context, spec.options)
+
+    def _carry_over(self, loaded: Sequence[CalibratedDetector], former: ChannelSet) -> None:
+        """Replaces detectors that were loaded with the former channels. The others have started afresh."""
+        sources = sources_of(ChannelSet.of(self._plan.stream).identities(), former.identities())
+        for calibrated in loaded:
+            spec = calibrated.spec
+            detector = spec.detector(self._plan.context(self._key), spec.options)
+            self._episodes.abandon(spec.name, cast(CarriesOver, detector).carry_over(calibrated.detector, sources))
+            calibrated.detector = detector
+        self._episodes.abandon_levels([name for name, each in self._detectors.items() if each not in loaded])
 
     def _rename_detectors(self, saved: dict[str, Any]) -> None:
         """A detector that was stored under another of its names takes the one that it is now configured by."""

@@ -1,6 +1,6 @@
 """What the keys of a stream have in common."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import msgspec
@@ -18,6 +18,8 @@ from regimewatch.schemas.streams import Stream
 _SHAPING = ("kind", "key", "attributes", "channels", "cycle", "window", "slot", "timezone")
 CHANNEL_KINDS = ("counters", "angles")
 """Settings that a stored shape may lack, which means that its models were built with none."""
+_UNNAMED = "unnamed_channels"
+"""Not a setting: the place in a stored shape for `Plan.unnamed_channels`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,12 +33,18 @@ class Plan:
     """The detector whose regimes are the stream's."""
     mutes: Mutes
     feedback: Feedback = field(default_factory=Feedback)
+    unnamed_channels: list[str] | None = None
+    """The channels of rows and checkpoints of version 1, which do not name theirs. None for the stream's own."""
 
     @classmethod
     def of(cls, name: str, stream: Stream) -> "Plan":
         specs = choose(name, stream)
         tracker = next((spec.name for spec in specs if hasattr(spec.detector, "describe")), None)
         return cls(name, stream, specs, tracker, Mutes(name, stream))
+
+    def following(self, stored: dict[str, Any]) -> "Plan":
+        """For a stream that has run with this shape. A quiet key's checkpoint may outlast many changes to it."""
+        return replace(self, unnamed_channels=stored.get(_UNNAMED, stored.get("channels")))
 
     def load_model_files(self) -> None:
         """For a backtest, which has no Postgres to take a model from."""
@@ -72,6 +80,8 @@ class Plan:
         """The settings that stored models depend on, by their dotted names, as JSON holds them."""
         shape = {setting: getattr(self.stream, setting) for setting in _SHAPING}
         shape |= {setting: sorted(getattr(self.stream, setting)) for setting in CHANNEL_KINDS}
+        if self.unnamed_channels:
+            shape[_UNNAMED] = self.unnamed_channels
         for spec in (spec for spec in self.specs if not spec.trained):
             for option, value in msgspec.structs.asdict(spec.options).items():
                 if option not in getattr(spec.detector, "adjustable", ()):
@@ -80,10 +90,15 @@ class Plan:
 
 
 def shape_change(stream: str, stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    """A sentence about a setting that no longer fits the stored models, if there is one."""
+    """A sentence about a setting that no longer fits the stored models, if there is one.
+
+    Channels may be added, removed and reordered, but one that stays must keep its kind.
+    """
     stored = {setting: [] for setting in CHANNEL_KINDS} | stored
-    for setting in sorted(stored.keys() & wanted.keys()):
-        if stored[setting] != wanted[setting]:
-            now, then = wanted[setting], stored[setting]
+    staying = set(stored.get("channels", ())) & set(wanted["channels"])
+    for setting in sorted((stored.keys() & wanted.keys()) - {"channels", _UNNAMED}):
+        now, then = wanted[setting], stored[setting]
+        differs = staying & (set(now) ^ set(then)) if setting in CHANNEL_KINDS else now != then
+        if differs:
             return f"streams.{stream}.{setting} is {now!r}, but the stored models were built with {then!r}."
     return None

@@ -1,6 +1,6 @@
 """Holds each key's rows until its windows close. When they close may vary; what they hold does not."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import chain, pairwise
@@ -55,9 +55,18 @@ class Windower:
     then turns the rows into tensors, which do not depend on the order in which the rows came.
     """
 
-    def __init__(self, stream: Stream, converters: Callable[[str], Converter] | None = None) -> None:
-        """`converters` gives a key's own, as its runs are read. Without it, the windower keeps them itself."""
+    def __init__(
+        self,
+        stream: Stream,
+        converters: Callable[[str], Converter] | None = None,
+        unnamed_channels: Sequence[str] | None = None,
+    ) -> None:
+        """`converters` gives a key's own, as its runs are read. Without it, the windower keeps them itself.
+
+        Rows that do not name their channels have `unnamed_channels`, or else the stream's.
+        """
         self._stream = stream
+        self._unnamed_channels = unnamed_channels or stream.channels
         converter_of = converters or cache(lambda _: Converter(stream))
         self._cutter: Cutter
         if stream.kind == "events":
@@ -94,7 +103,9 @@ class Windower:
 
     def add(self, rows: Batch, now: int) -> list[Reject]:
         """`now` is the wall clock, in microseconds from any start."""
-        rows, rejects = self._admit(rows)
+        rows, rejects = self._match_channels(rows)
+        rows, refused = self._admit(rows)
+        rejects += refused
         leads = np.zeros(0, np.int32) if rows.leads is None else rows.leads
         late, reached = advance(
             self._marks, rows.key.codes, rows.time, leads, self._tolerance, self._near, self._far, self._timeout, now
@@ -190,6 +201,19 @@ class Windower:
         known = clocks > NEVER
         clocks[known] = self._cutter.boundary(clocks[known] - self._stream.grace)
         return clocks
+
+    def _match_channels(self, rows: Batch) -> tuple[Batch, list[Reject]]:
+        """Rows in the journal and in blocks may be from before a change to the list of channels."""
+        channels, former = self._stream.channels, rows.channels or self._unnamed_channels
+        if list(former) == channels:
+            return replace(rows, channels=channels), []
+        rows = rows.with_channels(channels, former)
+        is_empty = np.asarray(np.isnan(rows.numbers).all(axis=1))
+        rejects = rows.take(is_empty).reject("no_reading", "its channels have been removed from `channels`")
+        rows = rows.take(~is_empty)
+        for reject, is_used in zip(rejects, np.isin([each.origin for each in rejects], rows.origin), strict=True):
+            reject.used_in_part = bool(is_used)
+        return rows, rejects
 
     def _admit(self, rows: Batch) -> tuple[Batch, list[Reject]]:
         """Numbers the rows' keys, and refuses new ones past the limit."""

@@ -4,7 +4,9 @@ The constants were chosen with benchmarks/sensors/regimes.py, on the series that
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.channel_set import Sources
 from regimewatch.pipeline.detectors.modes.features import ROUGHNESS
 from regimewatch.pipeline.detectors.modes.layout import MOMENTS, Floats, pack_moments, unpack_moments
 from regimewatch.pipeline.detectors.modes.profile import Profile
@@ -19,6 +21,8 @@ MERGE_SHARE = 0.35
 """The same two for a merge. They are stricter, since it cannot be undone."""
 SHARE_STEP = 16
 """A regime's features other than sizes are kept as multiples of this, in a byte each."""
+_UNKNOWN_SHARE = -128
+"""The byte for NaN."""
 
 
 class Library:
@@ -79,6 +83,9 @@ class Library:
         self.current = current
         self._founded = founded
 
+    def change_channels(self, sources: Sources, has_new_neighbour: NDArray[np.bool_]) -> None:
+        self._stored = {number: each.carried(sources, has_new_neighbour) for number, each in self._stored.items()}
+
     def dump(self) -> State:
         features = [each.features for each in self._stored.values() if each.features is not None]
         table = np.array(features) if features else np.zeros((0, 0, 0))
@@ -88,14 +95,15 @@ class Library:
             "has_features": [each.features is not None for each in self._stored.values()],
             "moments": pack_moments(np.frombuffer(moments, MOMENTS)),
             "sizes": table[:, :, :ROUGHNESS].astype(np.int16),
-            "shares": (table[:, :, ROUGHNESS:] / SHARE_STEP).astype(np.int8),
+            "shares": np.nan_to_num(table[:, :, ROUGHNESS:] / SHARE_STEP, nan=_UNKNOWN_SHARE).astype(np.int8),
             "current": self.current,
             "founded": self._founded,
             "contrast": self._contrast,
         }
 
     def load(self, state: State, channels: int) -> None:
-        features = iter(np.concatenate((state["sizes"], state["shares"] * np.float32(SHARE_STEP)), 2, dtype=np.float32))
+        shares = np.where(state["shares"] == _UNKNOWN_SHARE, np.nan, state["shares"] * np.float32(SHARE_STEP))
+        features = iter(np.concatenate((state["sizes"], shares), 2, dtype=np.float32))
         rows = zip(state["numbers"], unpack_moments(state["moments"], channels), state["has_features"], strict=True)
         stored = {number: Profile(moments, next(features) if has else None) for number, moments, has in rows}
         self.restore(stored, state["current"], state["founded"])

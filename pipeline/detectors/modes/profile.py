@@ -6,8 +6,10 @@ The constants were chosen with benchmarks/sensors/regimes.py, on the series that
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from regimewatch.pipeline.detectors.modes.features import BASIC_FEATURES
+from regimewatch.pipeline.core.channel_set import Sources, carry
+from regimewatch.pipeline.detectors.modes.features import BASIC_FEATURES, CONCORDANCE, feature_count
 from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS, MOMENTS, Features, Floats, Records
 from regimewatch.pipeline.detectors.modes.spans import absorb
 from regimewatch.pipeline.detectors.modes.steps import LAST_DIGIT_SHARE
@@ -31,7 +33,10 @@ class Profile:
     moments: Records
     """For each channel."""
     features: Features | None = None
-    """Channel by feature. A regime from a state of version 1 has none until it returns."""
+    """Channel by feature. A regime from a state of version 1 has none until it returns.
+
+    NaN is a feature that is unknown since the channels changed, until the regime is seen again.
+    """
     errors: Floats | float = 0.0
     """The squared standard error of each feature, for a stretch of the present segment."""
 
@@ -71,8 +76,22 @@ class Profile:
             nothing = np.zeros((len(moments), 0), np.float32)
             absorb(nothing, moments, nothing, other.moments)
             return Profile(moments, other.features if self.features is None else self.features)
-        features = self.features.copy()
-        absorb(features, moments, other.features, other.moments)
+        is_shown = np.isnan(self.features) & (other.moments["blocks"] > 0)[:, None]
+        features = np.where(is_shown, other.features, self.features)
+        absorb(features, moments, np.where(np.isnan(other.features), features, other.features), other.moments)
+        return Profile(moments, features)
+
+    def carried(self, sources: Sources, has_new_neighbour: NDArray[np.bool_]) -> "Profile":
+        """Under another list of channels. Concordance is with a neighbour, and only short lists have shapes."""
+        moments = np.zeros(len(sources), MOMENTS)
+        carry(moments, self.moments, sources)
+        if self.features is None:
+            return Profile(moments)
+        features = np.zeros((len(sources), feature_count(len(sources))), np.float32)
+        shared = min(features.shape[1], self.features.shape[1])
+        carry(features[:, :shared], self.features[:, :shared], sources)
+        features[:, shared:] = np.nan
+        features[has_new_neighbour, CONCORDANCE:BASIC_FEATURES] = np.nan
         return Profile(moments, features)
 
     def differences(self, other: "Profile", grains: Floats) -> Floats:
@@ -99,7 +118,15 @@ class Profile:
             return np.asarray(np.log1p(((mine - theirs) / SLIGHT_LOG_RATIO) ** 2).mean(0) / 2)
         excess = np.maximum((self.features - other.features) ** 2 - CHANCE_ERRORS * self.errors, 0)
         each = np.log1p(excess / (self.errors + SLIGHT_FEATURE**2))
-        movement = each[:, :BASIC_FEATURES].mean(1)
+        movement = _mean_of_known(each[:, :BASIC_FEATURES])
         if each.shape[1] > BASIC_FEATURES:
-            movement += each[:, BASIC_FEATURES:].mean(1)
-        return np.asarray(movement)
+            movement += _mean_of_known(each[:, BASIC_FEATURES:])
+        return movement
+
+
+def _mean_of_known(values: Floats) -> Floats:
+    """Of each row, or 0 where none is known."""
+    is_unknown = np.isnan(values)
+    if not is_unknown.any():
+        return np.asarray(values.mean(1))
+    return np.asarray(np.nansum(values, 1) / np.maximum((~is_unknown).sum(1), 1))

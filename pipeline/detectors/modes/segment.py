@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.channel_set import Sources, carry
 from regimewatch.pipeline.core.jit import inner, kernel
 from regimewatch.pipeline.detectors.modes.dating import Mark, change_row, nearest_window, step_row
 from regimewatch.pipeline.detectors.modes.features import describe_block, feature_count, history_length
@@ -23,7 +24,13 @@ from regimewatch.pipeline.detectors.modes.layout import (
 )
 from regimewatch.pipeline.detectors.modes.profile import Profile
 from regimewatch.pipeline.detectors.modes.shapes import PATTERNS
-from regimewatch.pipeline.detectors.modes.spans import drop_spikes, fill_concordance, make_room, span_count
+from regimewatch.pipeline.detectors.modes.spans import (
+    SINGLE_SPANS,
+    drop_spikes,
+    fill_concordance,
+    make_room,
+    span_count,
+)
 from regimewatch.pipeline.detectors.modes.splits import search
 from regimewatch.pipeline.detectors.protocol import State
 from regimewatch.pipeline.tensors import SensorWindows
@@ -104,6 +111,11 @@ class Segment:
     def later_half(self) -> Profile:
         return self._profile(self._record["size"] // 2, self._record["size"])
 
+    def settled(self) -> Profile | None:
+        """Without the latest spans, which may belong to a change that is not yet decided."""
+        size = self._record["size"]
+        return self._profile(0, max(size - SINGLE_SPANS, min(size, 2))) if size else None
+
     def sides(self) -> tuple[Profile, Profile]:
         """Before and after the split, without the two spans that touch it: either may hold some of both."""
         split = self._record["split"]
@@ -150,6 +162,20 @@ class Segment:
         self._channels["grain"] = grains
         self._record["began"] = -1
         self._record["review_row"] = review_blocks * BLOCK_ROWS
+
+    def successor(self, sources: Sources, review_blocks: int) -> "Segment":
+        """An empty segment in the same regime, for another list of channels. They keep their scales."""
+        segment = Segment(len(sources))
+        carry(segment._channels, self._channels, sources)
+        reach = segment._history.shape[1]
+        history = np.pad(self._history, ((0, 0), (reach, 0)), "edge")[:, -reach:]
+        # The open block is dropped, so the history must end with its readings, or the next one would seem a jump.
+        for readings, latest in zip(history, self._open().T, strict=True):
+            readings[:] = np.append(readings, latest[~np.isnan(latest)])[-reach:]
+        carry(segment._history, history, sources)
+        segment._record["usual_rows"] = self._record["usual_rows"]
+        segment.resume(segment.grains, review_blocks)
+        return segment
 
     def _forget(self, spans: int) -> None:
         self._record["size"] -= spans

@@ -106,10 +106,12 @@ def _take_row(tables: Tables, row: NDArray[np.float64], time: int) -> float:
     key = tables.key[0]
     highest = 0.0
     is_after_gap = _move_clock(tables.settings[0], key, tables.channels, time)
+    if key.is_joined:
+        _admit_new_channels(tables, row)
     for column in range(len(row)):
         if row[column] != row[column]:  # NaN
             strength = runs.note_absence(tables.settings[0], tables.channels[column], tables.views[column, MISSING])
-            if strength >= 1 and key.may_alert:
+            if strength >= 1 and key.may_alert and not tables.channels[column].warmup_rows:
                 causes.step(tables, column, has_reading=False)
         elif tables.channels[column].readings < START_READINGS:
             forecasts.start(tables.channels[column], tables.views[column], tables.first_readings[column], row[column])
@@ -118,6 +120,30 @@ def _take_row(tables: Tables, row: NDArray[np.float64], time: int) -> float:
             strength = _read(tables, column, row[column], is_after_gap)
         highest = max(highest, strength)
     return max(highest, ticks.tick(tables)) if key.rows % TICK_ROWS == 0 else highest
+
+
+@inner
+def _admit_new_channels(tables: Tables, row: NDArray[np.float64]) -> None:
+    """Counts a row toward the warm-up of each channel that was added later, from its first reading on.
+
+    A row that only such channels fill would not have been one before, so the others are not missing from it.
+    """
+    is_joined = False
+    has_old = False
+    has_new = False
+    for column in range(len(row)):
+        channel = tables.channels[column]
+        has_reading = row[column] == row[column]
+        has_new |= has_reading and channel.warmup_rows > 0
+        has_old |= has_reading and not channel.warmup_rows
+        if channel.warmup_rows and channel.readings:
+            channel.warmup_rows -= 1
+        is_joined |= channel.warmup_rows > 0
+    tables.key[0].is_joined = is_joined
+    for column in range(len(row) if has_new and not has_old else 0):
+        view = tables.views[column, MISSING]
+        if view.strength < 1:
+            view.limit = max(view.limit, limits.RUN_FACTOR * (tables.channels[column].missing_rows + 1))
 
 
 @hot

@@ -64,7 +64,8 @@ SETTLING_PARTS = 4
 @hot
 def is_judged(key: Record, channel: Record) -> bool:
     """Whether a channel may open a cause yet."""
-    return bool(key.may_alert and (channel.readings > limits.MIN_READINGS or key.interval >= limits.SLOW_INTERVAL))
+    is_known = channel.readings > limits.MIN_READINGS or key.interval >= limits.SLOW_INTERVAL
+    return bool(key.may_alert and is_known and not channel.warmup_rows)
 
 
 @hot

@@ -6,8 +6,9 @@ import numpy as np
 from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.channel_set import Sources
 from regimewatch.pipeline.detectors.protocol import Context, Findings, Sighting, State
-from regimewatch.pipeline.detectors.signal import upgrade
+from regimewatch.pipeline.detectors.signal import carry, upgrade
 from regimewatch.pipeline.detectors.signal.model import Model
 from regimewatch.pipeline.detectors.signal.reasons import reason
 from regimewatch.pipeline.detectors.signal.tables import ACCEPTED, STRANGE, Record
@@ -80,6 +81,9 @@ class Signal:
             self._strange_before = upgrade.convert(state, self.model, self._context.timezone)
         else:
             self.model.load(state)
+
+    def carry_over(self, former: "Signal", sources: Sources) -> list[int]:
+        return carry.carry_over(self.model, former.model, sources, self._context.warmup)
 
     def resume(self, started: int, strength: float) -> int | None:
         """Follows an alert that was open in a checkpoint of version 1. Gives its cause's number, unless it is over."""

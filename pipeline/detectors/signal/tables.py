@@ -104,6 +104,7 @@ KEY = np.dtype(
         ("open_causes", "i8"),
         ("may_alert", "?"),
         ("has_news", "?"),
+        ("is_joined", "?"),  # by a channel that is still warming up
     ],
     align=True,
 )
@@ -170,6 +171,7 @@ CHANNEL = np.dtype(
         ("dwell_rows", "i4"),
         ("switches", "i4"),
         ("clean_readings", "i4"),  # since its last cause
+        ("warmup_rows", "i4"),  # left until it may alert, if it was added to the key later
         ("partner", "i2"),  # the channel that says most about it, counted from 1
         ("jumps", "i1"),  # that it has made, foreseen or not, up to `KNOWN_JUMPS`
         ("blocks", "i1"),  # since its limits were set

@@ -70,7 +70,8 @@ def to_batch(
     for name, column in zip(texts, labels, strict=True):
         row_filter.check_labels(column, name, limits.VALUE_LENGTH)
 
-    batch = Batch(time, origin, np.ones(rows, np.int64), key, labels, _numbers(stream, columns, row_filter))
+    numbers = _numbers(stream, columns, row_filter)
+    batch = Batch(time, origin, np.ones(rows, np.int64), key, labels, numbers, channels=stream.channels)
     seen = {name for name in wanted_fields(stream) if _has_any(columns[name])}
     return Decoded(batch if row_filter.keep.all() else batch.take(row_filter.keep), row_filter.rejects(), seen)
 
