@@ -41,10 +41,11 @@ def change_row(spans: Records, features: Features, split: int, channel: int, old
     """The same for a change in the features of a channel, or of all if it is -1."""
     assert old.features is not None
     assert new.features is not None
-    change = new.features - old.features
+    change = np.nan_to_num(new.features - old.features)
     is_used = old.moments["blocks"] * new.moments["blocks"] > 0 if channel < 0 else np.arange(len(change)) == channel
     line = is_used[:, None] * change / (old.errors + new.errors + NOISE_FLOOR**2)
-    shares = ((new.features - features[split - 1 : split + 1]) * line).sum((1, 2)) / ((change * line).sum() + 1e-9)
+    gaps = np.nan_to_num(new.features - features[split - 1 : split + 1])
+    shares = (gaps * line).sum((1, 2)) / ((change * line).sum() + 1e-9)
     return _row_of(spans, split, shares)
 
 

@@ -1,13 +1,11 @@
 """The detector: a compiled loop follows the segment, and only a split or a review comes up to the regimes."""
 
-from dataclasses import replace
 from typing import Annotated, ClassVar
 
 import numpy as np
 from msgspec import Meta, Struct
-from numpy.typing import NDArray
 
-from regimewatch.pipeline.core.channel_set import NEW, Sources, carry
+from regimewatch.pipeline.core.channel_set import NEW, Sources
 from regimewatch.pipeline.detectors.modes import upgrade
 from regimewatch.pipeline.detectors.modes.library import Library
 from regimewatch.pipeline.detectors.modes.profile import Profile
@@ -49,9 +47,7 @@ class Modes:
         self._fields = context.fields
         self._segment = Segment(len(context.fields))
         self._library = Library(options.max_regimes)
-        # After an upgrade or a change of channels, until the readings are seen to be the current regime's still.
-        self._is_unconfirmed = False
-        self._awaited: list[int] = []  # channels that were added later, and have not had a reading yet
+        self._is_unconfirmed = False  # after an upgrade, until the readings are seen to be the current regime's still
 
     def update(self, windows: SensorWindows) -> Findings:
         """A score is the strength of the evidence for a shift. Alerts are other detectors' work."""
@@ -61,51 +57,14 @@ class Modes:
             self._library.enter(None)
             shifts.append(Shift(0, int(windows.starts[0]), self._library.current, True, []))
         scores = np.empty(count)
-        first = 0
-        for end, channels in self._arrivals(windows):
-            head = replace(
-                windows, starts=windows.starts[:end], ends=windows.ends[:end], bounds=windows.bounds[: end + 1]
-            )
-            shifts += self._follow(head, first, scores)
-            self._welcome(channels)
-            first = end
-        shifts += self._follow(windows, first, scores)
-        return Findings(scores, _no_reasons, shifts=shifts, sightings=())
-
-    def _follow(self, windows: SensorWindows, first: int, scores: NDArray[np.float64]) -> list[Shift]:
-        shifts = []
-        window = first - 1
-        while (window := self._segment.follow(windows, window + 1, scores)) < len(windows):
+        window = -1
+        while (window := self._segment.follow(windows, window + 1, scores)) < count:
             if self._is_unconfirmed and (shift := self._confirm(window)):
                 shifts.append(shift)
             decide = self._split if self._segment.has_split else self._review
             if shift := decide(windows, window):
                 shifts.append(shift)
-        return shifts
-
-    def _arrivals(self, windows: SensorWindows) -> list[tuple[int, list[int]]]:
-        """The position after each window in which awaited channels have their first reading, with those channels."""
-        arrivals: dict[int, list[int]] = {}
-        for channel in self._awaited:
-            if len(slots := np.flatnonzero(~np.isnan(windows.values[:, channel]))):
-                arrivals.setdefault(int(np.searchsorted(windows.bounds, slots[0], side="right")), []).append(channel)
-        return sorted(arrivals.items())
-
-    def _welcome(self, channels: list[int]) -> None:
-        """A channel's first readings give its neighbour a concordance, which must not pass for a shift."""
-        self._awaited = [channel for channel in self._awaited if channel not in channels]
-        sources = np.arange(len(self._fields))
-        has_arrived = np.isin(sources, channels)
-        self._change_channels(sources, has_arrived | np.roll(has_arrived, 1))
-
-    def _change_channels(self, sources: Sources, has_new_neighbour: NDArray[np.bool_]) -> None:
-        """Spans of two lists of channels cannot be compared, so the regime goes on in a new segment."""
-        is_known = self._library.stored(self._library.current) is not None
-        if not (self._is_unconfirmed and is_known) and (settled := self._segment.settled()):
-            self._library.learn(settled)
-        self._library.change_channels(sources, has_new_neighbour)
-        self._segment = self._segment.successor(sources, upgrade.LEVEL_CHECK_BLOCKS)
-        self._is_unconfirmed = True
+        return Findings(scores, _no_reasons, shifts=shifts, sightings=())
 
     def _split(self, windows: SensorWindows, window: int) -> Shift | None:
         """Acts on the segment's split, unless its regime or its first window is not yet clear."""
@@ -138,7 +97,7 @@ class Modes:
         return shift
 
     def _confirm(self, window: int) -> Shift | None:
-        """Leaves the current regime if the first readings of a resumed segment are plainly not its own."""
+        """After an upgrade, leaves the current regime if the first readings are plainly not its own."""
         segment = self._segment
         regime = self._library.stored(self._library.current)
         stretch = segment.sides()[0] if segment.has_split else segment.later_half()
@@ -164,12 +123,7 @@ class Modes:
         return parts(self._fields, profile) if profile else []
 
     def dump(self) -> State:
-        return {
-            "segment": self._segment.dump(),
-            "library": self._library.dump(),
-            "unconfirmed": self._is_unconfirmed,
-            "awaited": self._awaited,
-        }
+        return {"segment": self._segment.dump(), "library": self._library.dump(), "unconfirmed": self._is_unconfirmed}
 
     def load(self, state: State, version: int) -> None:
         if version == 1:
@@ -181,19 +135,14 @@ class Modes:
         self._segment.load(state["segment"])
         self._library.load(state["library"], len(self._fields))
         self._is_unconfirmed = state["unconfirmed"]
-        self._awaited = state["awaited"]
 
     def carry_over(self, former: "Modes", sources: Sources) -> list[int]:
-        if not former._library.current:
-            return []
         self._segment = former._segment
         self._library = former._library
         self._is_unconfirmed = former._is_unconfirmed
-        is_awaited = np.ones(len(sources), np.bool_)
-        carry(is_awaited, np.isin(np.arange(len(former._fields)), former._awaited), sources)
-        self._awaited = np.flatnonzero(is_awaited).tolist()
         has_same_neighbour = (sources != NEW) & (np.roll(sources, 1) == (sources - 1) % len(former._fields))
-        self._change_channels(sources, ~has_same_neighbour)
+        self._segment.change_channels(sources, ~has_same_neighbour)
+        self._library.change_channels(sources, ~has_same_neighbour)
         return []
 
 

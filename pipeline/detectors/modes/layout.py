@@ -26,6 +26,7 @@ CHANNEL = np.dtype(
         ("move", "f8"),  # the latest that was not 0...
         ("stairs", "i4"),  # ...and how many in a row were equal to it
         ("is_seen", "i4"),
+        ("paired_row", "i8"),  # from which it has had its present neighbour, if the channels have changed
     ]
 )
 """The scale and the quantisation of one channel."""

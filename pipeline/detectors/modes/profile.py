@@ -35,7 +35,7 @@ class Profile:
     features: Features | None = None
     """Channel by feature. A regime from a state of version 1 has none until it returns.
 
-    NaN is a feature that is unknown since the channels changed, until the regime is seen again.
+    NaN is a concordance with a neighbour that the channel did not have then.
     """
     errors: Floats | float = 0.0
     """The squared standard error of each feature, for a stretch of the present segment."""
@@ -87,10 +87,9 @@ class Profile:
         carry(moments, self.moments, sources)
         if self.features is None:
             return Profile(moments)
-        features = np.zeros((len(sources), feature_count(len(sources))), np.float32)
-        shared = min(features.shape[1], self.features.shape[1])
-        carry(features[:, :shared], self.features[:, :shared], sources)
-        features[:, shared:] = np.nan
+        former = self.features[:, : feature_count(len(sources))]
+        features = np.zeros((len(sources), former.shape[1]), np.float32)
+        carry(features, former, sources)
         features[has_new_neighbour, CONCORDANCE:BASIC_FEATURES] = np.nan
         return Profile(moments, features)
 
@@ -120,13 +119,10 @@ class Profile:
         each = np.log1p(excess / (self.errors + SLIGHT_FEATURE**2))
         movement = _mean_of_known(each[:, :BASIC_FEATURES])
         if each.shape[1] > BASIC_FEATURES:
-            movement += _mean_of_known(each[:, BASIC_FEATURES:])
+            movement += each[:, BASIC_FEATURES:].mean(1)
         return movement
 
 
 def _mean_of_known(values: Floats) -> Floats:
-    """Of each row, or 0 where none is known."""
-    is_unknown = np.isnan(values)
-    if not is_unknown.any():
-        return np.asarray(values.mean(1))
-    return np.asarray(np.nansum(values, 1) / np.maximum((~is_unknown).sum(1), 1))
+    """Of each row. `nanmean` is slow, and seldom needed."""
+    return np.asarray(np.nanmean(values, 1) if np.isnan(values).any() else values.mean(1))

@@ -8,7 +8,13 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.core.channel_set import Sources, carry
 from regimewatch.pipeline.core.jit import inner, kernel
 from regimewatch.pipeline.detectors.modes.dating import Mark, change_row, nearest_window, step_row
-from regimewatch.pipeline.detectors.modes.features import describe_block, feature_count, history_length
+from regimewatch.pipeline.detectors.modes.features import (
+    BASIC_FEATURES,
+    CONCORDANCE,
+    describe_block,
+    feature_count,
+    history_length,
+)
 from regimewatch.pipeline.detectors.modes.layout import (
     BLOCK_ROWS,
     CHANNEL,
@@ -25,7 +31,7 @@ from regimewatch.pipeline.detectors.modes.layout import (
 from regimewatch.pipeline.detectors.modes.profile import Profile
 from regimewatch.pipeline.detectors.modes.shapes import PATTERNS
 from regimewatch.pipeline.detectors.modes.spans import (
-    SINGLE_SPANS,
+    backfill_concordance,
     drop_spikes,
     fill_concordance,
     make_room,
@@ -49,15 +55,17 @@ class Segment:
     """Sums up the readings since the last shift in a few spans, and looks for the next shift between them."""
 
     def __init__(self, channels: int) -> None:
-        spans = span_count(channels)
         self._records = np.zeros(1, SEGMENT)
         self._record: Record = self._records[0]
         self._record["review_row"] = NEVER
+        self._allocate(channels, span_count(channels), feature_count(channels), history_length(channels))
+
+    def _allocate(self, channels: int, spans: int, features: int, history: int) -> None:
         self._channels = np.zeros(channels, CHANNEL)
         self._block = np.zeros((BLOCK_ROWS, channels))
-        self._history = np.zeros((channels, history_length(channels)))
+        self._history = np.zeros((channels, history))
         self._spans = np.zeros(spans, SPAN)
-        self._features = np.zeros((spans, channels, feature_count(channels)), np.float32)
+        self._features = np.zeros((spans, channels, features), np.float32)
         self._moments = np.zeros((spans, channels), MOMENTS)
 
     @property
@@ -111,11 +119,6 @@ class Segment:
     def later_half(self) -> Profile:
         return self._profile(self._record["size"] // 2, self._record["size"])
 
-    def settled(self) -> Profile | None:
-        """Without the latest spans, which may belong to a change that is not yet decided."""
-        size = self._record["size"]
-        return self._profile(0, max(size - SINGLE_SPANS, min(size, 2))) if size else None
-
     def sides(self) -> tuple[Profile, Profile]:
         """Before and after the split, without the two spans that touch it: either may hold some of both."""
         split = self._record["split"]
@@ -163,19 +166,22 @@ class Segment:
         self._record["began"] = -1
         self._record["review_row"] = review_blocks * BLOCK_ROWS
 
-    def successor(self, sources: Sources, review_blocks: int) -> "Segment":
-        """An empty segment in the same regime, for another list of channels. They keep their scales."""
-        segment = Segment(len(sources))
-        carry(segment._channels, self._channels, sources)
-        reach = segment._history.shape[1]
-        history = np.pad(self._history, ((0, 0), (reach, 0)), "edge")[:, -reach:]
-        # The open block is dropped, so the history must end with its readings, or the next one would seem a jump.
-        for readings, latest in zip(history, self._open().T, strict=True):
-            readings[:] = np.append(readings, latest[~np.isnan(latest)])[-reach:]
-        carry(segment._history, history, sources)
-        segment._record["usual_rows"] = self._record["usual_rows"]
-        segment.resume(segment.grains, review_blocks)
-        return segment
+    def change_channels(self, sources: Sources, has_new_neighbour: NDArray[np.bool_]) -> None:
+        """Goes on under another list of channels. It takes on no features that the past lacks."""
+        channels, block, history, spans = self._channels, self._block, self._history, self._spans
+        features = self._features[:, :, : feature_count(len(sources))]
+        moments = self._moments
+        history = history[:, -history_length(len(sources)) :]
+        self._allocate(len(sources), len(spans), features.shape[2], history.shape[1])
+        self._spans = spans
+        self._block[:] = np.nan
+        carry(self._channels, channels, sources)
+        carry(self._block.T, block.T, sources)
+        carry(self._history, history, sources)
+        carry(self._features.swapaxes(0, 1), features.swapaxes(0, 1), sources)
+        carry(self._moments.T, moments.T, sources)
+        self._channels["paired_row"][has_new_neighbour] = self._record["rows"]
+        self._record["strength"] = 0  # its split may be about a channel that has moved; the next search finds it again
 
     def _forget(self, spans: int) -> None:
         self._record["size"] -= spans
@@ -186,7 +192,11 @@ class Segment:
         return self._block[: self._record["rows"] % BLOCK_ROWS]
 
     def _profile(self, low: int, high: int) -> Profile:
-        return Profile.of_spans(self._features[low:high], self._moments[low:high])
+        profile = Profile.of_spans(self._features[low:high], self._moments[low:high])
+        assert profile.features is not None
+        is_unpaired = self._channels["paired_row"] > self._spans["row"][high - 1]
+        profile.features[is_unpaired, CONCORDANCE:BASIC_FEATURES] = np.nan
+        return profile
 
     def dump(self) -> State:
         size = self._record["size"]
@@ -196,6 +206,7 @@ class Segment:
             "block": self._open().copy(),
             "history": self._history.copy(),
             "spans": self._spans[:size].view(np.uint8).copy(),
+            "most_spans": len(self._spans),
             "features": self._features[:size].astype(np.int16),
             "moments": pack_moments(self._moments[:size]),
         }
@@ -203,6 +214,8 @@ class Segment:
     def load(self, state: State) -> None:
         self._records.view(np.uint8)[:] = state["record"]
         size = self._record["size"]
+        # The sizes are the key's own, since it may have begun with another number of channels.
+        self._allocate(len(self._channels), state["most_spans"], state["features"].shape[2], state["history"].shape[1])
         self._channels.view(np.uint8)[:] = state["channels"]
         self._open()[:] = state["block"]
         self._history[:] = state["history"]
@@ -248,6 +261,7 @@ def _follow(
                 new = _add_span(segment, spans, features, moments)
                 describe_block(block, channels, history, spans[new], features[new], moments[new], changes, signs, fits)
                 fill_concordance(features, new)
+                backfill_concordance(channels, spans, features, segment.size)
                 drop_spikes(moments, segment.size)
                 has_grown = True
         segment.windows += 1

@@ -6,7 +6,7 @@ import numpy as np
 
 from regimewatch.pipeline.core.jit import inner, kernel
 from regimewatch.pipeline.detectors.modes.features import CONCORDANCE, shorten
-from regimewatch.pipeline.detectors.modes.layout import Features, Record, Records
+from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS, Features, Record, Records
 
 SINGLE_SPANS = 3
 """The latest blocks are not merged, so that a spike can still be taken out."""
@@ -52,6 +52,26 @@ def fill_concordance(features: Features, latest: int) -> None:
         for feature in range(CONCORDANCE, CONCORDANCE + 2):
             if math.isnan(features[latest, channel, feature]):
                 features[latest, channel, feature] = features[0, channel, feature] if latest else 0.0
+
+
+@inner
+def backfill_concordance(channels: Records, spans: Records, features: Features, size: int) -> None:
+    """Spans from before a channel had its present neighbour take the mean of those since, and so show no change."""
+    for number in range(len(channels)):
+        channel = channels[number]
+        if channel.paired_row <= spans[0].row:
+            continue
+        if not (channel.is_seen and channels[number - 1].is_seen):
+            channel.paired_row = spans[size - 1].row + 2 * BLOCK_ROWS  # the next block may hold only a few readings
+        for feature in range(CONCORDANCE, CONCORDANCE + 2):
+            blocks = total = 0.0
+            for span in range(size):
+                if spans[span].row >= channel.paired_row:
+                    blocks += spans[span].blocks
+                    total += spans[span].blocks * features[span, number, feature]
+            for span in range(size):
+                if spans[span].row < channel.paired_row:
+                    features[span, number, feature] = np.rint(total / blocks) if blocks else 0.0
 
 
 @inner

@@ -140,6 +140,11 @@ def test_batches_and_restarts_change_nothing_after_a_change():
     assert by_key(watch(records, *stages, batch=97)) == by_key(watch(records, *stages))
 
 
+def test_a_duty_cycle_that_the_key_knows_stays_one_regime():
+    records = [each | {"flow": each["flow"] + 50 * (at // 80 % 2)} for at, each in enumerate(readings(**QUIET))]
+    assert outline(watch(records, BEFORE, ["heat", *BEFORE]))[1] == outline(watch(records, BEFORE))[1]
+
+
 def test_a_faster_channel_does_not_make_the_others_missing():
     slow = [each | {"time": T0 + 30 * at} for at, each in enumerate(readings(**QUIET)[:1300])]
     heat = [each["heat"] for each in readings(**QUIET)]
