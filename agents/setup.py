@@ -41,10 +41,12 @@ def prepare(config: Config, cluster: Cluster, database: Database) -> list[Layout
 
 
 def _register(config: Config, cluster: Cluster, connection: Connection, plan: Plan) -> Layout:
-    name, shape = plan.name, plan.shape()
+    name = plan.name
     stored = connection.execute(select(streams).where(streams.c.stream == name)).one_or_none()
     if stored is not None:
-        _check_shape(name, stored.shape, shape)
+        _check_shape(name, stored.shape, plan.shape())
+        plan = plan.following(stored.shape)
+    shape = plan.shape()
     count = stored.shards if stored else shard_count(config, name)
     source, blocks = config.source(name), blocks_topic(config, name)
     ids = {"source_id": cluster.ensure_topic(source), "blocks_id": ensure_blocks_topic(cluster, blocks, count)}

@@ -32,6 +32,7 @@ from regimewatch.schemas.messages import DeadLetter
 from regimewatch.schemas.tables import checkpoints, replayed, streams
 
 _AT_ONCE = 200
+_CAUSES_BY_ROW = ("too_many_keys", "stray_time", "future_time")
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,7 +92,7 @@ def _usable(
 
     # Of a record with many keys, the shards may have refused some and used the rest.
     origins, sizes = np.unique(rows.origin, return_counts=True)
-    mixed = [at for at in origins[sizes > 1].tolist() if whole[at].cause in ("too_many_keys", "stray_time")]
+    mixed = [at for at in origins[sizes > 1].tolist() if whole[at].cause in _CAUSES_BY_ROW]
     outcomes["used in part already"] += len(mixed)
     rows = rows.take(~np.isin(rows.origin, mixed))
 

@@ -13,7 +13,7 @@ from regimewatch.pipeline.core import state
 from regimewatch.pipeline.core.batch import Batch, Reject
 from regimewatch.pipeline.formats.records.columns import Decoded
 
-VERSION = 1
+VERSION = 2
 
 OFFSET_BITS = 44
 """A row's origin is its partition above so many bits of its offset."""

@@ -21,7 +21,7 @@ from regimewatch.pipeline.engine.results import Results
 from regimewatch.schemas.errors import StateError
 from regimewatch.schemas.tables import checkpoints, open_rows, outbox, shards, streams
 
-ROWS_VERSION = 1
+ROWS_VERSION = 2
 """Of the stored form of `open_rows`."""
 _CHECKPOINTS_PER_STATEMENT = 200
 """Keys whose state is written at once, to bound memory."""
