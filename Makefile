@@ -4,7 +4,7 @@ BIN := .venv/bin
 SOURCES := schemas pipeline agents deploy console
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: demo test test-quick test-install lint constraints
+.PHONY: demo test test-faults test-quick test-install lint constraints
 .SILENT:
 
 demo: .venv/installed
@@ -12,7 +12,10 @@ demo: .venv/installed
 
 # Three at a time even on two cores, since the live tests mostly wait. ARGS=-n0 runs them in turn.
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest -q -n 3 --dist worksteal -m 'not slow' $(ARGS)
+
+test-faults: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow $(ARGS)
 
 # What needs no services and compiles no detector, so that it is quick after an edit too.
 test-quick: .venv/installed-dev

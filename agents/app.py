@@ -22,12 +22,14 @@ from regimewatch.agents.observability import metrics
 from regimewatch.agents.observability.health import Heartbeat
 from regimewatch.agents.stages.stage import Stage, WorkerContext
 from regimewatch.agents.store.database import first_line, is_outage
-from regimewatch.schemas.errors import StateError
+from regimewatch.schemas.durations import SECOND
 
 log = logging.getLogger("regimewatch")
 
 _MAX_BACKOFF_SECONDS = 2.0
 _WARNING_INTERVAL_SECONDS = 10.0
+_PROBES_PER_STALL = 6
+"""Within `stall_after`. Two in a row that find stuck work restart the stage."""
 
 
 class StandaloneApp(faust.App):
@@ -112,8 +114,11 @@ class _Runner:
         self._context = context
         self._name = name
         self._stage = stage
-        self._thread = ThreadPoolExecutor(1, name)
-        self._heartbeat = context.heartbeats[name] = Heartbeat(time.monotonic())
+        self._heartbeat = context.heartbeats.setdefault(name, Heartbeat())
+        self._thread = ThreadPoolExecutor(1, name, initializer=self._heartbeat.attach)
+        self._probe_interval = context.config.stall_after / SECOND / _PROBES_PER_STALL
+        self._next_probe = time.monotonic() + self._probe_interval
+        self._is_suspect = False
         self._backoff = 0.0
         self._next_warning = 0.0
 
@@ -125,12 +130,29 @@ class _Runner:
             self._stage.handle(batch)
             self._backoff /= 2
             self._heartbeat.beat()
+            if time.monotonic() >= self._next_probe and not self._context.stopping.is_set():
+                self._probe()
 
         return self._submit(step)
 
     async def close(self) -> None:
         await self._submit(self._stage.close)
         self._thread.shutdown()
+
+    def _probe(self) -> None:
+        """Progress is a while without a failure, after which no work is stuck. A client can be stuck and not fail."""
+        trouble = self._stage.probe()
+        if trouble is None:
+            self._heartbeat.progress()
+        else:
+            self._heartbeat.cause = trouble
+        if trouble and self._is_suspect:
+            log.warning("The %s stage is restarted. %s", self._name, trouble)
+            metrics.RESTARTS.labels(self._name).inc()
+            self._stage.close()
+            self._stage.recover()
+        self._is_suspect = bool(trouble) and not self._is_suspect
+        self._next_probe = time.monotonic() + self._probe_interval
 
     def _submit(self, step: Callable[[], Any]) -> "asyncio.Future[Any]":
         return asyncio.get_running_loop().run_in_executor(self._thread, self._attempt, step)
@@ -157,6 +179,7 @@ class _Runner:
         self._stage.recover()
         self._backoff = min(2 * self._backoff + 0.1, _MAX_BACKOFF_SECONDS)
         self._context.stopping.wait(self._backoff)
+        self._next_probe = time.monotonic() + self._probe_interval
         return None
 
 
@@ -166,5 +189,3 @@ async def run_stages(context: WorkerContext, stages: Mapping[str, Stage], agents
     for outcome in await asyncio.gather(*feeds, return_exceptions=True):
         if outcome is not None:
             raise outcome
-    if context.stopped:
-        raise StateError(" ".join(f"Stream {stream!r} has stopped. {why}" for stream, why in context.stopped.items()))

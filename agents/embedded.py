@@ -46,7 +46,7 @@ class WorkerService(Service):
     async def _run(self, context: WorkerContext) -> None:
         agents: Any = self._app.agents
         while not agents._agents_started.is_set():
-            if context.stopping.is_set():
+            if context.exiting.is_set():
                 return
             await asyncio.sleep(0.05)
         with context.database.reporting():
@@ -54,7 +54,7 @@ class WorkerService(Service):
 
     async def _finish(self, *_: Any, **__: Any) -> None:
         if self._context is not None and self._running is not None:
-            self._context.stopping.set()
+            self._context.shut_down()
             await asyncio.wait([self._running])
 
 

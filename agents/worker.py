@@ -9,10 +9,11 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 
 import faust
+from confluent_kafka import KafkaException
 
 from regimewatch.agents.app import StageAgent, StandaloneApp, run_stages
 from regimewatch.agents.commands.drain import DrainStage
-from regimewatch.agents.kafka.clients import Cluster
+from regimewatch.agents.kafka.clients import Cluster, refusal
 from regimewatch.agents.observability.health import endpoints
 from regimewatch.agents.setup import prepare
 from regimewatch.agents.stages.delivery.stage import DeliveryStage
@@ -23,10 +24,14 @@ from regimewatch.agents.stages.maintenance import MaintenanceStage
 from regimewatch.agents.stages.publish import PublishStage
 from regimewatch.agents.stages.stage import Stage, WorkerContext
 from regimewatch.agents.store.database import Database
+from regimewatch.agents.watchdog import Watchdog
 from regimewatch.schemas.config import Config
-from regimewatch.schemas.errors import RegimewatchError
+from regimewatch.schemas.errors import RegimewatchError, ServiceError, StateError
 
 log = logging.getLogger("regimewatch")
+
+_PARTING_SECONDS = 10
+_RETRY_SECONDS = 2
 
 
 class Worker:
@@ -60,14 +65,57 @@ class Worker:
             database = stack.enter_context(closing(Database(config)))
             stack.enter_context(database.reporting())
             context = WorkerContext(config, cluster, database, prepare(config, cluster, database))
-            self._stages = {name: make(context) for name, make in self._factories.items()}
+            self._make_stages(context)
             if self._listen:
                 stack.enter_context(endpoints(context, self._listen))
             log.info("Watching %s", ", ".join(f"{each.stream} (topic {each.source})" for each in context.layouts))
             yield context
 
     async def run(self, context: WorkerContext) -> None:
+        """Until `context.shut_down` is called, a stage fails, every stream has stopped, or the watchdog gives up."""
+        running = asyncio.ensure_future(self._run_stages(context))
+        with Watchdog(context) as watchdog:
+            while not running.done() and watchdog.failure is None:
+                await asyncio.wait([running], timeout=0.5)
+        if watchdog.failure is not None:
+            context.shut_down()
+            await asyncio.wait([running], timeout=_PARTING_SECONDS)  # the stalled stage may never end
+            running.cancel()
+            raise watchdog.failure
+        running.result()
+        if context.stopped:
+            raise StateError(" ".join(f"Stream {name!r} has stopped. {why}" for name, why in context.stopped.items()))
+
+    async def _run_stages(self, context: WorkerContext) -> None:
         await run_stages(context, self._stages, self._agents)
+        while not context.exiting.is_set() and len(context.stopped) < len(context.layouts):
+            if await asyncio.to_thread(self._register_again, context):
+                context.stopping.clear()
+                if not context.exiting.is_set():
+                    await run_stages(context, self._stages, self._agents)
+
+    def _register_again(self, context: WorkerContext) -> bool:
+        """Unlike the first time, an outage is waited out."""
+        try:
+            with context.database.reporting():
+                context.layouts[:] = prepare(self._config, context.cluster, context.database)
+                context.led.clear()
+                context.stopped.clear()
+                self._make_stages(context)
+        except ServiceError as error:
+            log.warning("The stages cannot start yet. %s", error)
+            for heartbeat in context.heartbeats.values():
+                heartbeat.beat(str(error))
+            context.cluster.renew()
+            context.exiting.wait(_RETRY_SECONDS)
+            return False
+        return True
+
+    def _make_stages(self, context: WorkerContext) -> None:
+        try:
+            self._stages = {name: make(context) for name, make in self._factories.items()}
+        except KafkaException as error:
+            raise refusal(error) from None
 
 
 def run_worker(config: Config, *, drain: bool = False, listen: str | None = None) -> None:
@@ -76,7 +124,7 @@ def run_worker(config: Config, *, drain: bool = False, listen: str | None = None
     async def serve(context: WorkerContext) -> None:
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
-                asyncio.get_running_loop().add_signal_handler(number, context.stopping.set)
+                asyncio.get_running_loop().add_signal_handler(number, context.shut_down)
         await app.start()
         try:
             await worker.run(context)

@@ -218,7 +218,8 @@ def reset(
 
     outcome = reset_stream(settings, name, replay=replay)
     kept = f"is now under the stream name {outcome.archive!r}" if outcome.archive else "is kept"
-    print(f"Reset {name} (keys: {outcome.keys:,}). Its history {kept}. Restart the workers.")
+    print(f"Reset {name} (keys: {outcome.keys:,}). Its history {kept}.")
+    print("Running workers go on by themselves, unless their settings no longer fit.")
 
 
 @app.command()

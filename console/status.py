@@ -25,6 +25,17 @@ def _facts(stream: StreamStatus) -> Iterator[tuple[str, str]]:
         "read",
         f"{count(stream.records, 'record')}, {count(stream.keys, 'key')}, {count(stream.windows, 'window')}{until}",
     )
+    if ledger := stream.ledger:
+        parts = {"used": ledger.used, "waiting": ledger.waiting, "filtered": ledger.filtered}
+        parts |= {
+            "dead letters": ledger.dead_letters,
+            "expired": ledger.expired,
+            "without a record": ledger.without_record,
+        }
+        yield (
+            "source",
+            f"{count(ledger.offsets, 'offset')} = " + " + ".join(f"{n:,} {name}" for name, n in parts.items()),
+        )
     soonest = f"; the first is done in {count(stream.warmup_windows_left, 'window')}"
     yield (
         "warm-up",

@@ -15,6 +15,27 @@ groups:
         annotations:
           summary: "{{ $labels.stream }} has stopped. `regimewatch status` says why."
 
+      - alert: RegimewatchStageStalled
+        # A stalled worker soon exits, so the alert outlasts its metric.
+        expr: max by (instance, stage) (max_over_time(regimewatch_stage_stalled[10m])) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "The {{ $labels.stage }} stage on {{ $labels.instance }} makes no progress. `regimewatch status` says why."
+
+      - alert: RegimewatchStageRestarting
+        expr: sum by (stage) (increase(regimewatch_stage_restarts_total[30m])) >= 3
+        labels: { severity: warning }
+        annotations:
+          summary: "The {{ $labels.stage }} stage keeps being restarted. The worker's log says why."
+
+      - alert: RegimewatchServiceLostData
+        expr: >-
+          increase(regimewatch_faults_total[1h]) > 0
+          or (regimewatch_faults_total unless regimewatch_faults_total offset 1h)
+        labels: { severity: warning }
+        annotations:
+          summary: "Kafka or Postgres has lost data of {{ $labels.stream }} ({{ $labels.kind }}). See `regimewatch status`."
+
       - alert: RegimewatchOutage
         expr: sum by (stage) (increase(regimewatch_outages_total[2m])) > 0
         for: 5m

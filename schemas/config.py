@@ -9,11 +9,13 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct, field, structs
 
 from regimewatch.schemas.connections import BROKERS_VARIABLE, DATABASE_VARIABLE, Kafka, Postgres, from_environment
+from regimewatch.schemas.durations import MINUTE, SECOND, Duration
 from regimewatch.schemas.errors import ConfigError, UsageError, suggest
 from regimewatch.schemas.receivers import Receiver
 from regimewatch.schemas.streams import Stream
 from regimewatch.schemas.validation import convert
 
+_SHORTEST_STALL = 5 * SECOND
 _NAME = r"[A-Za-z0-9_][A-Za-z0-9._-]{0,62}"
 _NAME_RULE = "Use up to 63 letters, digits, '_', '-' and '.'"
 
@@ -23,11 +25,17 @@ class Config(Struct, kw_only=True):
 
     name: str = "regimewatch"
     model_memory_mb: Annotated[int, Meta(ge=0)] = 1000
+    keep_blocks: Duration = Duration(10 * MINUTE)
+    stall_after: Duration = Duration(30 * SECOND)
     kafka: Kafka = field(default_factory=Kafka)
     postgres: Postgres = field(default_factory=Postgres)
     page_url: Annotated[str, Meta(pattern=r"^https?://[^\s<>|]+$")] | None = None
     delivery: dict[str, Receiver] = {}
     streams: dict[str, Stream] = {}
+
+    def __post_init__(self) -> None:
+        if self.stall_after < _SHORTEST_STALL:
+            raise ValueError("`stall_after` is shorter than an ordinary step may take. Set it to 5s or more")
 
     def topic(self, suffix: str) -> str:
         """One of the pipeline's own topics or groups."""

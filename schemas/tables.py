@@ -35,6 +35,14 @@ def _required(name: str, kind: Any = Text) -> Column[Any]:
     return Column(name, kind, nullable=False)
 
 
+def _empty(name: str) -> Column[Any]:
+    return Column(name, JSONB, nullable=False, server_default=text("'{}'"))
+
+
+def _zero(name: str) -> Column[Any]:
+    return Column(name, BigInteger, nullable=False, server_default=text("0"))
+
+
 def _stored_at() -> Column[Any]:
     return Column("stored_at", _TIME, nullable=False, server_default=func.now())
 
@@ -142,6 +150,7 @@ streams = Table(
     _required("shape", JSONB),  # the settings that the stored models depend on
     _required("source_id"),  # Kafka's ids of the two topics, which change when a topic is made again
     _required("blocks_id"),
+    _empty("starts"),  # where each source partition began when the token was made
 )
 
 shards = Table(
@@ -158,6 +167,11 @@ shards = Table(
     _required("events", BigInteger),
     _required("rejected", JSONB),  # counts by cause
     Column("error", Text),  # why it stopped
+    _zero("commit_id"),  # random, and new with each write, so that an owner notices if the database goes back
+    _empty("epochs"),  # the leader epoch of each source partition's last record
+    Column("former_token", Text),  # while it still has blocks from a former source topic to take
+    _zero("without_record"),  # source offsets of transaction markers, and of aborted or compacted records
+    _zero("needed_grace"),  # the longest that a late record has needed, in microseconds
 )
 
 checkpoints = Table(
@@ -193,6 +207,29 @@ outbox = Table(
     _required("key", LargeBinary),
     _required("value", LargeBinary),
 )
+
+publishers = Table(
+    "publishers",
+    metadata,
+    _key("stream"),
+    _required("turn", BigInteger),  # as `commit_id`
+    Column("marks", JSONB),  # how far each output topic is accounted for
+)
+
+# Messages that are in the output topics, but that the database has lost and will make again.
+published = Table(
+    "published",
+    metadata,
+    Column("number", BigInteger, Identity(), primary_key=True),
+    _required("stream"),
+    _required("identity", LargeBinary),
+    _stored_at(),
+    Index("published_identity", "stream", "identity"),
+)
+
+faults = Table("faults", metadata, _required("stream"), _required("text"), _stored_at())
+
+stalls = Table("stalls", metadata, _key("worker"), _key("stage"), _required("cause"), _stored_at())
 
 kept_windows = Table(
     "kept_windows",

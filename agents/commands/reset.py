@@ -24,6 +24,8 @@ from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import RegimewatchError, StateError
 from regimewatch.schemas.tables import alerts, checkpoints, open_rows, outbox, regime_history, regimes, shards, streams
 
+_TOTALS = ("records", "rejected", "without_record")
+
 
 @dataclass(frozen=True, slots=True)
 class ResetOutcome:
@@ -61,15 +63,16 @@ def _reset(connection: Connection, plan: Plan, count: int, replay: bool) -> Rese
     count = max(count, len(old))  # a topic cannot lose partitions
     fresh: dict[str, Any] = {"stream": stream, "epoch": max(row.epoch for row in old) + 1}
     fresh |= {"offsets": {}, "counted": {}, "records": 0, "events": 0, "rejected": {}, "fields": {}}
+    fresh |= {"without_record": 0}
     archive = _set_history_aside(connection, stream) if replay else None
     if not replay:
         # The open windows are read again, under the new settings. What was counted is not counted twice.
         counted: dict[str, int] = {}
-        for offsets in (each for row in old for each in (row.offsets, row.counted)):
+        for offsets in (each for row in old if not row.former_token for each in (row.offsets, row.counted)):
             counted |= {partition: max(offset, counted.get(partition, 0)) for partition, offset in offsets.items()}
         fresh |= {"offsets": _rewind(stored_offsets(old), journal), "counted": counted}
         _write_blank_models(connection, plan, marks, count)
-    totals = {row.shard: {"records": row.records, "rejected": row.rejected} for row in old if not replay}
+    totals = {row.shard: {name: getattr(row, name) for name in _TOTALS} for row in old if not replay}
     rows = [fresh | {"shard": shard, "next_block": 0} | totals.get(shard, {}) for shard in range(count)]
     connection.execute(insert(shards), rows)
     # Without the id of its blocks topic, the next worker to start sets the shards to that topic's end.
@@ -113,6 +116,7 @@ def _end_history(connection: Connection, stream: str, closed: dict[str, int], co
 def _set_history_aside(connection: Connection, stream: str) -> str:
     """A replay gives the same times and ids again, so the old rows need another stream name."""
     names = select(regimes.c.stream).union(select(alerts.c.stream), select(tables.window_scores.c.stream))
+    connection.execute(delete(tables.published).where(tables.published.c.stream == stream))
     taken = set(connection.scalars(names))
     archive = next(name for number in range(1, len(taken) + 2) if (name := f"{stream}@{number}") not in taken)
     for table in (regime_history, regimes, tables.regime_components, alerts, tables.window_scores, tables.kept_windows):

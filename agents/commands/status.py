@@ -2,7 +2,9 @@
 
 import time
 from collections import Counter
-from datetime import datetime
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException
 from msgspec import Struct
@@ -11,6 +13,7 @@ from sqlalchemy import func, select
 from regimewatch.agents.kafka.clients import TIMEOUT, Cluster, is_lasting, refusal
 from regimewatch.agents.stages.maintenance import count_lag
 from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.faults import read_stalls, recent_faults
 from regimewatch.agents.store.outbox import count_waiting
 from regimewatch.agents.store.shards import read_shards, stored_offsets
 from regimewatch.pipeline.backtest.diagnosis import Facts, diagnose
@@ -18,7 +21,23 @@ from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.formats.records.columns import wanted_fields
 from regimewatch.pipeline.windows.clocks import NEVER
 from regimewatch.schemas.config import Config
+from regimewatch.schemas.durations import SECOND, spell
 from regimewatch.schemas.tables import alerts, checkpoints
+
+
+class Ledger(Struct, kw_only=True):
+    """What has become of every offset of the source since the stream began. The other fields add up to `offsets`."""
+
+    offsets: int
+    used: int
+    waiting: int
+    filtered: int = 0
+    """Left out by the configuration. No setting does that yet."""
+    dead_letters: int
+    expired: int
+    """Deleted by Kafka before they were read."""
+    without_record: int
+    """Transaction markers, and aborted or compacted records."""
 
 
 class StreamStatus(Struct, kw_only=True):
@@ -39,6 +58,9 @@ class StreamStatus(Struct, kw_only=True):
     unpublished: int
     error: str | None
     notes: list[str] = []
+    needed_grace_seconds: float | None = None
+    """The `grace` that would have kept every late record."""
+    ledger: Ledger | None = None
 
 
 class Status(Struct):
@@ -55,7 +77,7 @@ def read_status(config: Config) -> Status:
             streams = {stream: read_stream(config, database, stream) for stream in config.streams}
             cluster, group = Cluster(config.kafka).connect(), config.topic("detect")
             for stream, status in streams.items():
-                status.lag = _lag(cluster, status.topic, stored_offsets(read_shards(database, stream)))
+                _add_source(cluster, status, read_shards(database, stream))
         return Status(_workers(cluster, group), streams)
     except KafkaException as error:
         raise refusal(error) from None
@@ -87,13 +109,22 @@ def read_stream(config: Config, database: Database, stream: str) -> StreamStatus
         closed_until=None if closed in (None, NEVER) else to_datetime(closed),
         open_alerts=open_alerts,
         unpublished=count_waiting(database, stream),
-        error=next((row.error for row in shards if row.error), None),
+        error=next((row.error for row in shards if row.error), None) or _stalls(database),
     )
     wanted = wanted_fields(config.streams[stream])
     unseen = {name: hint for row in shards for name, hint in row.fields.items() if hint is not None and name in wanted}
     counts = status.keys, status.windows, status.warming_up, status.warmup_windows_left
     facts = Facts(status.records, sum(row.events for row in shards), status.rejected, unseen, *counts)
-    status.notes = list(diagnose(config.streams[stream], facts))
+    status.notes = [f"{at.astimezone(UTC):%Y-%m-%d %H:%M} UTC: {text}" for at, text in recent_faults(database, stream)]
+    if expired := status.rejected.get("expired"):
+        status.notes.append(f"Kafka deleted {expired:,} records before they were read. Lengthen the topic's retention.")
+    if needed := max((row.needed_grace for row in shards), default=0):
+        status.needed_grace_seconds = needed / SECOND
+        late = status.rejected.get("late", 0)
+        status.notes.append(
+            f'{late:,} records came after their windows had closed. `grace = "{spell(needed)}"` would have kept them.'
+        )
+    status.notes += diagnose(config.streams[stream], facts)
     return status
 
 
@@ -110,10 +141,42 @@ def _workers(cluster: Cluster, group: str) -> int:
             time.sleep(0.2)  # a broker that has just started is still loading its groups
 
 
-def _lag(cluster: Cluster, topic: str, stored: dict[int, int]) -> int | None:
+def _stalls(database: Database) -> str | None:
+    sentences = (
+        f"The {row.stage} stage of the worker on {row.worker} made no progress, as of "
+        f"{row.stored_at.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC. {row.cause}."
+        for row in read_stalls(database)
+    )
+    return " ".join(sentences) or None
+
+
+def _add_source(cluster: Cluster, status: StreamStatus, shards: Sequence[Any]) -> None:
+    """The figures that need the source topic. They stay None if it does not exist."""
     try:
-        return count_lag(stored, cluster.beginnings(topic), cluster.ends(topic))
+        beginnings, ends = cluster.beginnings(status.topic), cluster.ends(status.topic)
     except KafkaException as error:
         if error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
             raise
-        return None
+        return
+    status.lag = count_lag(stored_offsets(shards), beginnings, ends)
+    # The first shard keeps the books. After a reset it reads some records again, and does not count them twice.
+    counted = stored_offsets(shards[:1])
+    for partition, offset in shards[0].counted.items() if counted else ():
+        counted[int(partition)] = max(counted.get(int(partition), 0), offset)
+    rejected = sum((Counter(row.rejected) for row in shards), Counter[str]())
+    records = sum(row.records for row in shards)
+    unnoticed = sum(max(beginnings.get(partition, 0) - offset, 0) for partition, offset in counted.items())
+    if unnoticed:
+        status.notes.append(f"Kafka has deleted {unnoticed:,} records that no worker has read yet.")
+    waiting = count_lag(counted, beginnings, ends)
+    expired = rejected.pop("expired", 0) + unnoticed
+    dead_letters = min(rejected.total() - rejected["detector_error"], records)
+    without_record = sum(row.without_record for row in shards)
+    status.ledger = Ledger(
+        offsets=records + waiting + expired + without_record,
+        used=records - dead_letters,
+        waiting=waiting,
+        dead_letters=dead_letters,
+        expired=expired,
+        without_record=without_record,
+    )

@@ -14,6 +14,7 @@ from regimewatch.pipeline.core.batch import Batch, Reject
 from regimewatch.pipeline.formats.records.columns import Decoded
 
 VERSION = 2
+"""In version 1, spans end with `expired_from`, and rows do not name their channels."""
 
 OFFSET_BITS = 44
 """A row's origin is its partition above so many bits of its offset."""
@@ -38,6 +39,12 @@ class Span(NamedTuple):
     rows: int = 0
     expired_from: int | None = None
     """Where reading stood, if Kafka deleted the records from there to `next` before they were read."""
+    first: int | None = None
+    """Where reading stood before it. A shard that has not come so far has missed a block."""
+    oldest: int | None = None
+    """The offset of its first record."""
+    epoch: int | None = None
+    """The leader epoch of its records, or of those before it."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+import msgspec
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
+from msgspec.structs import replace
 
 from regimewatch.agents.kafka.blocks import place
 from regimewatch.agents.kafka.clients import TIMEOUT, Cluster
@@ -28,6 +30,18 @@ def attach(reject: Reject, message: Any) -> None:
         reject.record_key, reject.headers = key, headers
 
 
+def cut_to_fit(value: bytes, limit: int) -> bytes:
+    """A dead letter in JSON, with only as much of its record as lets it take `limit` bytes."""
+    if len(value) <= limit:
+        return value
+    letter = msgspec.json.decode(value, type=DeadLetter)
+    bare = replace(letter, bytes=b"", truncated=True)
+    if len(msgspec.json.encode(bare)) > limit // 2:
+        bare = replace(bare, record_key=None, headers=[])
+    room = max(limit - len(msgspec.json.encode(bare)), 0) // 4 * 3  # base64 takes four bytes for three
+    return msgspec.json.encode(replace(bare, bytes=letter.bytes and letter.bytes[:room]))
+
+
 class DeadLetterWriter:
     """Makes dead letters of rejects, with each record's original bytes."""
 
@@ -35,10 +49,11 @@ class DeadLetterWriter:
         self._cluster, self._group = cluster, group
         self._consumer: Consumer | None = None
 
-    def write(self, layout: Layout, rejects: Sequence[Reject]) -> list[DeadLetter]:
+    def write(self, layout: Layout, rejects: Sequence[Reject], *, reread: bool = True) -> list[DeadLetter]:
+        """`reread` is false for records of a topic that is gone."""
         wanted = defaultdict(list)
         for reject in rejects:
-            if reject.value is None and reject.cause != "tombstone":
+            if reread and reject.value is None and reject.cause != "tombstone":
                 partition, offset = place(reject.origin)
                 wanted[partition].append(offset)
         found = {partition: self._read(layout.source, partition, offsets) for partition, offsets in wanted.items()}

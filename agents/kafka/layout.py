@@ -17,6 +17,10 @@ class Layout:
     shards: int
     token: str
     """Blocks and Kafka offsets with another token belong to state that is gone, and are ignored."""
+    source_id: str
+    blocks_id: str
+    starts: dict[int, int]
+    """Where a source partition is read from if the shards have had none of it. One that was added later starts at 0."""
 
     @property
     def stream(self) -> str:

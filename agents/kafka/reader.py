@@ -11,9 +11,11 @@ from typing import Any
 
 from confluent_kafka import KafkaException, Message, TopicPartition
 
-from regimewatch.agents.kafka.clients import TIMEOUT, Cluster, timed_out
+from regimewatch.agents.kafka.clients import TIMEOUT, Cluster
+from regimewatch.agents.kafka.lookups import member_trouble
 
-_STALL_SECONDS = 4.0
+_MIN_IDLE_SECONDS = 0.3
+"""A client that has been busy with other partitions for all but this long is not taken for stalled."""
 
 Place = tuple[str, int]
 """A topic and a partition."""
@@ -35,13 +37,14 @@ class Reader:
     ) -> None:
         self.owned: set[Place] = set()
         """Nothing is fetched from one until `start` is called."""
-        self.stalled = False
         self._cluster = cluster
-        self._fetching: dict[Place, int] = {}  # where each was started
-        self._waited = 0.0
-        self._suspect = False
+        self._group = group
+        self._topics = topics
+        self._fetching: dict[Place, int] = {}  # where each stood at its start, or at the last probe
+        self._idle_seconds = 0.0
         self._on_revoke = on_revoke
-        self._member, self._fetcher = cluster.consumer(group), cluster.consumer(group, settings)
+        self._member = cluster.consumer(group)
+        self._fetcher = cluster.consumer(group, settings)
         self._member.subscribe(
             topics,
             lambda _, partitions: self._take(partitions),
@@ -53,9 +56,8 @@ class Reader:
         """Records and notices, after any rebalance that is due."""
         notice = self._member.poll(0)
         messages = self._fetcher.consume(count, seconds)
-        self._waited, self._suspect = (0.0, False) if messages else (self._waited + seconds, self._suspect)
-        if self._waited > _STALL_SECONDS:
-            self._check_for_stall()
+        if len(messages) < count:
+            self._idle_seconds += seconds
         return messages if notice is None else [*messages, notice]
 
     def start(self, place: Place, offset: int) -> None:
@@ -75,23 +77,24 @@ class Reader:
         with suppress(KafkaException):  # a later commit makes up for it
             self._member.commit(offsets=offsets, asynchronous=not wait)  # type: ignore[call-overload]
 
+    def probe(self) -> str | None:
+        """Says so if the member is out of its group, or if records were left unfetched since the last probe."""
+        was_idle = self._idle_seconds >= _MIN_IDLE_SECONDS
+        self._idle_seconds = 0.0
+        if trouble := member_trouble(self._member, self._group, self._topics[0]):
+            return trouble
+        for topic in {topic for topic, _ in self._fetching}:
+            ends = self._cluster.ends(topic)
+            for each in self._fetcher.position([TopicPartition(*at) for at in self._fetching if at[0] == topic]):
+                before = self._fetching[topic, each.partition]
+                self._fetching[topic, each.partition] = max(each.offset, before)
+                if was_idle and each.offset <= before < ends.get(each.partition, 0):
+                    trouble = f"Records are waiting in {topic}[{each.partition}], but none is fetched"
+        return trouble
+
     def close(self) -> None:
         self._member.close()  # revokes
         self._fetcher.close()
-
-    def _check_for_stall(self) -> None:
-        """After a broker's restart a client may never fetch again, and not say so. Only a new one cures that."""
-        self._waited, behind = 0.0, False
-        for topic in {topic for topic, _ in self._fetching}:
-            beginnings, ends = self._cluster.beginnings(topic), self._cluster.ends(topic)
-            for each in self._fetcher.position(
-                [TopicPartition(*place) for place in self._fetching if place[0] == topic]
-            ):
-                position = max(each.offset, self._fetching[topic, each.partition], beginnings.get(each.partition, 0))
-                behind |= position < ends.get(each.partition, 0)
-        self.stalled, self._suspect = behind and self._suspect, behind
-        if self.stalled:
-            raise timed_out("Records are waiting, but none is fetched")
 
     def _take(self, partitions: list[TopicPartition]) -> None:
         self._member.incremental_assign([])

@@ -1,12 +1,15 @@
 """The pipeline's own topics: their names after `<name>.`, and their settings."""
 
 from regimewatch.agents.kafka.clients import MAX_MESSAGE_BYTES, Cluster
+from regimewatch.agents.kafka.lookups import topic_settings
 from regimewatch.schemas.config import Config
+from regimewatch.schemas.errors import ConfigError
 
 SHIFTS = "regime-shifts"
 ALERTS = "alerts"
 DEAD_LETTERS = "dead-letters"
 LABELS = "labels"
+OUTPUTS = (SHIFTS, ALERTS, DEAD_LETTERS)
 
 _LARGE_MESSAGES = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
 # A block is deleted once it is stored, and never because of its age.
@@ -29,4 +32,9 @@ def ensure_output_topic(cluster: Cluster, topic: str) -> str:
 
 def ensure_blocks_topic(cluster: Cluster, topic: str, shards: int) -> str:
     """Gives its id."""
-    return cluster.ensure_topic(topic, shards, _BLOCKS)
+    topic_id = cluster.ensure_topic(topic, shards, _BLOCKS)
+    if "compact" in topic_settings(cluster, topic).get("cleanup.policy", ""):
+        raise ConfigError(
+            f"The topic {topic} is compacted, which would delete unread blocks. Set cleanup.policy=delete."
+        )
+    return topic_id

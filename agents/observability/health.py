@@ -19,14 +19,44 @@ _STUCK_SECONDS = 300
 
 @dataclass(slots=True)
 class Heartbeat:
-    """When a stage last finished a step, and the outage that it is waiting out, if any."""
+    """How one stage is doing. The stage's thread and the watchdog both write to it."""
 
-    at: float
+    at: float = field(default_factory=time.monotonic)
+    """When it last finished a step."""
     trouble: str = "starting"
+    """The outage that it is waiting out, if any."""
+    cause: str = ""
+    """What last kept it from making progress."""
+    waited: float = 0.0
+    """Seconds that its present step has spent waiting."""
+    without_progress: float = 0.0
+    """Seconds."""
+    is_stalled: bool = False
+    thread: int | None = None
+    _cpu_clock: int | None = None
+
+    def attach(self) -> None:
+        """Called on the stage's thread."""
+        self.thread = threading.get_ident()
+        if hasattr(time, "pthread_getcpuclockid"):
+            self._cpu_clock = time.pthread_getcpuclockid(self.thread)
+
+    def cpu_seconds(self) -> float:
+        """Those of the stage's thread, or where the system cannot tell, of the process."""
+        try:
+            return time.process_time() if self._cpu_clock is None else time.clock_gettime(self._cpu_clock)
+        except OSError:  # the thread has ended
+            return 0.0
 
     def beat(self, trouble: str = "") -> None:
         self.at = time.monotonic()
+        self.waited = 0.0
         self.trouble = trouble
+        self.cause = trouble or self.cause
+
+    def progress(self) -> None:
+        self.without_progress = 0.0
+        self.cause = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +64,7 @@ class WorkerState:
     """What a worker's health is judged by."""
 
     stopping: threading.Event = field(default_factory=threading.Event)
+    """Set while the stages are ending, for good or to start again."""
     heartbeats: dict[str, Heartbeat] = field(default_factory=dict)
     """By stage."""
     stopped: dict[str, str] = field(default_factory=dict)
@@ -49,7 +80,9 @@ def liveness(worker: WorkerState) -> list[str]:
 
 def readiness(worker: WorkerState) -> list[str]:
     problems = [
-        f"{stage}: {heartbeat.trouble}" for stage, heartbeat in list(worker.heartbeats.items()) if heartbeat.trouble
+        f"{stage}: no progress. {heartbeat.cause}" if heartbeat.is_stalled else f"{stage}: {heartbeat.trouble}"
+        for stage, heartbeat in list(worker.heartbeats.items())
+        if heartbeat.trouble or heartbeat.is_stalled
     ]
     problems += [f"stream {stream} has stopped" for stream in list(worker.stopped)]
     problems += ["starting"] * (not worker.heartbeats)

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException
@@ -12,11 +12,14 @@ from confluent_kafka import KafkaError, KafkaException
 from regimewatch.agents.kafka.blocks import Block
 from regimewatch.agents.kafka.clients import is_lasting
 from regimewatch.agents.kafka.dead_letters import DeadLetterWriter
+from regimewatch.agents.kafka.lookups import log_ends
 from regimewatch.agents.kafka.reader import Place, Reader
+from regimewatch.agents.kafka.tails import TailCheck
 from regimewatch.agents.observability import metrics
 from regimewatch.agents.stages.shard import Shard
+from regimewatch.agents.stages.source_progress import MissingBlocksError
 from regimewatch.agents.stages.stage import WorkerContext
-from regimewatch.agents.store.shards import FencedError, ShardStore
+from regimewatch.agents.store.shards import FencedError, ShardStore, UnregisteredError, give_up_blocks, read_shards
 from regimewatch.schemas.durations import MILLISECOND, SECOND
 from regimewatch.schemas.errors import StateError
 
@@ -44,6 +47,9 @@ class DetectStage:
         self._clock = clock
         self._layouts = {layout.blocks: layout for layout in context.layouts}
         self._dead_letters = DeadLetterWriter(context.cluster, context.config.topic("letters"))
+        group = context.config.topic("detect")
+        self._tails = {each.stream: TailCheck(context.cluster, group, each.source) for each in context.layouts}
+        self._committed_blocks: dict[Place, int] = {}  # kept through outages, to notice a database that has gone back
         self._reader: Reader | None = None
         self._shards: dict[Place, Shard] = {}
         self._committed_at = self._commit_took = self._all_committed_at = self._heard_at = 0
@@ -66,10 +72,10 @@ class DetectStage:
             with self._guard(place):
                 self._accept(place, message, now)
             self._limit_memory(place)
-        ends = cache(self._context.cluster.written)
+        ends = cache(partial(log_ends, self._context.cluster))
         for place, shard in list(self._shards.items()):
             with self._guard(place):
-                shard.advance(lambda: ends(shard.layout.source), now)  # noqa: B023
+                shard.advance(partial(ends, shard.layout.source), self._tails[shard.layout.stream], now)
             self._limit_memory(place)
 
         # Commits take at most half of the time when someone is waiting for them, and a tenth otherwise.
@@ -86,10 +92,20 @@ class DetectStage:
         elif now - self._committed_at >= self._commit_took:
             self._commit([place for place, shard in self._shards.items() if shard.urgent])
 
+    def probe(self) -> str | None:
+        """An idle shard makes no commit that would show that the database has gone back, so this looks."""
+        for layout in self._layouts.values():
+            rows = read_shards(self._context.database, layout.stream) if self._shards else ()
+            held = [(row, shard.store) for row in rows if (shard := self._shards.get((layout.blocks, row.shard)))]
+            for row, store in held:
+                if not store.is_as_left(row):
+                    del self._shards[layout.blocks, row.shard]
+        return self._reader.probe() if self._reader else None
+
     def recover(self) -> None:
         self._shards.clear()
         self._dead_letters.close()
-        if self._broken or (self._reader is not None and self._reader.stalled):
+        if self._broken:
             self.close()
 
     def close(self) -> None:
@@ -106,6 +122,9 @@ class DetectStage:
         if layout.stream not in self._context.stopped and place[1] < layout.shards:
             shard = Shard(layout, ShardStore(self._context.database, layout, place[1]), self._clock())
             self._shards[place] = shard
+            if (lost := self._committed_blocks.pop(place, 0) - shard.progress.next_block) > 0:
+                text = f"Postgres has lost commits. Shard {place[1]} takes its last {lost:,} blocks again."
+                self._context.report_fault(layout.stream, "lost_commits", text)
             reader.start(place, shard.progress.next_block)
 
     def _accept(self, place: Place, message: Any, now: int) -> None:
@@ -115,19 +134,30 @@ class DetectStage:
             raise KafkaException(error)
         if shard is None:
             return
+        wanted = shard.progress.next_block
         if error is not None:
-            if error.code() == KafkaError._AUTO_OFFSET_RESET:
-                raise StateError(
-                    f"The topic {place[0]} no longer holds block {shard.progress.next_block} of partition {place[1]}, "
-                    "as happens when the database is restored. Stop the workers, delete that topic and start them: "
-                    "it is rebuilt from the source topic."
-                )
-        elif message.offset() > shard.progress.next_block:
+            if error.code() in (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION):
+                cluster = self._context.cluster
+                first, end = cluster.beginnings(place[0])[place[1]], cluster.written(place[0])[place[1]]
+                if not first <= wanted <= end:
+                    raise MissingBlocksError(f"{max(first - wanted, wanted - end):,} blocks that Kafka no longer has")
+                del self._shards[place]  # the client has stopped, and loading the shard starts it again
+        elif message.offset() > wanted:
+            if not shard.has_accepted:
+                raise MissingBlocksError(f"{message.offset() - wanted:,} blocks that Kafka no longer has")
             del self._shards[place]  # never skip a block: load again, which seeks
-        elif message.offset() == shard.progress.next_block:
-            ours = message.key() == shard.layout.token.encode()
-            what = f"Block {message.offset()} of {place[0]}[{place[1]}]"
-            shard.accept(Block.decode(message.value(), what) if ours else Block(), now)
+        elif message.offset() == wanted:
+            self._take_block(place, shard, message, now)
+
+    def _take_block(self, place: Place, shard: Shard, message: Any, now: int) -> None:
+        token = (message.key() or b"").decode(errors="replace")
+        if shard.progress.former_token and token == shard.layout.token:
+            if shard.commit(self._dead_letters):
+                self._context.news.set()
+            shard.leave_former_topic()
+        is_ours = token == (shard.progress.former_token or shard.layout.token)
+        what = f"Block {message.offset()} of {place[0]}[{place[1]}]"
+        shard.accept(Block.decode(message.value(), what) if is_ours else Block(), now)
 
     def _limit_memory(self, place: Place) -> None:
         if place in self._shards and self._shards[place].engine.unsaved > _MAX_UNSAVED_KEYS:
@@ -147,6 +177,7 @@ class DetectStage:
                 if shard := self._shards.get(place):
                     if shard.commit(self._dead_letters):
                         self._context.news.set()
+                    self._committed_blocks[place] = shard.progress.next_block
                     self._evict(place)
         self._committed_at = self._clock()
         self._commit_took = self._committed_at - started
@@ -157,16 +188,30 @@ class DetectStage:
         try:
             yield
         except FencedError:
-            log.info("Another worker has claimed %s[%d]", *place)
+            log.info("The stored state of %s[%d] is no longer this worker's, and is loaded again if need be", *place)
             self._shards.pop(place, None)
+        except UnregisteredError:
+            self._context.restart(
+                f"Stream {self._layouts[place[0]].stream!r} has been reset, restored or registered again"
+            )
+        except MissingBlocksError as error:
+            self._shards.pop(place, None)
+            self._rebuild_blocks(place, str(error))
         except StateError as error:
             layout = self._layouts[place[0]]
             self._shards = {other: shard for other, shard in self._shards.items() if shard.layout is not layout}
             self._context.stop_stream(layout.stream, error)
-            ShardStore(self._context.database, layout, place[1]).record_error(str(error))
         except BaseException:
             self._shards.pop(place, None)
             raise
+
+    def _rebuild_blocks(self, place: Place, missing: str) -> None:
+        context, layout = self._context, self._layouts[place[0]]
+        if not context.stopping.is_set():
+            text = f"Shard {place[1]} lacks {missing}. The blocks are made again from the source topic."
+            context.report_fault(layout.stream, "missing_blocks", text)
+            give_up_blocks(context.database, layout)
+            context.restart(f"Blocks of {layout.stream!r} are missing")
 
     def _on_revoke(self, places: Sequence[Place], still_ours: bool) -> None:
         for place in places:

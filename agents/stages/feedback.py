@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
-from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
+from confluent_kafka import Consumer, KafkaError, TopicPartition
 from sqlalchemy import insert, select
 from sqlalchemy.dialects.postgresql import insert as upsert
 
 from regimewatch.agents.kafka.dead_letters import MAX_VALUE_BYTES
+from regimewatch.agents.kafka.lookups import topic_id
 from regimewatch.agents.kafka.topics import LABELS
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import labels, models
@@ -21,11 +22,12 @@ from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.training.models import LoadedModel, read_model_file
 from regimewatch.schemas.errors import InputError, ModelError
 from regimewatch.schemas.messages import DeadLetter, Label, Origin
-from regimewatch.schemas.tables import outbox, shards, streams, topic_offsets
+from regimewatch.schemas.tables import outbox, streams, topic_offsets
 
 log = logging.getLogger("regimewatch")
 
 _EVERY_SECONDS = 1.0
+_SETTINGS = {"auto.offset.reset": "earliest", "fetch.wait.max.ms": 500, "enable.partition.eof": True}
 
 
 class FeedbackStage:
@@ -37,6 +39,8 @@ class FeedbackStage:
         self._topic = context.config.topic(LABELS)
         self._topic_id = context.cluster.ensure_topic(self._topic, 1)
         self._consumer: Consumer | None = None
+        self._reached: dict[int, int] = {}  # how far each partition has been fetched
+        self._handled: dict[int, int] = {}  # and how far its verdicts are known to be stored
         self._offered: dict[tuple[str, str], object] = {}
         self._due = 0.0
         self._refresh(strict=True)
@@ -44,23 +48,36 @@ class FeedbackStage:
     def fetch(self) -> Sequence[Any]:
         if self._consumer is None:
             # Every worker reads the topic. Postgres decides which of them stores each verdict.
-            self._consumer = self._context.cluster.consumer(
-                self._topic, {"auto.offset.reset": "earliest", "fetch.wait.max.ms": 500}
-            )
-            stored = dict(
-                self._context.database.read(
-                    select(*topic_offsets.c["partition", "next"]).where(topic_offsets.c.topic_id == self._topic_id)
-                )
-            )
-            partitions = self._context.cluster.partitions(self._topic)
-            self._consumer.assign([TopicPartition(self._topic, n, stored.get(n, OFFSET_BEGINNING)) for n in partitions])
-        return [message for message in self._consumer.consume(100, 0.2) if message.error() is None]
+            cluster = self._context.cluster
+            self._topic_id = cluster.ensure_topic(self._topic, 1)
+            stored = self._stored_offsets()
+            self._reached = cluster.beginnings(self._topic) | stored
+            self._handled = stored
+            self._consumer = cluster.consumer(self._topic, _SETTINGS)
+            self._consumer.assign([TopicPartition(self._topic, n, offset) for n, offset in self._reached.items()])
+        messages: list[Any] = self._consumer.consume(100, 0.2)
+        for message in messages:
+            if message.error() is None or message.error().code() == KafkaError._PARTITION_EOF:
+                self._reached[message.partition()] = message.offset() + (message.error() is None)
+        return [message for message in messages if message.error() is None]
 
     def handle(self, batch: Sequence[Any]) -> None:
         for message in batch:
             self._store(message)
+            self._handled[message.partition()] = message.offset() + 1
         if batch or time.monotonic() >= self._due:
             self._refresh(strict=False)
+
+    def probe(self) -> str | None:
+        if self._consumer is None:
+            return None
+        cluster, stored = self._context.cluster, self._stored_offsets()
+        has_gone_back = any(stored.get(partition, 0) < offset for partition, offset in self._handled.items())
+        if has_gone_back or topic_id(cluster, self._topic) != self._topic_id:
+            self.close()
+        elif any(self._reached.get(partition, 0) < end for partition, end in cluster.ends(self._topic).items()):
+            return f"Verdicts are waiting in {self._topic}, but none is fetched"
+        return None
 
     def recover(self) -> None:
         self.close()
@@ -69,6 +86,10 @@ class FeedbackStage:
         if self._consumer is not None:
             self._consumer.close()
             self._consumer = None
+
+    def _stored_offsets(self) -> dict[int, int]:
+        query = select(*topic_offsets.c["partition", "next"]).where(topic_offsets.c.topic_id == self._topic_id)
+        return dict(self._context.database.read(query))
 
     def _store(self, message: Any) -> None:
         place = {"topic_id": self._topic_id, "partition": message.partition(), "next": message.offset() + 1}
@@ -93,10 +114,6 @@ class FeedbackStage:
                     origin=Origin(self._topic, message.partition(), message.offset()),
                     bytes=value[:MAX_VALUE_BYTES],
                     truncated=len(value) > MAX_VALUE_BYTES,
-                )
-                # Taking the shard's turn keeps its outbox rows in the order of their commits.
-                connection.execute(
-                    select(shards.c.epoch).where(shards.c.stream == stream, shards.c.shard == 0).with_for_update()
                 )
                 connection.execute(insert(outbox).values(stream=stream, shard=0, **Outgoing.of(letter)._asdict()))
 

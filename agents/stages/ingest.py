@@ -2,24 +2,23 @@
 
 import logging
 import time
-from collections.abc import Iterator, Sequence
-from itertools import compress
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 from numpy.typing import NDArray
 
 from regimewatch.agents.kafka.backpressure import Backpressure
 from regimewatch.agents.kafka.block_producer import BlockProducer
-from regimewatch.agents.kafka.blocks import OFFSET_BITS, Block, Span, split
-from regimewatch.agents.kafka.clients import MAX_MESSAGE_BYTES, is_lasting
-from regimewatch.agents.kafka.dead_letters import attach
+from regimewatch.agents.kafka.blocks import OFFSET_BITS, Block, Span
+from regimewatch.agents.kafka.clients import is_lasting
+from regimewatch.agents.kafka.lookups import Position, largest_message, last_shared, topic_id
 from regimewatch.agents.kafka.reader import Place, Reader
 from regimewatch.agents.kafka.registry import open_registry
+from regimewatch.agents.stages.encoder import BlockEncoder, origins
 from regimewatch.agents.stages.stage import WorkerContext
-from regimewatch.agents.store.shards import read_shards, stored_offsets
-from regimewatch.pipeline.core.batch import Reject
+from regimewatch.agents.store.shards import read_shards, stored_offsets, stored_positions
 from regimewatch.pipeline.formats.records.decoder import Records
 from regimewatch.schemas.errors import StateError
 
@@ -30,21 +29,26 @@ _FETCH_BYTES = 2**23
 """What a fetch should hold, so that its blocks fit in Kafka messages."""
 _FETCH_SECONDS = 0.02
 _COMMIT_INTERVAL_SECONDS = 0.5
+_OUT_OF_PLACE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
 
 
 class IngestStage:
     """Decodes one stream's source records, and sends each shard its keys' rows.
 
     Producers may use any partitions and keys, so this is what brings all the rows of a key to one shard. An offset is
-    committed only once its blocks are acknowledged.
+    committed only once its blocks are acknowledged. An offset alone does not name a record, so each fetch is checked
+    against the topic's id and the partition's leader epoch.
     """
 
     def __init__(self, context: WorkerContext, stream: str) -> None:
         self._context = context
         self._layout = layout = next(each for each in context.layouts if each.stream == stream)
-        self._decoder = Records(layout.plan.stream, open_registry(context.config.kafka))
+        decoder = Records(layout.plan.stream, open_registry(context.config.kafka))
+        self._encoder = BlockEncoder(decoder, layout.shards, largest_message(context.cluster, layout.blocks))
+        self._group = context.config.topic(f"ingest.{stream}")
         self._clients: tuple[Reader, BlockProducer] | None = None
-        self._positions: dict[int, int] = {}  # for each own partition: all before this is in acknowledged blocks
+        self._positions: dict[int, Position] = {}  # for each own partition: all before this is in acknowledged blocks
+        self._probed: dict[int, Position] = {}  # the same, at the last probe
         self._uncommitted: set[int] = set()
         self._committed_at = 0.0
         self._fetch_size = 100
@@ -62,13 +66,31 @@ class IngestStage:
         return reader.consume(self._fetch_size, _FETCH_SECONDS)
 
     def handle(self, batch: Sequence[Message]) -> None:
-        if batch:
+        # After the fetch, since the client follows a topic that is made again and keeps its old offsets.
+        if batch and topic_id(self._context.cluster, self._layout.source) != self._layout.source_id:
+            self._context.restart(f"The topic {self._layout.source} has been made again")
+        elif batch:
             try:
                 self._forward(batch)
             except StateError as error:
                 self._context.stop_stream(self._layout.stream, error)
         if self._uncommitted and time.monotonic() - self._committed_at > _COMMIT_INTERVAL_SECONDS:
             self._commit(wait=False)
+
+    def probe(self) -> str | None:
+        if self._clients is None:
+            return None
+        reader, producer = self._clients
+        # A shard sees that blocks are missing when the next one comes, and on a quiet topic none would.
+        quiet = {partition: at for partition, at in self._positions.items() if self._probed.get(partition) == at}
+        self._probed = dict(self._positions)
+        if quiet:
+            shards = read_shards(self._context.database, self._layout.stream)
+            stored = stored_offsets(shards, self._layout.starts)
+            ahead = [_span_to(n, at, at.offset) for n, at in quiet.items() if at.offset > stored.get(n, 0)]
+            if ahead or any(row.former_token for row in shards):
+                producer.send([Block(ahead).encode()] * self._layout.shards)
+        return reader.probe()
 
     def recover(self) -> None:
         self.close()
@@ -84,24 +106,26 @@ class IngestStage:
 
     def _connect(self) -> tuple[Reader, BlockProducer]:
         if self._clients is None:
-            cluster, group = self._context.cluster, self._context.config.topic(f"ingest.{self._layout.stream}")
-            reader = Reader(cluster, group, [self._layout.source], self._on_revoke, {"enable.partition.eof": True})
-            self._clients = (
-                reader,
-                BlockProducer(cluster, self._layout.blocks, self._layout.token, self._context.stopping),
-            )
+            cluster, layout = self._context.cluster, self._layout
+            reader = Reader(cluster, self._group, [layout.source], self._on_revoke, {"enable.partition.eof": True})
+            self._clients = reader, BlockProducer(cluster, layout.blocks, layout.token, self._context.stopping)
         return self._clients
 
     def _take_up(self, reader: Reader, places: Sequence[Place]) -> None:
         committed = reader.committed(places)
-        stored = stored_offsets(read_shards(self._context.database, self._layout.stream))
+        stored = stored_positions(read_shards(self._context.database, self._layout.stream), self._layout.starts)
         for each in committed:
+            position = stored.get(each.partition, Position(0))
             # The group's offset only saves work: the shards drop whatever they have already seen.
-            ours = each.offset if each.metadata == self._layout.token else OFFSET_BEGINNING
-            offset = max(ours, stored.get(each.partition, OFFSET_BEGINNING))
-            self._positions[each.partition] = offset
+            if each.metadata == self._layout.token and each.offset > position.offset:
+                position = Position(each.offset, _known(each.leader_epoch))
             self._backpressure.assigned(each.partition)
-            reader.start((each.topic, each.partition), offset)
+            self._seek(each.partition, position)
+
+    def _seek(self, partition: int, position: Position) -> None:
+        self._positions[partition] = position
+        if partition not in self._backpressure.paused:
+            self._connect()[0].start((self._layout.source, partition), position.offset)
 
     def _on_revoke(self, places: Sequence[Place], still_ours: bool) -> None:
         if still_ours:
@@ -113,112 +137,130 @@ class IngestStage:
     def _commit(self, *, wait: bool) -> None:
         source, token = self._layout.source, self._layout.token
         offsets = [
-            TopicPartition(source, n, self._positions[n], token) for n in self._uncommitted & set(self._positions)
+            TopicPartition(source, partition, at.offset, token, -1 if at.epoch is None else at.epoch)
+            for partition, at in self._positions.items()
+            if partition in self._uncommitted
         ]
-        self._uncommitted, self._committed_at = set(), time.monotonic()
+        self._uncommitted = set()
+        self._committed_at = time.monotonic()
         if offsets and self._clients is not None:
             self._clients[0].commit(offsets, wait=wait)
-
-    def _forward(self, batch: Sequence[Any]) -> None:
-        records, ends = batch, []
-        errors = list(map(Message.error, batch))
-        if any(errors):
-            records = [message for message, error in zip(batch, errors, strict=True) if error is None]
-            ends = [message for message, error in zip(batch, errors, strict=True) if error is not None]
-        values = list(map(Message.value, records))
-        partitions = np.fromiter(map(Message.partition, records), np.int64, len(records))
-        offsets = np.fromiter(map(Message.offset, records), np.int64, len(records))
-        if records:
-            size = sum(map(len, filter(None, values[:: len(values) // 50 + 1]))) / min(len(values), 50)
-            self._fetch_size = int(np.clip(_FETCH_BYTES // (size + 1), 8, _MAX_FETCH_RECORDS))
-
-        reached = dict(self._positions)
-        rounds = list(self._encode(values, partitions << OFFSET_BITS | offsets, records, reached)) if records else []
-        if spans := [span for message in ends if (span := self._on_notice(message, reached))]:
-            rounds.append([Block(spans).encode()] * self._layout.shards)
-        _, producer = self._connect()
-        if all(map(producer.send, rounds)):
-            moved = {n: reached[n] for n, position in self._positions.items() if reached[n] > position}
-            self._positions |= moved
-            self._uncommitted |= moved.keys()
 
     def _pace(self, reader: Reader) -> None:
         pause, resume = self._backpressure.review()
         for partition in pause:
             reader.stop((self._layout.source, partition))
         for partition in resume:
-            reader.start((self._layout.source, partition), self._positions[partition])
+            reader.start((self._layout.source, partition), self._positions[partition].offset)
 
-    def _encode(
-        self,
-        values: list[bytes | None],
-        origin: NDArray[np.int64],
-        messages: Sequence[Any],
-        reached: dict[int, int],
-    ) -> Iterator[list[bytes]]:
-        """Rounds of one block for each shard. A fetch is halved until its blocks fit in a Kafka message."""
-        decoded = self._decoder.decode(values, origin, messages)
-        if decoded.rejects:
-            rejected = np.isin(origin, [reject.origin for reject in decoded.rejects])
-            bodies = dict(zip(origin[rejected].tolist(), compress(messages, rejected.tolist()), strict=True))
-            for reject in decoded.rejects:
-                attach(reject, bodies[reject.origin])
-        spans = _spans(origin, decoded.batch.origin, decoded.batch.time)
-        fields = self._decoder.presence(decoded, values, messages)
-        blocks = [block.encode() for block in split(decoded, origin, spans, self._layout.shards, fields)]
-        if max(map(len, blocks)) > MAX_MESSAGE_BYTES - 4096:
-            if len(values) > 1:
-                for half in (slice(len(values) // 2), slice(len(values) // 2, None)):
-                    yield from self._encode(values[half], origin[half], messages[half], reached)
+    def _forward(self, batch: Sequence[Any]) -> None:
+        records, notices = batch, []
+        errors = list(map(Message.error, batch))
+        if any(errors):
+            records = [message for message, error in zip(batch, errors, strict=True) if error is None]
+            notices = [message for message, error in zip(batch, errors, strict=True) if error is not None]
+        origin = origins(records)
+        # A span has one epoch, so a partition's records from a change on are fetched again, once it has been checked.
+        changes = self._epoch_changes(records, origin)
+        if changes:
+            kept = [
+                at
+                for at, each in enumerate(records)
+                if each.partition() not in changes or each.offset() < changes[each.partition()].offset()
+            ]
+            records, origin = [records[at] for at in kept], origin[kept]
+        if records and not self._send_records(records, origin):
+            return
+        for partition, first in changes.items():
+            self._follow_epoch(partition, first.leader_epoch())
+        for notice in notices:
+            if notice.partition() not in changes and not self._on_notice(notice):
                 return
-            detail = f"its events take more than {MAX_MESSAGE_BYTES >> 20} MiB; send fewer in a record"
-            reject = Reject(int(origin[0]), "too_large", detail)
-            attach(reject, messages[0])
-            blocks = [Block(spans, None, origin, [reject]).encode(), *[Block(spans).encode()] * (len(blocks) - 1)]
+
+    def _epoch_changes(self, records: Sequence[Any], origin: NDArray[np.int64]) -> dict[int, Any]:
+        """The first record of each partition whose leader epoch is not the one that reading stands in."""
+        changes = {}
+        partitions = origin >> OFFSET_BITS
+        for partition in np.flatnonzero(np.bincount(partitions)).tolist():
+            own = np.flatnonzero(partitions == partition)
+            position = self._positions[partition]
+            if position.epoch is None:
+                position = position._replace(epoch=_known(records[own[0]].leader_epoch()))
+                self._positions[partition] = position
+            if _known(records[own[-1]].leader_epoch()) not in (None, position.epoch):
+                changes[partition] = next(
+                    records[at] for at in own.tolist() if records[at].leader_epoch() != position.epoch
+                )
+        return changes
+
+    def _follow_epoch(self, partition: int, epoch: int | None) -> None:
+        """A new leader may have lacked the last records, and have used their offsets for others."""
+        position = self._positions[partition]
+        if epoch is not None and position.epoch is not None and epoch < position.epoch:
+            raise self._unaccountable(partition, "has gone back to an earlier leader epoch")
+        shared = last_shared(self._context.cluster, self._group, self._layout.source, partition, position)
+        self._seek(partition, shared if shared.offset < position.offset else Position(position.offset, epoch))
+
+    def _send_records(self, records: Sequence[Any], origin: NDArray[np.int64]) -> bool:
+        values = list(map(Message.value, records))
+        size = sum(map(len, filter(None, values[:: len(values) // 50 + 1]))) / min(len(values), 50)
+        self._fetch_size = int(np.clip(_FETCH_BYTES // (size + 1), 8, _MAX_FETCH_RECORDS))
+        for spans, blocks in self._encoder.rounds(records, values, origin, dict(self._positions)):
+            if not self._send(spans, blocks):
+                return False
+        return True
+
+    def _send(self, spans: Sequence[Span], blocks: Sequence[bytes] = ()) -> bool:
+        """Without `blocks`, the shards are only told the spans. False if the worker is stopped first."""
+        _, producer = self._connect()
+        if not producer.send(blocks or [Block(spans).encode()] * self._layout.shards):
+            return False
         for span in spans:
-            reached[span.partition] = span.next
+            self._positions[span.partition] = Position(span.next, span.epoch)
+            self._uncommitted.add(span.partition)
             if span.earliest is not None:
                 self._backpressure.fetched(span.partition, span.earliest, span.rows)
-        yield blocks
+        return True
 
-    def _on_notice(self, message: Any, reached: dict[int, int]) -> Span | None:
-        """Handles what the consumer gives in place of a record."""
+    def _on_notice(self, message: Any) -> bool:
+        """Handles what the consumer gives in place of a record. False if the worker is stopped first."""
         error, partition = message.error(), message.partition()
         if error.fatal() or is_lasting(KafkaException(error)):
             raise KafkaException(error)
-        if partition not in self._positions:
-            return None
+        if (position := self._positions.get(partition)) is None:
+            return True
         if error.code() == KafkaError._PARTITION_EOF:
             self._backpressure.reached_end(partition)
-        # The end of a partition may lie past its last record, behind transaction markers and aborted records.
-        if error.code() == KafkaError._PARTITION_EOF and message.offset() > reached[partition]:
-            reached[partition] = message.offset()
-            return Span(partition, message.offset())
-        if error.code() != KafkaError._AUTO_OFFSET_RESET:
-            return None
-        source, position = self._layout.source, reached[partition]
-        first = self._context.cluster.beginnings(source)[partition]
-        if position > self._context.cluster.ends(source)[partition]:
-            raise StateError(
-                f"Partition {partition} of {source} ends before offset {position}, which had been read. "
-                "If the topic was made again, restart the worker; if it lost records, give the stream a new topic."
+            # The end of a partition may lie past its last record, behind transaction markers and aborted records.
+            return message.offset() <= position.offset or self._send([_span_to(partition, position, message.offset())])
+        if error.code() not in _OUT_OF_PLACE:
+            return True
+        source, cluster = self._layout.source, self._context.cluster
+        if position.offset < (first := cluster.beginnings(source)[partition]):
+            log.warning(
+                "Kafka deleted offsets %d to %d of %s[%d] unread", position.offset, first - 1, source, partition
             )
-        self._connect()[0].start((source, partition), max(first, position))
-        if not 0 <= position < first:
-            return None
-        log.warning(
-            "Kafka deleted offsets %d to %d of %s[%d] before they were read", position, first - 1, source, partition
+            if not self._send([_span_to(partition, position, first)._replace(expired_from=position.offset)]):
+                return False
+            self._seek(partition, self._positions[partition])
+            return True
+        shared = last_shared(cluster, self._group, source, partition, position)
+        if shared.offset < position.offset and position.epoch is None:
+            raise self._unaccountable(partition, f"ends before offset {position.offset}, which had been read")
+        self._seek(partition, shared)
+        return True
+
+    def _unaccountable(self, partition: int, what: str) -> StateError:
+        return StateError(
+            f"Partition {partition} of {self._layout.source} {what}, so its new records cannot be told from those that "
+            "were used. Give the stream a new topic, or run `regimewatch reset --replay`."
         )
-        reached[partition] = first
-        return Span(partition, first, expired_from=position)
 
 
-def _spans(records: NDArray[np.int64], rows: NDArray[np.int64], times: NDArray[np.int64]) -> list[Span]:
-    spans = []
-    of_record, of_row = records >> OFFSET_BITS, rows >> OFFSET_BITS
-    for partition in np.flatnonzero(np.bincount(of_record)).tolist():
-        last, own = int(records[of_record == partition].max()), times[of_row == partition]
-        spans.append(
-            Span(partition, last - (partition << OFFSET_BITS) + 1, int(own.min()) if len(own) else None, len(own))
-        )
-    return spans
+def _span_to(partition: int, position: Position, end: int) -> Span:
+    """Over offsets that hold no record."""
+    return Span(partition, end, first=position.offset, epoch=position.epoch)
+
+
+def _known(epoch: int | None) -> int | None:
+    return None if epoch is None or epoch < 0 else epoch

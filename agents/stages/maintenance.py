@@ -1,23 +1,25 @@
-"""The maintenance stage: a stream's publisher also measures its lag, and deletes what is no longer needed."""
+"""The maintenance stage: checks each stream's registration, measures its lag, and deletes what is no longer needed."""
 
 import time
 from collections.abc import Sequence
 
-from confluent_kafka import TopicPartition
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from regimewatch.agents.kafka.clients import TIMEOUT
 from regimewatch.agents.kafka.layout import Layout
+from regimewatch.agents.kafka.lookups import offsets_since, topic_id
 from regimewatch.agents.observability import metrics
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import outbox
 from regimewatch.agents.store.retention import expire
-from regimewatch.agents.store.shards import read_shards, stored_offsets
+from regimewatch.agents.store.shards import read_shards, read_token, stored_offsets
+from regimewatch.schemas.durations import SECOND
 
 _EVERY_SECONDS = 5.0
 
 
 class MaintenanceStage:
-    """Runs every few seconds. It deletes stored blocks, and scores and windows that are past their retention."""
+    """Runs every few seconds in every worker. A stream's publisher also deletes its old blocks, scores and windows."""
 
     def __init__(self, context: WorkerContext) -> None:
         self._context = context
@@ -25,18 +27,24 @@ class MaintenanceStage:
         self._trimmed: dict[tuple[str, int], int] = {}
 
     def fetch(self) -> Sequence[Layout]:
-        self._context.stopping.wait(self._due - time.monotonic())
+        self._context.stopping.wait(min(self._due - time.monotonic(), 0.5))
+        if self._context.stopping.is_set() or time.monotonic() < self._due:
+            return []
         self._due = time.monotonic() + _EVERY_SECONDS
-        return [] if self._context.stopping.is_set() else self._context.layouts
+        return self._context.layouts
 
     def handle(self, batch: Sequence[Layout]) -> None:
         context = self._context
         for layout in batch:
             # Every worker asks both services, so that its readiness shows an outage even while it is idle.
+            if change := self._change(layout):
+                context.restart(change)
+                return
             stream, lag, waiting = layout.stream, 0, 0
-            shards, ends = read_shards(context.database, stream), context.cluster.ends(layout.source)
             if stream in context.led:
-                lag = count_lag(stored_offsets(shards), context.cluster.beginnings(layout.source), ends)
+                shards = read_shards(context.database, stream)
+                beginnings, ends = context.cluster.beginnings(layout.source), context.cluster.ends(layout.source)
+                lag = count_lag(stored_offsets(shards), beginnings, ends)
                 waiting = outbox.count_waiting(context.database, stream)
                 self._trim(layout, {row.shard: row.next_block for row in shards})
                 if expire(context.database, stream, context.config.postgres):
@@ -45,19 +53,43 @@ class MaintenanceStage:
             metrics.OUTBOX.labels(stream).set(waiting)
             metrics.STOPPED.labels(stream).set(stream in context.stopped)
 
+    def probe(self) -> None:
+        """Each of its calls either makes progress or fails."""
+
     def recover(self) -> None:
         self._due = 0.0
 
     def close(self) -> None:
         """It holds nothing open."""
 
+    def _change(self, layout: Layout) -> str | None:
+        """What no longer is as it was when the stages were made."""
+        if read_token(self._context.database, layout.stream) != layout.token:
+            return f"Stream {layout.stream!r} has been reset, restored or registered again"
+        for topic, known in ((layout.source, layout.source_id), (layout.blocks, layout.blocks_id)):
+            try:
+                if topic_id(self._context.cluster, topic) != known:
+                    return f"The topic {topic} has been made again"
+            except KafkaException as error:
+                # A source is waited for, since its owner chooses its settings.
+                if topic == layout.source or error.args[0].code() != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                    raise
+                return f"The topic {topic} is gone"
+        return None
+
     def _trim(self, layout: Layout, stored: dict[int, int]) -> None:
-        moved = {shard: end for shard, end in stored.items() if end > self._trimmed.get((layout.blocks, shard), 0)}
-        if moved:
-            places = [TopicPartition(layout.blocks, shard, end) for shard, end in moved.items()]
-            for answer in self._context.cluster.admin.delete_records(places, request_timeout=2 * TIMEOUT).values():
+        """Recent blocks stay although they are stored, since Postgres may yet lose those commits."""
+        cluster = self._context.cluster
+        if all(end <= self._trimmed.get((layout.blocks, shard), 0) for shard, end in stored.items()):
+            return
+        recent = offsets_since(cluster, layout.blocks, self._context.config.keep_blocks / SECOND)
+        written = cluster.written(layout.blocks)
+        cuts = {shard: min(end, recent.get(shard, written[shard])) for shard, end in stored.items()}
+        if moved := {shard: cut for shard, cut in cuts.items() if cut > self._trimmed.get((layout.blocks, shard), 0)}:
+            places = [TopicPartition(layout.blocks, shard, cut) for shard, cut in moved.items()]
+            for answer in cluster.admin.delete_records(places, request_timeout=2 * TIMEOUT).values():
                 answer.result()
-            self._trimmed |= {(layout.blocks, shard): end for shard, end in moved.items()}
+            self._trimmed |= {(layout.blocks, shard): cut for shard, cut in moved.items()}
 
 
 def count_lag(stored: dict[int, int], beginnings: dict[int, int], ends: dict[int, int]) -> int:

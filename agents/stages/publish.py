@@ -1,74 +1,144 @@
-"""The publish stage: relays the outbox to the output topics, exactly once.
+"""The publish stage: relays the outbox to the output topics, exactly once."""
 
-Each Kafka transaction carries the messages and, as group offsets, how far each shard's outbox has been published.
-"""
-
-import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+import logging
+import time
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import closing, suppress
 from typing import Any
 
-from confluent_kafka import TopicPartition
+import msgspec
+from confluent_kafka import KafkaError, Message, TopicPartition
 
-from regimewatch.agents.kafka.clients import TIMEOUT, timed_out
+from regimewatch.agents.kafka.clients import TIMEOUT
+from regimewatch.agents.kafka.dead_letters import cut_to_fit
 from regimewatch.agents.kafka.layout import Layout
+from regimewatch.agents.kafka.lookups import largest_message, read_between, topic_id
+from regimewatch.agents.kafka.topics import DEAD_LETTERS, OUTPUTS
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import outbox
+from regimewatch.agents.store.outbox import Mark, OutboxMovedError, PublisherStore
+
+log = logging.getLogger("regimewatch")
 
 _POLL_SECONDS = 0.1  # other workers' commits are not signalled
-
-
-def _within(seconds: float, call: Callable[[], None]) -> None:
-    """For a call that can outlast its own timeout after a broker's restart. The next relay fences what is left."""
-    outcome: Future[None] = Future()
-
-    def run() -> None:
-        try:
-            call()
-            outcome.set_result(None)
-        except Exception as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    try:
-        outcome.result(seconds)
-    except TimeoutError:
-        raise timed_out("A transaction hangs") from None
+_IDLE_MARK_SECONDS = 60
+"""A quiet stream moves its marks this often, so that its next publisher has few of the others' messages to read."""
+_BATCH_BYTES = 1_000_000
+"""librdkafka's default `batch.size`."""
 
 
 class Relay:
-    """The publisher of one stream. Making one fences any other, and settles its unfinished transaction."""
+    """The publisher of one stream. Making one fences any other, and settles its unfinished transaction.
+
+    Postgres keeps a mark for each output topic. A new relay reads the topics on from there, and so learns what was
+    published but not recorded: after a crash, or when Postgres has lost commits. It does not publish those again.
+    """
 
     def __init__(self, context: WorkerContext, layout: Layout) -> None:
-        self._context, self._layout = context, layout
-        name = context.config.topic(f"publish.{layout.stream}")
-        self._producer = context.cluster.producer({"transactional.id": name, "transaction.timeout.ms": 30_000})
+        self._context = context
+        self._layout = layout
+        self._name = context.config.topic(f"publish.{layout.stream}")
+        self._topics = {suffix: context.config.topic(suffix) for suffix in OUTPUTS}
+        self._limits = {suffix: largest_message(context.cluster, topic) for suffix, topic in self._topics.items()}
+        settings = {"transactional.id": self._name, "transaction.timeout.ms": 30_000}
+        if (smallest := min(self._limits.values())) < _BATCH_BYTES:  # the broker's limit is on a whole batch
+            settings["batch.size"] = smallest
+        self._producer = context.cluster.producer(settings)
         self._producer.init_transactions(2 * TIMEOUT)
-        consumer = context.cluster.consumer(name)
-        try:
-            places = consumer.committed([TopicPartition(layout.blocks, n) for n in range(layout.shards)], 2 * TIMEOUT)
-            self._group = consumer.consumer_group_metadata()
-        finally:
-            consumer.close()
-        self._positions = {place.partition: place.offset for place in places if place.metadata == layout.identity}
+        self._store = PublisherStore(context.database, layout.stream)
+        self._marks: dict[str, Mark] = {}
+        self._marked_at = 0.0
+
+    def waiting(self) -> Sequence[Any]:
+        if not self._marks:
+            self._read_back()
+        if outbox.has_waiting(self._context.database, self._layout.stream):
+            return self._store.waiting()
+        if time.monotonic() - self._marked_at > _IDLE_MARK_SECONDS:
+            self._settle(self._ends(), [])
+        return []
 
     def publish(self, rows: Sequence[Any]) -> None:
-        layout, producer = self._layout, self._producer
-        if fresh := [row for row in rows if row.position >= self._positions.get(row.shard, 0)]:
-            reached = {row.shard: row.position + 1 for row in fresh}
-            producer.begin_transaction()
-            for row in fresh:
-                producer.produce(self._context.config.topic(row.topic), row.value, row.key)
-            offsets = [
-                TopicPartition(layout.blocks, shard, offset, layout.identity) for shard, offset in reached.items()
-            ]
-            _within(3 * TIMEOUT, lambda: producer.send_offsets_to_transaction(offsets, self._group, 2 * TIMEOUT))
-            producer.commit_transaction(2 * TIMEOUT)
-            self._positions |= reached
-        outbox.forget(self._context.database, layout.stream, self._positions)
+        identities = [outbox.identity(row.value) for row in rows]
+        before = self._store.published_before(identities)
+        fresh, used = [], []
+        for row, identity in zip(rows, identities, strict=True):
+            if before.get(identity):
+                used.append(before[identity].pop())
+            else:
+                fresh.append(row)
+        if fresh:
+            self._send(fresh)
+        self._settle(self._marks, rows, used)
 
     def close(self) -> None:
         self._producer.purge()
+
+    def _send(self, rows: Sequence[Any]) -> None:
+        marks = {topic: self._marks[suffix].offsets for suffix, topic in self._topics.items()}
+
+        def on_delivery(error: KafkaError | None, message: Any) -> None:
+            if error is None:  # or the commit fails
+                offsets = marks[message.topic()]
+                offsets[message.partition()] = max(offsets.get(message.partition(), 0), (message.offset() or 0) + 1)
+
+        self._producer.begin_transaction()
+        for row in rows:
+            value = row.value
+            if row.topic == DEAD_LETTERS:
+                value = cut_to_fit(value, self._limits[DEAD_LETTERS] - len(row.key))
+            self._producer.produce(self._topics[row.topic], value, row.key, on_delivery=on_delivery)
+        self._producer.commit_transaction(2 * TIMEOUT)
+
+    def _read_back(self) -> None:
+        ends = self._ends()
+        if self._store.marks is None:
+            self._store.forget_before(self._released_positions())
+        found = Counter[bytes]()
+        for suffix, end in ends.items():
+            mark = (self._store.marks or ends)[suffix]
+            starts = mark.offsets if mark.topic_id == end.topic_id else {}
+            for message in read_between(self._context.cluster, self._name, self._topics[suffix], starts, end.offsets):
+                if identity := self._identity_if_ours(message):
+                    found[identity] += 1
+        settled = []
+        for row in self._store.waiting() if found else ():
+            if found[identity := outbox.identity(row.value)]:
+                found[identity] -= 1
+                settled.append(row)
+        self._settle(ends, settled, unknown=+found)
+        if count := found.total():
+            self._context.report_fault(
+                self._layout.stream,
+                "lost_commits",
+                f"Postgres has lost commits, with {count:,} published messages. That work is done again, and they are "
+                "not repeated.",
+            )
+
+    def _identity_if_ours(self, message: Message) -> bytes | None:
+        if (message.key() or b"").startswith(f"{self._layout.stream}/".encode()):
+            with suppress(msgspec.DecodeError, UnicodeError):
+                return outbox.identity(message.value() or b"")
+        return None
+
+    def _ends(self) -> dict[str, Mark]:
+        cluster = self._context.cluster
+        return {
+            suffix: Mark(topic_id(cluster, topic), cluster.written(topic)) for suffix, topic in self._topics.items()
+        }
+
+    def _settle(self, marks: dict[str, Mark], rows: Sequence[Any], *more: Any, **named: Any) -> None:
+        self._store.settle(marks, rows, *more, **named)
+        self._marks = marks
+        self._marked_at = time.monotonic()
+
+    def _released_positions(self) -> dict[int, int]:
+        """The first release recorded how far it had published each shard's outbox as a group's offsets."""
+        layout = self._layout
+        with closing(self._context.cluster.consumer(self._name)) as consumer:
+            places = consumer.committed([TopicPartition(layout.blocks, n) for n in range(layout.shards)], 2 * TIMEOUT)
+        return {place.partition: place.offset for place in places if place.metadata == layout.identity}
 
 
 class PublishStage:
@@ -82,26 +152,38 @@ class PublishStage:
         context = self._context
         context.news.wait(_POLL_SECONDS)
         context.news.clear()
-        led = [layout for layout in context.layouts if layout.stream in context.led]
-        for stream in self._relays.keys() - {layout.stream for layout in led}:
-            self._relays.pop(stream).close()
+        led = {layout.stream: layout for layout in context.layouts if layout.stream in context.led}
+        for stream in self._relays.keys() - led.keys():
+            self._drop(stream)
+        # All are made before any reads back, since one stream's unfinished transaction holds up the others' reading.
+        for stream in led.keys() - self._relays.keys():
+            self._relays[stream] = Relay(context, led[stream])
         batch = []
-        for layout in led:
-            if layout.stream not in self._relays:
-                self._relays[layout.stream] = Relay(context, layout)
-            if outbox.has_waiting(context.database, layout.stream):
-                batch.append((layout.stream, outbox.waiting(context.database, layout.stream)))
+        for stream, relay in list(self._relays.items()):
+            try:
+                if rows := relay.waiting():
+                    batch.append((stream, rows))
+            except OutboxMovedError:
+                self._drop(stream)
         return batch
 
     def handle(self, batch: Sequence[tuple[str, Sequence[Any]]]) -> None:
         for stream, rows in batch:
-            if rows:
+            try:
                 self._relays[stream].publish(rows)
-                self._context.news.set()  # there may be more
+            except OutboxMovedError:
+                self._drop(stream)
+            self._context.news.set()  # there may be more
+
+    def probe(self) -> None:
+        """Each of its calls either makes progress or fails."""
 
     def recover(self) -> None:
         self.close()
 
     def close(self) -> None:
-        while self._relays:
-            self._relays.popitem()[1].close()
+        for stream in list(self._relays):
+            self._drop(stream)
+
+    def _drop(self, stream: str) -> None:
+        self._relays.pop(stream).close()

@@ -1,7 +1,7 @@
 """One shard of one stream, as its owner holds it: the engine, and how far it has read."""
 
-from collections import Counter
-from collections.abc import Callable, Collection
+from collections import ChainMap, Counter
+from collections.abc import Callable, Collection, Mapping
 from itertools import compress
 
 import numpy as np
@@ -10,7 +10,11 @@ from numpy.typing import NDArray
 from regimewatch.agents.kafka.blocks import OFFSET_BITS, Block
 from regimewatch.agents.kafka.dead_letters import DeadLetterWriter
 from regimewatch.agents.kafka.layout import Layout
+from regimewatch.agents.kafka.lookups import Position
+from regimewatch.agents.kafka.tails import TailCheck
 from regimewatch.agents.observability import metrics
+from regimewatch.agents.stages.source_progress import Admission, admit
+from regimewatch.agents.stages.stage import announce_fault
 from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.agents.store.shards import Changes, ShardStore
 from regimewatch.pipeline.core.batch import Reject
@@ -22,7 +26,8 @@ class Shard:
     """Takes blocks, closes the windows that the watermark allows, and commits all that changed in one transaction."""
 
     def __init__(self, layout: Layout, store: ShardStore, now: int) -> None:
-        self.layout, self._store = layout, store
+        self.layout = layout
+        self.store = store
         self.progress = store.claim()
         self.engine = Engine(layout.plan, store.states, forgiving=True)
         self.engine.windower.restore(store.marks(), store.journal(), now)
@@ -30,44 +35,80 @@ class Shard:
         self._rejects: list[Reject] = []
         self._causes = Counter[str]()
         self._records = 0
+        self._losses: list[str] = []
+        self._reused: dict[int, int] = {}  # partitions that must be read again from there, before windows close
         self._flushed = False
         self.changed = False
+        self.has_accepted = False
 
     @property
     def urgent(self) -> bool:
         """Whether someone is waiting for the next commit."""
         return self.engine.has_news or self._flushed or bool(self._rejects)
 
+    def leave_former_topic(self) -> None:
+        """Offsets start again in the new source topic. All from the former one must have been committed."""
+        progress = self.progress
+        progress.former_token = None
+        progress.offsets = dict(self.layout.starts)
+        progress.counted, progress.epochs = {}, {}
+
     def accept(self, block: Block, now: int) -> None:
-        """Takes the next block. Blocks may repeat source records, after a crash or a rebalance; those are dropped."""
-        offsets = self.progress.offsets
+        """Takes the next block, without the records that it has had before."""
+        progress = self.progress
+        admission = admit(progress, block)
+        for partition, _, _ in admission.reused:
+            self._reused.pop(partition, None)
         if block.rows is not None:
-            fresh = _from(offsets if block.spans else {}, block.rows.origin)
-            self.progress.events += int(fresh.sum())
+            fresh = _from(admission.floors if block.spans else {}, block.rows.origin)
+            progress.events += int(fresh.sum())
             if not block.spans:
                 self._watermark.heard(-1, 0, now)
             self.engine.add(block.rows if fresh.all() else block.rows.take(fresh), now)
-        if block.records is not None:
-            self._records += int((_from(offsets, block.records) & _from(self.progress.counted, block.records)).sum())
-        self._rejects += _rejects_from(offsets, block.rejects)
-        fields = self.progress.fields
-        fields |= {name: hint for name, hint in block.fields.items() if fields.get(name, "") is not None}
-        for span in block.spans:
-            seen = offsets.get(span.partition, 0)
-            if span.next > seen:
-                offsets[span.partition] = span.next
-                if span.earliest is not None:
-                    self._watermark.heard(span.partition, span.earliest, now)
-                if span.expired_from is not None and self._store.is_first:
-                    self._causes["expired"] += span.next - max(span.expired_from, seen)
+        self._rejects += _rejects_from(admission.floors, block.rejects)
+        progress.fields |= {
+            name: hint for name, hint in block.fields.items() if progress.fields.get(name, "") is not None
+        }
+        for span in admission.spans:
+            if span.earliest is not None:
+                self._watermark.heard(span.partition, span.earliest, now)
+        if self.store.is_first:
+            self._count(block, admission)
         if block.flush:
             self.engine.process(self.engine.windower.flush())
             self._flushed = True
         self.progress.next_block += 1
-        self.changed = True
+        self.changed = self.has_accepted = True
 
-    def advance(self, ends: Callable[[], Ends], now: int) -> None:
-        for closed in self._watermark.release(self.progress.offsets, ends, now):
+    def _count(self, block: Block, admission: Admission) -> None:
+        """Every shard is told of every source offset, and the first keeps the books."""
+        records = 0
+        if block.records is not None:
+            records = int((_from(admission.floors, block.records) & _from(self.progress.counted, block.records)).sum())
+        self._records += records
+        self.progress.without_record += admission.offsets - admission.expired - records
+        self._causes += Counter(expired=admission.expired)
+        self._losses += [
+            f"Partition {partition} of {self.layout.source} lost {last - first + 1:,} offsets from {first:,} on, after "
+            "they had been used. The new records at those offsets are used too."
+            for partition, first, last in admission.reused
+        ]
+
+    def advance(self, log_ends: Callable[[], Mapping[int, Position]], tails: TailCheck, now: int) -> None:
+        progress = self.progress
+
+        def ends() -> Ends:
+            found = log_ends()
+            read = {
+                partition: Position(progress.offsets[partition], epoch) for partition, epoch in progress.epochs.items()
+            }
+            self._reused.clear()
+            self._reused |= tails.reused_from(read, found)
+            return {partition: end.offset for partition, end in found.items()}
+
+        if progress.former_token:  # its offsets say nothing of the present topic
+            return
+        for closed in self._watermark.release(ChainMap(self._reused, progress.offsets), ends, now):
             self.engine.process(closed)
             self.changed |= bool(closed.keys) or self.engine.has_news
 
@@ -80,10 +121,14 @@ class Shard:
         self._causes += Counter(reject.cause for reject in rejects) + Counter(detector_error=results.failures)
         self.progress.rejected.update(self._causes)
         self.progress.records += self._records
-        outgoing = list(map(Outgoing.of, [*results.messages, *letters.write(self.layout, rejects)]))
+        self.progress.needed_grace = max([self.progress.needed_grace, *(each.needed_grace or 0 for each in rejects)])
+        is_current = self.progress.former_token is None
+        outgoing = list(map(Outgoing.of, [*results.messages, *letters.write(self.layout, rejects, reread=is_current)]))
         journal = self.engine.windower.buffer.journal()
         with metrics.COMMIT_SECONDS.labels(stream).time():
-            self._store.commit(Changes(self.progress, self.engine.checkpoints(), journal, results, outgoing))
+            self.store.commit(
+                Changes(self.progress, self.engine.checkpoints(), journal, results, outgoing, self._losses)
+            )
 
         metrics.RECORDS.labels(stream).inc(self._records)
         metrics.SCORES.labels(stream).inc(sum(len(run.scores) for run in results.scores))
@@ -91,7 +136,12 @@ class Shard:
             metrics.REJECTED.labels(stream, cause).inc(number)
         for topic, number in Counter(message.topic for message in outgoing).items():
             metrics.MESSAGES.labels(stream, topic).inc(number)
-        self._rejects, self._causes, self._records, self._flushed, self.changed = [], Counter(), 0, False, False
+        for text in self._losses:
+            announce_fault(stream, "lost_tail", text)
+        self._rejects, self._losses = [], []
+        self._causes.clear()
+        self._records = 0
+        self._flushed = self.changed = False
         return bool(outgoing)
 
 

@@ -8,9 +8,14 @@ from typing import Any, Protocol
 
 from regimewatch.agents.kafka.clients import Cluster
 from regimewatch.agents.kafka.layout import Layout
+from regimewatch.agents.observability import metrics
 from regimewatch.agents.observability.health import WorkerState
 from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.faults import record_fault
+from regimewatch.agents.store.shards import record_error
 from regimewatch.schemas.config import Config
+
+log = logging.getLogger("regimewatch")
 
 
 class Stage(Protocol):
@@ -21,10 +26,14 @@ class Stage(Protocol):
 
     def handle(self, batch: Sequence[Any]) -> None: ...
 
+    def probe(self) -> str | None:
+        """Called every few seconds. Asks the services whether there is work that it is not getting, and says what."""
+
     def recover(self) -> None:
         """After an outage: drop whatever may be half done, so that work resumes from what is stored."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Closes its clients. A later `fetch` makes new ones."""
 
 
 @dataclass(frozen=True)
@@ -42,9 +51,34 @@ class WorkerContext(WorkerState):
     led: set[str] = field(default_factory=set)
     """The streams whose shard 0 this worker has, which makes it their publisher."""
 
+    exiting: threading.Event = field(default_factory=threading.Event)
+    """Set when the worker is to end. Without it, stages that stop are made again."""
+
+    def shut_down(self) -> None:
+        self.exiting.set()
+        self.stopping.set()
+
+    def restart(self, reason: str) -> None:
+        """Has the worker close every stage, register its streams again, and go on from what is stored."""
+        if not self.stopping.is_set():
+            log.warning("%s, so the stages start again", reason)
+            self.stopping.set()
+
+    def report_fault(self, stream: str, kind: str, text: str) -> None:
+        announce_fault(stream, kind, text)
+        with self.database.transaction() as connection:
+            record_fault(connection, stream, text)
+
     def stop_stream(self, stream: str, cause: Exception) -> None:
         """The worker goes on with its other streams."""
         if stream not in self.stopped:
             self.stopped[stream] = str(cause)
             if len(self.stopped) < len(self.layouts):
-                logging.getLogger("regimewatch").error("Stream %r has stopped. %s", stream, cause)
+                log.error("Stream %r has stopped. %s", stream, cause)
+            record_error(self.database, stream, str(cause))
+
+
+def announce_fault(stream: str, kind: str, text: str) -> None:
+    """In the log and the metrics."""
+    log.warning("Stream %r: %s", stream, text)
+    metrics.FAULTS.labels(stream, kind).inc()

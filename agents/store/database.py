@@ -11,6 +11,7 @@ from psycopg import sql
 from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import Connection, Table, create_engine, exc, func, select, text
 
+from regimewatch.agents.store.interrupts import Interrupter
 from regimewatch.schemas import migrations
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.connections import DATABASE_VARIABLE, reveal
@@ -79,6 +80,7 @@ class Database:
             hide_parameters=True,
             execution_options={"schema_translate_map": {None: self.schema}},
         )
+        self.interrupt = Interrupter(self._engine).interrupt
 
     @contextmanager
     def transaction(self) -> Iterator[Connection]:
@@ -107,8 +109,8 @@ class Database:
         except exc.DBAPIError as error:
             if isinstance(error.orig, psycopg.errors.InsufficientPrivilege):
                 remedy = f"Grant this user CREATE on the database, or make it the owner of the schema {self.schema!r}."
-            elif isinstance(error.orig, psycopg.errors.UndefinedTable):
-                remedy = "Start a worker with `regimewatch run`, which makes the tables."
+            elif isinstance(error.orig, psycopg.errors.UndefinedTable | psycopg.errors.UndefinedColumn):
+                remedy = "Start a worker with `regimewatch run`, which makes or upgrades the tables."
             elif is_outage(error):
                 remedy = _REMEDY
             else:

@@ -1,21 +1,26 @@
-"""Messages that are stored but not yet known to be published."""
+"""Messages that are stored but not yet known to be published, and what the output topics are known to hold."""
 
-from collections.abc import Mapping, Sequence
+import secrets
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import msgspec
-from sqlalchemy import bindparam, delete, func, select
+from sqlalchemy import BigInteger, Connection, bindparam, delete, func, insert, literal, select, update
+from sqlalchemy.dialects.postgresql import ARRAY
 
 from regimewatch.agents.kafka.topics import ALERTS, DEAD_LETTERS, SHIFTS
 from regimewatch.agents.store.database import Database
-from regimewatch.schemas.messages import Alert, DeadLetter, RegimeShift
-from regimewatch.schemas.tables import outbox
+from regimewatch.schemas.messages import Alert, DeadLetter, Origin, RegimeShift
+from regimewatch.schemas.tables import outbox, published, publishers
 
 _TOPICS = {RegimeShift: SHIFTS, Alert: ALERTS, DeadLetter: DEAD_LETTERS}
 _BATCH_ROWS = 5000
 """The most messages that are read for one Kafka transaction."""
 _BATCH_BYTES = 2**24
 """Such a batch ends with the message that passes this size."""
+_ANY = select(outbox.c.position).where(outbox.c.stream == bindparam("stream")).limit(1)
 
 
 class Outgoing(NamedTuple):
@@ -31,13 +36,113 @@ class Outgoing(NamedTuple):
         return cls(_TOPICS[type(message)], f"{message.stream}/{message.key}".encode(), msgspec.json.encode(message))
 
 
-def waiting(database: Database, stream: str) -> Sequence[Any]:
-    """The oldest rows, bounded in count and size. A shard commits in turn, so its rows have no holes."""
-    size = func.octet_length(outbox.c.value)
-    before = (func.sum(size).over(order_by=outbox.c.position) - size).label("before")
-    oldest = select(outbox, before).where(outbox.c.stream == stream).order_by(outbox.c.position).limit(_BATCH_ROWS)
-    rows = oldest.subquery()
-    return database.read(select(rows).where(rows.c.before < _BATCH_BYTES).order_by(rows.c.position))
+class _Identity(msgspec.Struct):
+    """The fields that are the same when a message is made again."""
+
+    type: str
+    id: str | None = None
+    status: str | None = None
+    origin: Origin | None = None
+    timestamp: int | None = None
+
+
+def identity(value: bytes) -> bytes:
+    """Of a message in JSON."""
+    return blake2b(msgspec.json.encode(msgspec.json.decode(value, type=_Identity)), digest_size=16).digest()
+
+
+class Mark(msgspec.Struct):
+    """How far an output topic is accounted for: a stream's earlier messages are never in its outbox."""
+
+    topic_id: str
+    offsets: dict[int, int]
+
+
+class OutboxMovedError(Exception):
+    """Another publisher has taken over, or Postgres has lost commits."""
+
+
+class PublisherStore:
+    """One publisher's hold on a stream's outbox.
+
+    Every write replaces a random `turn`, and needs the former one. So it fails if another publisher has claimed the
+    stream, and also if the database has gone back to an earlier state.
+    """
+
+    def __init__(self, database: Database, stream: str) -> None:
+        self._database = database
+        self._stream = stream
+        self._turn = secrets.randbits(63)
+        with database.transaction() as connection:
+            claim = update(publishers).where(publishers.c.stream == stream).values(turn=self._turn)
+            stored = connection.scalar(claim.returning(publishers.c.marks))
+        self.marks = msgspec.convert(stored, dict[str, Mark] | None, str_keys=True)
+        """By topic. None for a stream that only the first release has published."""
+
+    def waiting(self) -> Sequence[Any]:
+        """The oldest rows, bounded in count and size."""
+        own, size = outbox.c, func.octet_length(outbox.c.value)
+        before = (func.sum(size).over(order_by=own.position) - size).label("before")
+        oldest = select(outbox, before).where(own.stream == self._stream).order_by(own.position).limit(_BATCH_ROWS)
+        batch = oldest.subquery()
+        rows = self._database.read(select(batch).where(batch.c.before < _BATCH_BYTES).order_by(batch.c.position))
+        # After the rows, so that they cannot come from a database that has gone back unnoticed.
+        if not self._database.read(select(publishers.c.turn).where(*self._is_ours())):
+            raise OutboxMovedError
+        return rows
+
+    def published_before(self, identities: Iterable[bytes]) -> dict[bytes, list[int]]:
+        """The rows of `published` for each of these that has any."""
+        own, found = published.c, dict[bytes, list[int]]()
+        wanted = own.stream == self._stream, own.identity == func.any(list(identities))
+        for each, number in self._database.read(select(own.identity, own.number).where(*wanted)):
+            found.setdefault(each, []).append(number)
+        return found
+
+    def settle(
+        self,
+        marks: dict[str, Mark],
+        rows: Sequence[Any],
+        used: Sequence[int] = (),
+        unknown: Counter[bytes] | None = None,
+    ) -> None:
+        """Deletes outbox `rows`, and the `used` rows of `published`. `unknown` messages are added to that table."""
+        turn = secrets.randbits(63)
+        with self._database.transaction() as connection:
+            advance = update(publishers).where(*self._is_ours()).values(turn=turn, marks=marks)
+            if not connection.execute(advance).rowcount or not self._delete(connection, rows):
+                raise OutboxMovedError
+            if used:
+                connection.execute(delete(published).where(published.c.number == _any_of(used)))
+            if unknown:
+                connection.execute(
+                    insert(published), [{"stream": self._stream, "identity": each} for each in unknown.elements()]
+                )
+        self._turn = turn
+        self.marks = marks
+
+    def forget_before(self, positions: dict[int, int]) -> None:
+        """Deletes each shard's rows before its position."""
+        own = outbox.c
+        with self._database.transaction() as connection:
+            for shard, position in positions.items():
+                connection.execute(
+                    delete(outbox).where(own.stream == self._stream, own.shard == shard, own.position < position)
+                )
+
+    def _delete(self, connection: Connection, rows: Sequence[Any]) -> bool:
+        """Says whether they were all there. A position is given out again when the database goes back."""
+        if not rows:
+            return True
+        own = outbox.c
+        chosen = delete(outbox).where(
+            own.stream == self._stream, own.position == _any_of([row.position for row in rows])
+        )
+        deleted = connection.execute(chosen.returning(own.position, own.value))
+        return set(map(tuple, deleted)) == {(row.position, row.value) for row in rows}
+
+    def _is_ours(self) -> tuple[Any, Any]:
+        return publishers.c.stream == self._stream, publishers.c.turn == self._turn
 
 
 def has_waiting(database: Database, stream: str) -> bool:
@@ -49,12 +154,5 @@ def count_waiting(database: Database, stream: str) -> int:
     return int(count)
 
 
-def forget(database: Database, stream: str, positions: Mapping[int, int]) -> None:
-    """Deletes each shard's rows before its position."""
-    own = outbox.c
-    statement = delete(outbox).where(own.stream == stream, own.shard == bindparam("of"), own.position < bindparam("to"))
-    with database.transaction() as connection:
-        connection.execute(statement, [{"of": shard, "to": position} for shard, position in positions.items()])
-
-
-_ANY = select(outbox.c.position).where(outbox.c.stream == bindparam("stream")).limit(1)
+def _any_of(numbers: Sequence[int]) -> Any:
+    return func.any(literal(list(numbers), ARRAY(BigInteger)))

@@ -8,14 +8,18 @@ from sqlalchemy import Table, delete, func, literal_column, select
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.examples import has_verdict
 from regimewatch.schemas.connections import Postgres
-from regimewatch.schemas.tables import kept_windows, window_scores
+from regimewatch.schemas.durations import DAY
+from regimewatch.schemas.tables import kept_windows, published, window_scores
 
 _BATCH_ROWS = 50_000
 """Deleted in one transaction, so that a long backlog holds no locks for long."""
+_KEEP_PUBLISHED = 30 * DAY
+"""A lost message that has not been made again by then, such as a silence alert, never will be."""
 
 
 def expire(database: Database, stream: str, settings: Postgres) -> bool:
     """Says whether more is left to delete."""
+    _expire(database, published, stream, _KEEP_PUBLISHED)
     scores = _expire(database, window_scores, stream, settings.keep_scores)
     return _expire(database, kept_windows, stream, settings.keep_windows, ~has_verdict) or scores
 

@@ -1,16 +1,20 @@
 """A shard's stored state. One fenced transaction writes its offsets, models, history and outgoing messages."""
 
+import secrets
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from types import MappingProxyType
 from typing import Any
 
 from sqlalchemy import Table, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from regimewatch.agents.kafka.layout import Layout
+from regimewatch.agents.kafka.lookups import Position
 from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.faults import record_fault
 from regimewatch.agents.store.history import write_results
 from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.agents.store.windows import write_windows
@@ -18,7 +22,6 @@ from regimewatch.pipeline.core import state
 from regimewatch.pipeline.core.batch import Batch
 from regimewatch.pipeline.engine.engine import Checkpoint
 from regimewatch.pipeline.engine.results import Results
-from regimewatch.schemas.errors import StateError
 from regimewatch.schemas.tables import checkpoints, open_rows, outbox, shards, streams
 
 ROWS_VERSION = 2
@@ -30,10 +33,14 @@ _OUTBOX_TYPES = {"stream": "text", "shard": "int4", "topic": "text", "key": "byt
 
 
 class FencedError(Exception):
-    """Another worker has claimed the shard since this one did."""
+    """Another worker has claimed the shard since this one did, or the database has gone back."""
 
 
-@dataclass(slots=True)
+class UnregisteredError(Exception):
+    """The stream's registration is no longer the one that this worker started with."""
+
+
+@dataclass
 class Progress:
     """How far a shard has read, and what it has counted: its row in the table `shards`."""
 
@@ -45,6 +52,10 @@ class Progress:
     records: int
     events: int
     rejected: Counter[str]
+    epochs: dict[int, int]
+    former_token: str | None
+    without_record: int
+    needed_grace: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,14 +68,15 @@ class Changes:
     """Whether the stored rows of open windows are to be replaced, and the rows to add."""
     results: Results
     outgoing: list[Outgoing]
+    faults: list[str]
 
 
 class ShardStore:
     """Loads and saves one shard of a stream.
 
-    `claim` raises the shard's epoch. `commit` writes offsets, checkpoints, history and outgoing messages in one
-    transaction, and only if the epoch is still the one claimed. So a worker that has lost the shard gets FencedError,
-    and a crash leaves either all of a commit or none of it.
+    `commit` writes offsets, checkpoints, history and outgoing messages in one transaction, and only if the shard's row
+    is still as this owner left it. So a worker gets FencedError if it has lost the shard or Postgres has lost its
+    commits, and a crash leaves either all of a commit or none of it.
     """
 
     def __init__(self, database: Database, layout: Layout, shard: int) -> None:
@@ -73,19 +85,36 @@ class ShardStore:
         self._shard = shard
         self._stream = layout.stream
         self._epoch = -1
+        self._commit_id = new_commit_id()
         self.is_first = shard == 0
 
     def claim(self) -> Progress:
         """Takes the shard over. From here on, no earlier owner can commit."""
         with self._database.transaction() as connection:
-            claim = update(shards).where(*self._mine(shards)).values(epoch=shards.c.epoch + 1, error=None)
+            claim = update(shards).where(*self._mine(shards))
+            claim = claim.values(epoch=shards.c.epoch + 1, commit_id=self._commit_id, error=None)
             row = connection.execute(claim.returning(shards)).one_or_none()
             token = connection.scalar(select(streams.c.token).where(streams.c.stream == self._stream))
             if row is None or token != self._layout.token:
-                raise StateError(f"Stream {self._stream!r} was reset while this worker ran. Restart the worker.")
+                raise UnregisteredError
         self._epoch = row.epoch
-        offsets, counted = ({int(n): offset for n, offset in each.items()} for each in (row.offsets, row.counted))
-        return Progress(row.next_block, offsets, counted, row.fields, row.records, row.events, Counter(row.rejected))
+        return Progress(
+            next_block=row.next_block,
+            offsets=({} if row.former_token else self._layout.starts) | by_partition(row.offsets),
+            counted=by_partition(row.counted),
+            fields=row.fields,
+            records=row.records,
+            events=row.events,
+            rejected=Counter(row.rejected),
+            epochs=by_partition(row.epochs),
+            former_token=row.former_token,
+            without_record=row.without_record,
+            needed_grace=row.needed_grace,
+        )
+
+    def is_as_left(self, row: Any) -> bool:
+        """Of the shard's row as it is now."""
+        return bool((row.epoch, row.commit_id) == (self._epoch, self._commit_id))
 
     def marks(self) -> dict[str, tuple[int, int]]:
         query = select(checkpoints.c.key, checkpoints.c.closed, checkpoints.c.latest).where(*self._mine(checkpoints))
@@ -104,13 +133,14 @@ class ShardStore:
         own = {"stream": self._stream, "shard": self._shard}
         anew, rows = changes.journal
         journal = None if rows is None else state.pack(rows.dump(), ROWS_VERSION)
-        progress = changes.progress
+        commit_id = new_commit_id()
+        values = vars(changes.progress) | {"rejected": dict(changes.progress.rejected), "commit_id": commit_id}
         with self._database.transaction() as connection:
-            fenced = update(shards).where(*self._mine(shards), shards.c.epoch == self._epoch)
-            values = {"next_block": progress.next_block, "offsets": progress.offsets, "records": progress.records}
-            values |= {"fields": progress.fields, "events": progress.events}
-            if not connection.execute(fenced.values(**values, rejected=dict(progress.rejected))).rowcount:
+            as_left = shards.c.epoch == self._epoch, shards.c.commit_id == self._commit_id
+            if not connection.execute(update(shards).where(*self._mine(shards), *as_left).values(values)).rowcount:
                 raise FencedError
+            for text in changes.faults:
+                record_fault(connection, self._stream, text)
             if anew:
                 connection.execute(delete(open_rows).where(*self._mine(open_rows)))
             if journal is not None:
@@ -127,10 +157,7 @@ class ShardStore:
             if changes.outgoing:
                 messages = ((self._stream, self._shard, *message) for message in changes.outgoing)
                 self._database.copy(connection, outbox, _OUTBOX_TYPES, messages)
-
-    def record_error(self, error: str) -> None:
-        with self._database.transaction() as connection:
-            connection.execute(update(shards).where(*self._mine(shards)).values(error=error))
+        self._commit_id = commit_id
 
     def _mine(self, table: Table) -> tuple[Any, Any]:
         return table.c.stream == self._stream, table.c.shard == self._shard
@@ -140,7 +167,44 @@ def read_shards(database: Database, stream: str) -> Sequence[Any]:
     return database.read(select(shards).where(shards.c.stream == stream).order_by(shards.c.shard))
 
 
-def stored_offsets(rows: Sequence[Any]) -> dict[int, int]:
-    """For each source partition, the offset up to which every shard has stored it."""
-    partitions = set.intersection(*(set(row.offsets) for row in rows)) if rows else set()
-    return {int(partition): min(row.offsets[partition] for row in rows) for partition in partitions}
+def read_token(database: Database, stream: str) -> str | None:
+    return next((token for (token,) in database.read(select(streams.c.token).where(streams.c.stream == stream))), None)
+
+
+def record_error(database: Database, stream: str, error: str) -> None:
+    """Why the stream has stopped. It stands until shard 0 is next claimed."""
+    with database.transaction() as connection:
+        connection.execute(update(shards).where(shards.c.stream == stream, shards.c.shard == 0).values(error=error))
+
+
+def give_up_blocks(database: Database, layout: Layout) -> None:
+    """The next worker to register the stream starts its blocks afresh, from the source topic."""
+    with database.transaction() as connection:
+        ours = streams.c.stream == layout.stream, streams.c.token == layout.token
+        connection.execute(update(streams).where(*ours).values(blocks_id=""))
+
+
+def stored_positions(rows: Sequence[Any], starts: Mapping[int, int] = MappingProxyType({})) -> dict[int, Position]:
+    """For each partition of the present source topic, how far every shard has stored it."""
+    positions = {partition: Position(start) for partition, start in starts.items()}
+    if any(row.former_token for row in rows):
+        return positions
+    for partition in {partition for row in rows for partition in row.offsets}:
+        offset = min(row.offsets.get(partition, starts.get(int(partition), 0)) for row in rows)
+        # After a lost tail, a shard in the older epoch is behind, whatever its offset.
+        epochs = [row.epochs.get(partition) for row in rows]
+        positions[int(partition)] = Position(offset, None if None in epochs else min(epochs))
+    return positions
+
+
+def stored_offsets(rows: Sequence[Any], starts: Mapping[int, int] = MappingProxyType({})) -> dict[int, int]:
+    return {partition: position.offset for partition, position in stored_positions(rows, starts).items()}
+
+
+def by_partition(stored: Mapping[str, int]) -> dict[int, int]:
+    """JSON has made text of the keys."""
+    return {int(partition): number for partition, number in stored.items()}
+
+
+def new_commit_id() -> int:
+    return secrets.randbits(63)

@@ -1,10 +1,14 @@
 """The deployment files agree with the product."""
 
 import json
+import os
 import re
+import shutil
+import subprocess
 import tomllib
 from pathlib import Path
 
+import pytest
 import typer
 import yaml
 
@@ -81,3 +85,11 @@ def test_the_rules_name_metrics_that_exist():
     used = {name for rule in group["rules"] for name in re.findall(r"regimewatch_\w+", rule["expr"])}
     assert used
     assert used - known == set()
+
+
+def test_promtool_accepts_the_rules_and_they_fire():
+    if not shutil.which("promtool"):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("There is no promtool on PATH.")
+    for command in ("check rules deploy/prometheus-rules.yaml", "test rules tests/deploy/rules.test.yaml"):
+        done = subprocess.run(["promtool", *command.split()], cwd=ROOT, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr

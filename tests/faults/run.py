@@ -1,5 +1,6 @@
 """One seed's pipeline: its workers, its source, and the comparison with `scan`."""
 
+import json
 import random
 import signal
 import threading
@@ -88,7 +89,7 @@ class Run:
 
         def caught_up():
             published = self.has_stored(ends) and not self.live.query("TABLE outbox LIMIT 1")
-            return published and self.source.bad <= set(self._letters())
+            return published and Counter([*self.source.bad, *self.source.lost_bad]) <= Counter(self._letters())
 
         self.live.wait_until(caught_up, f"output to catch up with {ends}", PATIENCE)
 
@@ -98,7 +99,7 @@ class Run:
         for worker in list(self.live.workers):
             self.stop_worker(worker)
 
-        good, bad = self.source.good, self.source.bad
+        good, bad = self.source.good, [*self.source.bad, *self.source.lost_bad]
         expected = scan(self._config, list(good.values()), scores=True)
         assert of_type(expected, "alert"), "the workload is too dull to prove anything"
         causes = Counter(letter["cause"] for letter in self.live.dead_letters())
@@ -108,6 +109,10 @@ class Run:
         read, rejected = sum(row["records"] for row in shards), sum((Counter(r["rejected"]) for r in shards), Counter())
         assert read == len(good) + len(bad), f"{read} records counted, of {len(good)} + {len(bad)}"
         assert rejected == Counter(bad_json=len(bad), expired=self.source.expired), (rejected, self.source.expired)
+        ledger = json.loads(self.live.command("status", "--json").stdout)["streams"]["main"]["ledger"]
+        lost = sum(len(place) > 2 for place in good) + len(self.source.lost_bad)
+        assert ledger["offsets"] == sum(self.source.ends().values()) + lost, ledger
+        assert (ledger["used"], ledger["waiting"], ledger["dead_letters"]) == (len(good), 0, len(bad)), ledger
         assert "Traceback" not in self.live.log(), self.live.log()
 
     def close(self):

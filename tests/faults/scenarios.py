@@ -7,11 +7,11 @@ from tests.faults.acts import OPENINGS, QUICK, SLOW
 
 GROUP = 4
 
-# A service, and the method that ends it.
+# A service, and how it ends.
 OUTAGES = [
-    (("postgres", "kill"), ("kafka", "stop")),
-    (("postgres", "stop"),),
-    (("kafka", "kill"),),
+    (("postgres", "failover"), ("kafka", "stop")),
+    (("postgres", "stop"), ("kafka", "lose_tail")),
+    (("postgres", "kill"), ("kafka", "kill")),
 ]
 
 
@@ -29,7 +29,7 @@ class Scenario:
 
     @property
     def phases(self):
-        return 2 * (len(self.before) + len(self.after)) + len(self.outages) + 3
+        return 2 * (len(self.before) + len(self.after)) + 2 * len(self.outages) + 3
 
     def __str__(self):
         outages = [f"{how}_{service}" for service, how in self.outages]

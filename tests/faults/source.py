@@ -30,6 +30,8 @@ class Source:
         self.partitions = partitions
         self.good, self.bad, self.expired = {}, set(), 0
         """The records that a reader can get, by partition and offset, and the number that retention took."""
+        self.lost_bad = []
+        """The places of bad records that were read, and then lost with their partition's tail."""
 
     def feed(self, *, rest=False, padding=0, decoys=0.0, producer=None):
         """Produces the next phase, with one bad record. The first partition's records may be padded."""
@@ -85,6 +87,16 @@ class Source:
         self.good = {place: record for place, record in self.good.items() if place not in lost}
         self.bad -= lost
         self.expired += len(lost)
+
+    def forget_from(self, partition, offset):
+        """Kafka has lost those records after they were read, and will use their offsets again."""
+
+        def is_lost(place):
+            return len(place) == 2 and place[0] == partition and place[1] >= offset
+
+        self.good = {("lost", *place) if is_lost(place) else place: record for place, record in self.good.items()}
+        self.lost_bad += filter(is_lost, self.bad)
+        self.bad = {place for place in self.bad if not is_lost(place)}
 
     def add_partitions(self):
         self.partitions += self._random.randint(1, 3)

@@ -5,6 +5,7 @@ import traceback
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
+from tests.faults.losses import Replica, Tail
 from tests.faults.run import Run
 from tests.faults.scenarios import Scenario
 
@@ -34,15 +35,46 @@ def play(scenarios, services, directory):
         each(_begin)
         for service, how in outages:
             each(lambda run: run.have_workers(1))  # one that is still starting would give up, as it should
-            each(Run.feed_until_busy)
-            getattr(getattr(services, service), how)()
-            time.sleep(1)
-            getattr(services, service).start()
+            if how == "failover":
+                _fail_over(services, each)
+            elif how == "lose_tail":
+                _lose_tails(services, each)
+            else:
+                each(Run.feed_until_busy)
+                getattr(getattr(services, service), how)()
+                time.sleep(1)
+                getattr(services, service).start()
         each(_end)
     finally:
         for run in runs:
             run.close()
     return [Outcome(run.scenario, run.recoveries, failures.get(run)) for run in runs]
+
+
+def _fail_over(services, each):
+    """The replica lacks a whole phase that was published, and whatever has been stored of the next."""
+    replica = Replica(services.postgres)
+    each(lambda run: (run.source.feed(), run.catch_up()))
+    each(Run.feed_until_busy)
+    replica.take_over()
+
+
+def _lose_tails(services, each):
+    """Each source loses a phase of its first partition, which was read. The next phase takes those offsets."""
+    tails = {}
+
+    def feed(run):
+        tails[run] = Tail(services.kafka, run.live.topic(), 0), run.source.ends()[0]
+        run.source.feed()
+        run.catch_up()
+
+    each(feed)
+    services.kafka.kill()
+    for run, (tail, offset) in tails.items():
+        tail.lose()
+        run.source.forget_from(0, offset)
+    services.kafka.start()
+    each(lambda run: run.source.feed())
 
 
 def _begin(run):

@@ -10,6 +10,7 @@ from confluent_kafka import Consumer, KafkaException, TopicPartition
 from sqlalchemy import select
 
 from regimewatch.agents.kafka.clients import TIMEOUT
+from regimewatch.agents.kafka.lookups import member_trouble
 from regimewatch.agents.kafka.topics import ALERTS
 from regimewatch.agents.stages.delivery.notifier import MOST_IN_GROUP, Notifier
 from regimewatch.agents.stages.stage import WorkerContext
@@ -34,6 +35,7 @@ class DeliveryStage:
         self._decoder = msgspec.json.Decoder(Alert)
         self._consumer: Consumer | None = None
         self._read: dict[int, int] = {}
+        self._probed: dict[int, int] = {}  # what had been read at the last probe
         self._committed: dict[int, int] = {}
         self._remind_at = 0.0 if receiver.kind == "alertmanager" else float("inf")
         self._start_from_now()
@@ -61,6 +63,18 @@ class DeliveryStage:
         if self._notifier.idle and self._read != self._committed and self._consumer is not None:
             self._consumer.commit(offsets=self._places(self._read), asynchronous=False)
             self._committed = dict(self._read)
+
+    def probe(self) -> str | None:
+        """A receiver that is down is not this stage's stall. It has a log line and a metric of its own."""
+        before, self._probed = self._probed, dict(self._read)
+        if self._consumer is None or not self._notifier.idle or self._read != before:
+            return None
+        if trouble := member_trouble(self._consumer, self._group, self._topic):
+            return trouble
+        ends = self._context.cluster.ends(self._topic)
+        if any(self._read.get(each.partition, -1) < ends[each.partition] for each in self._consumer.assignment()):
+            return f"Alerts are waiting in {self._topic}, but none is fetched"
+        return None
 
     def recover(self) -> None:
         if self._consumer is not None:

@@ -1,6 +1,4 @@
 import json
-import urllib.error
-import urllib.request
 
 import pytest
 
@@ -8,6 +6,7 @@ from regimewatch.agents.kafka.clients import Cluster
 from regimewatch.deploy.ports import free_port
 from regimewatch.schemas.connections import Kafka
 from tests.agents.checks import assert_equals_scan, has_shift_after
+from tests.faults.watching import get, status_of
 from tests.support import SHOP, by_key, minute, of_type, scan, shop_events
 
 pytestmark = pytest.mark.integration
@@ -16,23 +15,8 @@ EVENTS = shop_events(sites=("north", "south"), rate=100)
 MINUTE = len(EVENTS) // 80
 
 
-def get(port, path):
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    try:
-        with opener.open(f"http://127.0.0.1:{port}{path}", timeout=10) as response:
-            return response.status, response.read().decode()
-    except urllib.error.HTTPError as error:
-        return error.code, error.read().decode()
-    except OSError:
-        return None, ""
-
-
-def status_of(live, stream="shop"):
-    return json.loads(live.command("status", "--json").stdout)["streams"][stream]
-
-
 def test_status_metrics_logs_and_retention(pipeline):
-    live, port = pipeline('[postgres]\nkeep_scores = "1h"' + SHOP), free_port()
+    live, port = pipeline('keep_blocks = "0s"\n[postgres]\nkeep_scores = "1h"' + SHOP), free_port()
     assert "regimewatch run" in live.command("status").stderr
     worker = live.start("--listen", str(port), "--json-logs")
     live.produce([*EVENTS[: 20 * MINUTE], b"{"])
