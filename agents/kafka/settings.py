@@ -14,7 +14,7 @@ MAX_MESSAGE_BYTES = 8 * 2**20
 _MIN_MESSAGE_BYTES = 2**16
 """Room for an alert with its reasons, or for a block of a few records."""
 _MAX_FETCH_WAIT_MS = 5000
-"""Well under the 8 s after which a reader that gets none of the waiting records is replaced."""
+"""Well under the 10 s after which a reader that gets none of the waiting records is replaced."""
 _HEARTBEATS_PER_SESSION = 3
 """Kafka's advice for `heartbeat.interval.ms`."""
 

@@ -41,7 +41,7 @@ class Relay:
         self._name = context.config.topic(f"publish.{layout.stream}")
         self._topics = {suffix: context.config.topic(suffix) for suffix in OUTPUTS}
         self._limits = {suffix: largest_message(context.cluster, topic) for suffix, topic in self._topics.items()}
-        settings = {"transactional.id": self._name, "transaction.timeout.ms": 30_000}
+        settings: dict[str, Any] = {"transactional.id": self._name}
         if (smallest := min(self._limits.values())) < _BATCH_BYTES:  # the broker's limit is on a whole batch
             settings["batch.size"] = smallest
         self._producer = context.cluster.producer(settings)

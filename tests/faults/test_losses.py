@@ -171,7 +171,8 @@ def test_topics_that_an_admin_made_take_a_large_dead_letter_and_the_count_adds_u
     assert (letter["truncated"], record.startswith(kept), len(kept) > 700_000) == (True, True, True)
 
     live.produce([*minutes(3, 4), EVENTS[0]])
-    cluster.admin.delete_records([TopicPartition(live.topic(), 0, 3 * MINUTE + 11)]).popitem()[1].result()
+    (deleted,) = cluster.admin.delete_records([TopicPartition(live.topic(), 0, 3 * MINUTE + 11)]).values()
+    deleted.result(60)
     common = {"offsets": 4 * MINUTE + 2, "filtered": 0, "expired": 10, "without_record": 0}
     assert status_of(live)["ledger"] == common | {"used": 3 * MINUTE, "waiting": MINUTE - 9, "dead_letters": 1}
     live.drain()
