@@ -50,7 +50,7 @@ class Watchdog:
     """Counts how long each stage has gone without progress, on a thread of its own.
 
     After `stall_after`, a step that hangs in Postgres is interrupted, which restarts its stage. After twice that, the
-    worker is not ready and says why. After as long again twice, while new clients reach both services, it gives up:
+    worker is not ready and says why. After four times that, if new clients reach both services, it gives up:
     the fault is then not an outage, and a new process may cure it.
     """
 
@@ -97,11 +97,13 @@ class Watchdog:
         metrics.WITHOUT_PROGRESS.labels(stage).set(heartbeat.without_progress)
         if heartbeat.waited > self._limit:
             heartbeat.waited = 0
-            heartbeat.cause = f"One of its steps has hung for {self._limit:g} s"
+            hang = f"One of its steps has hung for {self._limit:g} s"
+            heartbeat.hang = in_postgres = f"{hang}, waiting for Postgres"
             if self._context.database.interrupt(heartbeat.thread):
-                heartbeat.cause += ", waiting for Postgres"
                 metrics.RESTARTS.labels(stage).inc()
-                log.warning("The %s stage is restarted. %s", stage, heartbeat.cause)
+                log.warning("The %s stage is restarted. %s", stage, in_postgres)
+            else:
+                heartbeat.hang = heartbeat.cause = hang
         was_stalled = heartbeat.is_stalled
         heartbeat.is_stalled = heartbeat.without_progress > _NOT_READY_AFTER * self._limit
         metrics.STALLED.labels(stage).set(heartbeat.is_stalled)
@@ -109,7 +111,7 @@ class Watchdog:
             log.error("The %s stage makes no progress, and the worker is not ready. %s", stage, heartbeat.cause)
         if was_stalled and not heartbeat.is_stalled:
             log.info("The %s stage makes progress again", stage)
-        return heartbeat.cause or "It does not say why" if heartbeat.is_stalled else ""
+        return (heartbeat.cause or "It does not say why") if heartbeat.is_stalled else ""
 
     def _is_computing(self, stage: str, heartbeat: Heartbeat, elapsed: float) -> bool:
         """Whether it is in a long step of real work."""

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
@@ -32,6 +33,8 @@ log = logging.getLogger("regimewatch")
 
 _PARTING_SECONDS = 10
 _RETRY_SECONDS = 2
+_SETTLING_SECONDS = 15
+"""A broker that has just started has no coordinator for groups yet."""
 
 
 class Worker:
@@ -112,10 +115,15 @@ class Worker:
         return True
 
     def _make_stages(self, context: WorkerContext) -> None:
-        try:
-            self._stages = {name: make(context) for name, make in self._factories.items()}
-        except KafkaException as error:
-            raise refusal(error) from None
+        deadline = time.monotonic() + _SETTLING_SECONDS
+        while True:
+            try:
+                self._stages = {name: make(context) for name, make in self._factories.items()}
+                return
+            except KafkaException as error:
+                if is_lasting(error) or time.monotonic() > deadline:
+                    raise refusal(error) from None
+                time.sleep(0.2)
 
 
 def run_worker(config: Config, *, drain: bool = False, listen: str | None = None) -> None:

@@ -27,6 +27,8 @@ class Heartbeat:
     """The outage that it is waiting out, if any."""
     cause: str = ""
     """What last kept it from making progress."""
+    hang: str = ""
+    """Why its present step was interrupted, which says more than the error that this causes."""
     waited: float = 0.0
     """Seconds that its present step has spent waiting."""
     without_progress: float = 0.0
@@ -52,7 +54,8 @@ class Heartbeat:
         self.at = time.monotonic()
         self.waited = 0.0
         self.trouble = trouble
-        self.cause = trouble or self.cause
+        self.cause = self.hang or trouble or self.cause
+        self.hang = ""
 
     def progress(self) -> None:
         self.without_progress = 0.0

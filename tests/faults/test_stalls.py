@@ -109,4 +109,3 @@ class TestBehindAProxy:
             live.wait_until(lambda: get(port, "/readyz")[0] == 200, "readiness", 60)
             finish(live)
         assert_equals_scan(live, expected())
-        print(live.log())
