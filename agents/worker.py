@@ -14,7 +14,7 @@ from confluent_kafka import KafkaException
 
 from regimewatch.agents.app import StageAgent, StandaloneApp, run_stages
 from regimewatch.agents.commands.drain import DrainStage
-from regimewatch.agents.kafka.clients import Cluster, refusal
+from regimewatch.agents.kafka.clients import Cluster, is_lasting, refusal
 from regimewatch.agents.observability.health import endpoints
 from regimewatch.agents.setup import prepare
 from regimewatch.agents.stages.delivery.stage import DeliveryStage
