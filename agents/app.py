@@ -118,6 +118,7 @@ class _Runner:
         self._thread = ThreadPoolExecutor(1, name, initializer=self._heartbeat.attach)
         self._probe_interval = context.config.stall_after / SECOND / _PROBES_PER_STALL
         self._next_probe = time.monotonic() + self._probe_interval
+        self._heartbeat.has_ended = False
         self._is_suspect = False
         self._backoff = 0.0
         self._next_warning = 0.0
@@ -138,6 +139,7 @@ class _Runner:
     async def close(self) -> None:
         await self._submit(self._stage.close)
         self._thread.shutdown()
+        self._heartbeat.has_ended = True
 
     def _probe(self) -> None:
         """Progress is a while without a failure, after which no work is stuck. A client can be stuck and not fail."""

@@ -91,7 +91,7 @@ class Watchdog:
 
     def _watch(self, stage: str, heartbeat: Heartbeat, elapsed: float) -> str:
         """Gives the cause, if the stage counts as stalled."""
-        if not self._is_computing(stage, heartbeat, elapsed):
+        if not (heartbeat.has_ended or self._is_computing(stage, heartbeat, elapsed)):
             heartbeat.without_progress += elapsed
             heartbeat.waited += elapsed
         metrics.WITHOUT_PROGRESS.labels(stage).set(heartbeat.without_progress)

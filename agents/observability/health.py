@@ -34,6 +34,7 @@ class Heartbeat:
     without_progress: float = 0.0
     """Seconds."""
     is_stalled: bool = False
+    has_ended: bool = False
     thread: int | None = None
     _cpu_clock: int | None = None
 
@@ -53,6 +54,7 @@ class Heartbeat:
     def beat(self, trouble: str = "") -> None:
         self.at = time.monotonic()
         self.waited = 0.0
+        self.has_ended = False
         self.trouble = trouble
         self.cause = self.hang or trouble or self.cause
         self.hang = ""
