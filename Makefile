@@ -12,9 +12,11 @@ demo: .venv/installed
 
 # Three at a time even on two cores, since the live tests mostly wait. ARGS=-n0 runs them in turn.
 test: .venv/installed-dev
+	$(if $(ARGS),,$(BIN)/python -m tests.compile_kernels)
 	$(BIN)/pytest -q -n 3 --dist worksteal -m 'not slow' $(ARGS)
 
 test-faults: .venv/installed-dev
+	$(BIN)/python -m tests.compile_kernels
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow $(ARGS)
 
 # What needs no services and compiles no detector, so that it is quick after an edit too.

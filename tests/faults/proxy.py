@@ -21,7 +21,7 @@ def stores_scores(traffic):
 
 def forgets_messages(traffic):
     """The transaction that follows a publication."""
-    return re.search(rb"DELETE [1-9]", traffic) and b'{"type":"' in traffic and b"COPY " not in traffic
+    return re.search(rb"DELETE [1-9]", traffic) and b"publishers" in traffic
 
 
 @dataclass
