@@ -110,6 +110,7 @@ def test_a_source_partition_loses_its_tail_and_offsets_are_used_again(shop, loca
     local_services.kafka.start()
     produce_afresh(live, minutes(60))
     finish(live)
+    assert status_of(live)["records"] == len(EVENTS)
     assert_equals_scan(live, expected())
     assert f"lost {lost * MINUTE:,} offsets from {(60 - lost) * MINUTE:,} on" in " ".join(status_of(live)["notes"])
 
