@@ -29,13 +29,18 @@ class BrokerProxy:
         self.cut()
 
     def _accept(self):
-        with suppress(OSError):
+        with suppress(OSError):  # the listener is closed
             while True:
-                client, broker, emptied = self._listener.accept()[0], socket.create_connection(self._broker), {}
-                self._sockets += [client, broker]
-                for job, ends in ((self._ask, (client, broker)), (self._answer, (broker, client))):
-                    ends[1].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                    threading.Thread(target=_relay, args=(*ends, job, emptied), daemon=True).start()
+                client, _ = self._listener.accept()
+                with suppress(OSError):  # it is cut meanwhile
+                    self._connect(client)
+
+    def _connect(self, client):
+        broker, emptied = socket.create_connection(self._broker), {}
+        for job, ends in ((self._ask, (client, broker)), (self._answer, (broker, client))):
+            ends[1].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            threading.Thread(target=_relay, args=(*ends, job, emptied), daemon=True).start()
+        self._sockets += [client, broker]
 
     def _ask(self, frame, emptied):
         key, version, correlation = struct.unpack_from(">hhi", frame)
