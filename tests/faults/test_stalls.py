@@ -2,12 +2,13 @@
 
 import signal
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from types import SimpleNamespace
 
 import psutil
 import psycopg
 import pytest
+from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from regimewatch.agents.store.database import Database
 from regimewatch.console.web.listings import overview
@@ -89,6 +90,13 @@ class TestBehindAProxy:
             "listener.security.protocol.map": "PROXIED:PLAINTEXT",
         }
         with LocalServices(tmp_path / "services", kafka_properties=properties) as services:
+            # A new broker has no coordinator for groups until it has been asked for one.
+            with closing(Consumer({"bootstrap.servers": services.brokers, "group.id": "first"})) as consumer:
+                for _ in range(50):
+                    with suppress(KafkaException):
+                        consumer.committed([TopicPartition("none", 0)], 10)
+                        break
+                    time.sleep(0.2)
             yield SimpleNamespace(brokers=f"127.0.0.1:{proxy.ports[0]}", database_url=services.database_url)
 
     def test_every_client_comes_back_after_metadata_with_no_brokers(self, shop, proxy):
