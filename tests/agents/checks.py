@@ -25,7 +25,9 @@ def assert_equals_scan(live, expected):
     episodes = {}
     for alert in of_type(expected, "alert"):
         row = {name: value for name, value in alert.items() if name not in ("type", "version")}
-        episodes[alert["id"]] = row | {name: _time(row[name]) for name in ("started_at", "raised_at", "ended_at")}
+        episodes[alert["id"]] = row | {
+            name: _time(row[name]) for name in ("started_at", "raised_at", "ended_at", "last_seen")
+        }
     assert {row["id"]: row for row in live.query("SELECT * FROM alerts")} == episodes
 
     if scores := of_type(expected, "score"):
