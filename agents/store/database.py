@@ -11,6 +11,7 @@ from psycopg import sql
 from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import Connection, Table, create_engine, exc, func, select, text
 
+from regimewatch.agents.store.frozen import FROZEN_AFTER_SECONDS, ending_frozen_blockers
 from regimewatch.agents.store.interrupts import Interrupter
 from regimewatch.schemas import migrations
 from regimewatch.schemas.config import Config
@@ -86,7 +87,13 @@ class Database:
     def transaction(self) -> Iterator[Connection]:
         with self._engine.begin() as connection:
             # A frozen worker must not hold its locks against its successor.
-            connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '8s'")
+            connection.exec_driver_sql(f"SET LOCAL idle_in_transaction_session_timeout = '{FROZEN_AFTER_SECONDS}s'")
+            yield connection
+
+    @contextmanager
+    def takeover(self) -> Iterator[Connection]:
+        """A transaction that takes rows from their former owner, who may have frozen in the middle of a statement."""
+        with self.transaction() as connection, ending_frozen_blockers(self._engine, connection):
             yield connection
 
     def read(self, query: Any) -> Sequence[Any]:
@@ -96,7 +103,7 @@ class Database:
     @contextmanager
     def exclusively(self) -> Iterator[Connection]:
         """A transaction that no other worker's set-up overlaps. Failures are reported, not waited out."""
-        with self.reporting(), self._engine.begin() as connection:
+        with self.reporting(), self.takeover() as connection:
             connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '60s'")
             connection.execute(select(func.pg_advisory_xact_lock(func.hashtext(f"regimewatch {self.schema}"))))
             yield connection

@@ -11,8 +11,8 @@ from typing import Any
 from sqlalchemy import Table, delete, func, select, update
 from sqlalchemy.dialects.postgresql import insert
 
+from regimewatch.agents.kafka.clients import Position
 from regimewatch.agents.kafka.layout import Layout
-from regimewatch.agents.kafka.lookups import Position
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.faults import record_fault
 from regimewatch.agents.store.history import write_results
@@ -90,7 +90,7 @@ class ShardStore:
 
     def claim(self) -> Progress:
         """Takes the shard over. From here on, no earlier owner can commit."""
-        with self._database.transaction() as connection:
+        with self._database.takeover() as connection:
             claim = update(shards).where(*self._mine(shards))
             claim = claim.values(epoch=shards.c.epoch + 1, commit_id=self._commit_id, error=None)
             row = connection.execute(claim.returning(shards)).one_or_none()

@@ -11,6 +11,7 @@ import pytest
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.frozen import FROZEN_AFTER_SECONDS
 from regimewatch.console.web.listings import overview
 from regimewatch.deploy.local import LocalServices
 from regimewatch.deploy.ports import free_port
@@ -18,7 +19,7 @@ from tests.agents.checks import assert_equals_scan
 from tests.agents.stages.delivery.receivers import StandIn
 from tests.faults.broker_proxy import BrokerProxy
 from tests.faults.watching import expected, finish, get, minutes, produce_afresh, settle, status_of
-from tests.support import minute, of_type
+from tests.support import minute
 
 pytestmark = [pytest.mark.integration, pytest.mark.slow]
 
@@ -73,6 +74,38 @@ def test_a_frozen_postgres_is_waited_out_by_a_worker_that_is_not_ready(shop, loc
     assert_equals_scan(live, expected())
 
 
+def test_a_worker_that_froze_in_the_middle_of_a_copy_does_not_hold_up_its_successor(shop):
+    live = shop()
+    worker, _ = start(live, 40)
+    live.kill(worker)
+    with psycopg.connect(live.database_url, application_name="regimewatch") as frozen:
+        frozen.execute(f"UPDATE {live.name}.shards SET records = records + 1")
+        frozen.pgconn.exec_(f"COPY {live.name}.window_scores FROM STDIN".encode())
+        live.start()
+        live.produce(minutes(40))
+        settle(live, 80)
+        frozen.close()
+    assert "froze while it wrote to Postgres" in live.log()
+    finish(live)
+    assert_equals_scan(live, expected())
+
+
+def test_the_copy_of_another_program_is_waited_for(shop):
+    live = shop()
+    worker, _ = start(live, 40)
+    live.kill(worker)
+    with psycopg.connect(live.database_url, application_name="psql") as other:
+        other.execute(f"UPDATE {live.name}.shards SET records = records")
+        with other.cursor().copy(f"COPY {live.name}.window_scores FROM STDIN"):
+            live.start()
+            waiting = "SELECT pid FROM pg_stat_activity WHERE %s = ANY(pg_blocking_pids(pid))"
+            live.wait_until(lambda: live.query(waiting, [other.info.backend_pid]), "the worker to wait", 60)
+            time.sleep(FROZEN_AFTER_SECONDS + 3)
+    live.produce(minutes(40))
+    finish(live)
+    assert_equals_scan(live, expected())
+
+
 @pytest.fixture
 def proxy():
     ports = free_port(), free_port()
@@ -100,20 +133,27 @@ class TestBehindAProxy:
             yield SimpleNamespace(brokers=f"127.0.0.1:{proxy.ports[0]}", database_url=services.database_url)
 
     def test_every_client_comes_back_after_metadata_with_no_brokers(self, shop, proxy):
+        """librdkafka loses the cluster by a race, in one client of five or so. So there are many, and three rounds."""
+        hooks = [f"hook{number}" for number in range(12)]
         with StandIn() as receiver:
-            live = shop(f'[delivery.hook]\nkind = "webhook"\nurl = "{receiver.url}"')
+            live = shop(
+                "".join(f'[delivery.{hook}]\nkind = "webhook"\nurl = "{receiver.url}/{hook}"\n' for hook in hooks)
+            )
             _, port = start(live, 40)
             proxy.has_no_brokers = True
-            time.sleep(8)  # every client asks every three seconds
-            proxy.cut()
+            for _ in range(3):
+                time.sleep(3.5)  # every client asks every three seconds
+                proxy.cut()
             proxy.has_no_brokers = False
+            assert not receiver.requests
             produce_afresh(live, minutes(40))
             verdict = {"type": "label", "verdict": "real", "key": "north", "start": minute(1), "end": minute(2)}
             produce_afresh(live, [verdict], live.config.topic("labels"))
             settle(live, 80)
             live.wait_until(lambda: live.query("TABLE labels"), "the verdict", 60)
-            last = of_type(expected(), "alert")[-1]["id"]
-            live.wait_until(lambda: last in str(receiver.taken("/")), "the delivery", 60)
+            live.wait_until(
+                lambda: all("resolved" in str(receiver.taken(f"/{hook}")) for hook in hooks), "every delivery", 60
+            )
             live.wait_until(lambda: get(port, "/readyz")[0] == 200, "readiness", 60)
             finish(live)
         assert_equals_scan(live, expected())
