@@ -11,6 +11,7 @@ from regimewatch.console.runtime import exit_process, tune_process
 from regimewatch.console.terminal import report_failure, start_logging
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.errors import RegimewatchError, UsageError
+from regimewatch.schemas.text import printable_json
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -182,7 +183,7 @@ def status(
     from regimewatch.console.status import status_lines
 
     found = read_status(settings)
-    print(msgspec.json.encode(found).decode() if as_json else "\n".join(status_lines(found)))
+    print(printable_json(msgspec.json.encode(found)) if as_json else "\n".join(status_lines(found)))
 
 
 @app.command()

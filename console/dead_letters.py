@@ -8,6 +8,7 @@ from regimewatch.agents.commands.replay import read_letters, replay_letters
 from regimewatch.console.summary import count, table
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.messages import DeadLetter
+from regimewatch.schemas.text import printable_json
 
 _SHOWN = 20
 
@@ -17,7 +18,7 @@ def list_letters(config: Config, stream: str | None, cause: str | None, *, jsonl
     counts, first = Counter[tuple[str, str]](), dict[tuple[str, str], list[DeadLetter]]()
     for letter in read_letters(config, stream, cause):
         if jsonl:
-            print(msgspec.json.encode(letter).decode())
+            print(printable_json(msgspec.json.encode(letter)))
         counts[letter.stream, letter.cause] += 1
         if counts[letter.stream, letter.cause] <= (_SHOWN if cause else 1):
             first.setdefault((letter.stream, letter.cause), []).append(letter)

@@ -11,6 +11,7 @@ from regimewatch.console.terminal import note, printable
 from regimewatch.pipeline.backtest.backtest import Backtest
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.schemas.streams import Stream
+from regimewatch.schemas.text import printable_json
 
 
 def run_scan(
@@ -30,7 +31,8 @@ def run_scan(
             if report:
                 found.add(results)
             if jsonl:
-                sys.stdout.buffer.write(encoder.encode_lines(results.in_time_order(name, scores=scores)))
+                lines = encoder.encode_lines(results.in_time_order(name, scores=scores))
+                sys.stdout.buffer.write(printable_json(lines).encode())
                 continue
             summary.add(results.messages)
             for tally in results.regime_counts:

@@ -10,6 +10,7 @@ from regimewatch.console.terminal import note, printable
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.messages import Alert, RegimeShift
 from regimewatch.schemas.resolutions import resolved_as
+from regimewatch.schemas.text import printable_json
 
 _RECENT_MESSAGES = 20
 """How far back `tail` starts, without --from-start."""
@@ -27,7 +28,7 @@ def run_tail(config: Config, stream: str | None, *, jsonl: bool, from_start: boo
                 note(printable(f"Skipped a message that is neither an alert nor a shift: {error}"))
                 continue
             if stream in (None, message.stream):
-                print(value.decode() if jsonl else printable(_line(message)), flush=True)
+                print(printable_json(value) if jsonl else printable(_line(message)), flush=True)
 
 
 def _line(message: RegimeShift | Alert) -> str:

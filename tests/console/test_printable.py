@@ -1,4 +1,5 @@
 import csv
+import json
 import logging
 import sys
 import unicodedata
@@ -8,7 +9,7 @@ import pytest
 from regimewatch.console import terminal
 from regimewatch.console.web import export
 from regimewatch.console.web.answers import Reason
-from regimewatch.schemas.text import printable
+from regimewatch.schemas.text import printable, printable_json
 
 BIDI_CONTROLS = "\u061c\u200e\u200f\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
 
@@ -41,3 +42,10 @@ def test_a_traceback_in_the_log():
     except ValueError:
         record = logging.LogRecord("regimewatch", logging.ERROR, "", 0, "failed", (), sys.exc_info())
     assert terminal._Formatter().format(record).endswith("\nValueError: key\\x1b[2J")
+
+
+@pytest.mark.parametrize("key", ["a\x7f", "é\x1b\x9b\\\u2028" + BIDI_CONTROLS])
+def test_json_for_a_terminal_has_no_controls_and_means_the_same(key):
+    first, second = printable_json(2 * (json.dumps({"key": key}, ensure_ascii=False) + "\n").encode()).splitlines()
+    assert first.isprintable()
+    assert json.loads(first) == json.loads(second) == {"key": key}
