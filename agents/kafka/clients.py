@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from confluent_kafka import (
     Consumer,
@@ -30,6 +30,7 @@ TIMEOUT = 5.0
 """Seconds that one request to Kafka may take."""
 
 _Client = TypeVar("_Client")
+_EARLIEST, _LATEST = OffsetSpec.earliest(), OffsetSpec.latest()  # type: ignore[no-untyped-call]
 
 # Waiting cures none of these.
 _LASTING = {
@@ -55,6 +56,18 @@ _LIMITED_PROPERTIES = {
     KafkaError.INVALID_SESSION_TIMEOUT: "session.timeout.ms",
     KafkaError.INVALID_TRANSACTION_TIMEOUT: "transaction.timeout.ms",
 }
+
+
+class Position(NamedTuple):
+    """A place in a partition. An offset can be used again after a loss, but only under a higher leader epoch."""
+
+    offset: int
+    epoch: int | None = None
+    """Of the records just before it, if that is known."""
+
+
+def _offsets(positions: Mapping[int, Position]) -> dict[int, int]:
+    return {partition: position.offset for partition, position in positions.items()}
 
 
 def is_lasting(error: KafkaException) -> bool:
@@ -163,9 +176,9 @@ class Cluster:
         deadline, created = time.monotonic() + 4 * TIMEOUT, False
         while True:
             try:
-                found = self.admin.describe_topics(TopicCollection([topic]), request_timeout=TIMEOUT)[topic].result()
+                topic_id = self.topic_id(topic)
                 self.ends(topic)  # answers once every partition has a leader
-                return str(found.topic_id)
+                return topic_id
             except KafkaException as error:
                 if is_lasting(error) or time.monotonic() > deadline:
                     raise
@@ -177,29 +190,42 @@ class Cluster:
                 else:
                     time.sleep(0.05)
 
+    def topic_id(self, topic: str) -> str:
+        """It changes when a topic is deleted and made again."""
+        return str(self._describe(topic).topic_id)
+
     def partitions(self, topic: str) -> list[int]:
-        found = self.admin.describe_topics(TopicCollection([topic]), request_timeout=TIMEOUT)[topic].result()
-        return sorted(partition.id for partition in found.partitions)
+        return sorted(partition.id for partition in self._describe(topic).partitions)
 
     def ends(self, topic: str) -> dict[int, int]:
         """For each partition, the offset after the last record that a read_committed consumer can be given."""
-        return self._offsets(topic, OffsetSpec.latest())  # type: ignore[no-untyped-call]
+        return _offsets(self.positions(topic, _LATEST))
+
+    def log_ends(self, topic: str) -> dict[int, Position]:
+        """Past open transactions, whose records and those behind them are still to come. With the leaders' epochs."""
+        return self.positions(topic, _LATEST, IsolationLevel.READ_UNCOMMITTED)
 
     def written(self, topic: str) -> dict[int, int]:
-        """Like `ends`, but past open transactions, whose records and those behind them are still to come."""
-        return self._offsets(topic, OffsetSpec.latest(), IsolationLevel.READ_UNCOMMITTED)  # type: ignore[no-untyped-call]
+        """The offsets of `log_ends`."""
+        return _offsets(self.log_ends(topic))
 
     def beginnings(self, topic: str) -> dict[int, int]:
-        return self._offsets(topic, OffsetSpec.earliest())  # type: ignore[no-untyped-call]
+        return _offsets(self.positions(topic, _EARLIEST))
 
-    def _offsets(self, topic: str, which: Any, level: IsolationLevel = IsolationLevel.READ_COMMITTED) -> dict[int, int]:
+    def positions(
+        self, topic: str, which: OffsetSpec, level: IsolationLevel = IsolationLevel.READ_COMMITTED
+    ) -> dict[int, Position]:
         asked = {TopicPartition(topic, partition): which for partition in self.partitions(topic)}
         answers = self.admin.list_offsets(asked, isolation_level=level, request_timeout=TIMEOUT)
         try:
-            return {place.partition: answer.result().offset for place, answer in answers.items()}
+            found = {place.partition: answer.result() for place, answer in answers.items()}
         except KafkaException:
             self.admin.list_topics(topic, TIMEOUT)  # or the client goes on believing in the leaders that it has cached
             raise
+        return {partition: Position(each.offset, each.leader_epoch) for partition, each in found.items()}
+
+    def _describe(self, topic: str) -> Any:
+        return self.admin.describe_topics(TopicCollection([topic]), request_timeout=TIMEOUT)[topic].result()
 
     def _create(self, topic: NewTopic) -> None:
         try:

@@ -3,40 +3,24 @@
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any
 
 from confluent_kafka import (
     Consumer,
-    IsolationLevel,
     KafkaError,
     KafkaException,
     Message,
-    TopicCollection,
     TopicPartition,
 )
 from confluent_kafka.admin import ConfigResource, OffsetSpec  # type: ignore[attr-defined]
 
-from regimewatch.agents.kafka.clients import TIMEOUT, Cluster, timed_out
+from regimewatch.agents.kafka.clients import TIMEOUT, Cluster, Position, timed_out
 
 _DEFAULT_MESSAGE_BYTES = 1_048_588
 """Kafka's own default for a topic's `max.message.bytes`."""
 _BATCH_OVERHEAD_BYTES = 1024
 """Kept free for the headers of a batch and a record, which count toward that limit."""
 _READING = {"enable.partition.eof": True, "auto.offset.reset": "earliest", "fetch.wait.max.ms": 5}
-
-
-class Position(NamedTuple):
-    """A place in a partition. An offset can be used again after a loss, but only under a higher leader epoch."""
-
-    offset: int
-    epoch: int | None = None
-    """Of the records just before it, if that is known."""
-
-
-def topic_id(cluster: Cluster, topic: str) -> str:
-    """It changes when a topic is deleted and made again."""
-    answers = cluster.admin.describe_topics(TopicCollection([topic]), request_timeout=TIMEOUT)
-    return str(answers[topic].result().topic_id)
 
 
 def topic_settings(cluster: Cluster, topic: str) -> dict[str, str]:
@@ -57,27 +41,10 @@ def largest_message(cluster: Cluster, topic: str) -> int:
     return min(limit, cluster.max_message_bytes) - _BATCH_OVERHEAD_BYTES
 
 
-def log_ends(cluster: Cluster, topic: str) -> dict[int, Position]:
-    """As `Cluster.written`, with the epoch of each partition's present leader."""
-    spec = OffsetSpec.latest()  # type: ignore[no-untyped-call]
-    asked = {TopicPartition(topic, partition): spec for partition in cluster.partitions(topic)}
-    answers = cluster.admin.list_offsets(
-        asked, isolation_level=IsolationLevel.READ_UNCOMMITTED, request_timeout=TIMEOUT
-    )
-    try:
-        found = {place.partition: answer.result() for place, answer in answers.items()}
-    except KafkaException:
-        cluster.admin.list_topics(topic, TIMEOUT)  # or the client goes on believing in the leaders that it has cached
-        raise
-    return {partition: Position(each.offset, each.leader_epoch) for partition, each in found.items()}
-
-
 def offsets_since(cluster: Cluster, topic: str, seconds: float) -> dict[int, int]:
     """The first offset written in the last so many seconds, for the partitions that have one."""
     spec = OffsetSpec.for_timestamp(max(int((time.time() - seconds) * 1000), 0))
-    asked = {TopicPartition(topic, partition): spec for partition in cluster.partitions(topic)}
-    answers = cluster.admin.list_offsets(asked, request_timeout=TIMEOUT)
-    return {place.partition: offset for place, answer in answers.items() if (offset := answer.result().offset) >= 0}
+    return {partition: found.offset for partition, found in cluster.positions(topic, spec).items() if found.offset >= 0}
 
 
 def read_between(

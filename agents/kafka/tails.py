@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from regimewatch.agents.kafka.clients import Cluster
-from regimewatch.agents.kafka.lookups import Position, last_shared
+from regimewatch.agents.kafka.clients import Cluster, Position
+from regimewatch.agents.kafka.lookups import last_shared
 
 
 class TailCheck:

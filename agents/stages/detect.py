@@ -12,7 +12,6 @@ from confluent_kafka import KafkaError, KafkaException
 from regimewatch.agents.kafka.blocks import Block
 from regimewatch.agents.kafka.clients import is_lasting
 from regimewatch.agents.kafka.dead_letters import DeadLetterWriter
-from regimewatch.agents.kafka.lookups import log_ends
 from regimewatch.agents.kafka.reader import Place, Reader
 from regimewatch.agents.kafka.tails import TailCheck
 from regimewatch.agents.observability import metrics
@@ -72,7 +71,7 @@ class DetectStage:
             with self._guard(place):
                 self._accept(place, message, now)
             self._limit_memory(place)
-        ends = cache(partial(log_ends, self._context.cluster))
+        ends = cache(self._context.cluster.log_ends)
         for place, shard in list(self._shards.items()):
             with self._guard(place):
                 shard.advance(partial(ends, shard.layout.source), self._tails[shard.layout.stream], now)
@@ -152,8 +151,7 @@ class DetectStage:
     def _take_block(self, place: Place, shard: Shard, message: Any, now: int) -> None:
         token = (message.key() or b"").decode(errors="replace")
         if shard.progress.former_token and token == shard.layout.token:
-            if shard.commit(self._dead_letters):
-                self._context.news.set()
+            self._store(place, shard)
             shard.leave_former_topic()
         is_ours = token == (shard.progress.former_token or shard.layout.token)
         what = f"Block {message.offset()} of {place[0]}[{place[1]}]"
@@ -175,12 +173,15 @@ class DetectStage:
         for place in sorted(places, key=lambda place: not self._shards[place].urgent):
             with self._guard(place):
                 if shard := self._shards.get(place):
-                    if shard.commit(self._dead_letters):
-                        self._context.news.set()
-                    self._committed_blocks[place] = shard.progress.next_block
-                    self._evict(place)
+                    self._store(place, shard)
         self._committed_at = self._clock()
         self._commit_took = self._committed_at - started
+
+    def _store(self, place: Place, shard: Shard) -> None:
+        if shard.commit(self._dead_letters):
+            self._context.news.set()
+        self._committed_blocks[place] = shard.progress.next_block
+        self._evict(place)
 
     @contextmanager
     def _guard(self, place: Place) -> Iterator[None]:

@@ -10,8 +10,8 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from regimewatch.agents.kafka.blocks import OFFSET_BITS, Block, Span, split
+from regimewatch.agents.kafka.clients import Position
 from regimewatch.agents.kafka.dead_letters import attach
-from regimewatch.agents.kafka.lookups import Position
 from regimewatch.pipeline.core.batch import Batch, Reject
 from regimewatch.pipeline.formats.records.decoder import Records
 

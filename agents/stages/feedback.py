@@ -12,7 +12,6 @@ from sqlalchemy import insert, select
 from sqlalchemy.dialects.postgresql import insert as upsert
 
 from regimewatch.agents.kafka.dead_letters import MAX_VALUE_BYTES
-from regimewatch.agents.kafka.lookups import topic_id
 from regimewatch.agents.kafka.topics import LABELS
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import labels, models
@@ -73,7 +72,7 @@ class FeedbackStage:
             return None
         cluster, stored = self._context.cluster, self._stored_offsets()
         has_gone_back = any(stored.get(partition, 0) < offset for partition, offset in self._handled.items())
-        if has_gone_back or topic_id(cluster, self._topic) != self._topic_id:
+        if has_gone_back or cluster.topic_id(self._topic) != self._topic_id:
             self.close()
         elif any(self._reached.get(partition, 0) < end for partition, end in cluster.ends(self._topic).items()):
             return f"Verdicts are waiting in {self._topic}, but none is fetched"

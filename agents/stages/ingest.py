@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from regimewatch.agents.kafka.backpressure import Backpressure
 from regimewatch.agents.kafka.block_producer import BlockProducer
 from regimewatch.agents.kafka.blocks import OFFSET_BITS, Block, Span
-from regimewatch.agents.kafka.clients import is_lasting
-from regimewatch.agents.kafka.lookups import Position, largest_message, last_shared, topic_id
+from regimewatch.agents.kafka.clients import Position, is_lasting
+from regimewatch.agents.kafka.lookups import largest_message, last_shared
 from regimewatch.agents.kafka.reader import Place, Reader
 from regimewatch.agents.kafka.registry import open_registry
 from regimewatch.agents.stages.encoder import BlockEncoder, origins
@@ -67,7 +67,7 @@ class IngestStage:
 
     def handle(self, batch: Sequence[Message]) -> None:
         # After the fetch, since the client follows a topic that is made again and keeps its old offsets.
-        if batch and topic_id(self._context.cluster, self._layout.source) != self._layout.source_id:
+        if batch and self._context.cluster.topic_id(self._layout.source) != self._layout.source_id:
             self._context.restart(f"The topic {self._layout.source} has been made again")
         elif batch:
             try:

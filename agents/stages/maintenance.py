@@ -7,7 +7,7 @@ from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from regimewatch.agents.kafka.clients import TIMEOUT
 from regimewatch.agents.kafka.layout import Layout
-from regimewatch.agents.kafka.lookups import offsets_since, topic_id
+from regimewatch.agents.kafka.lookups import offsets_since
 from regimewatch.agents.observability import metrics
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import outbox
@@ -68,7 +68,7 @@ class MaintenanceStage:
             return f"Stream {layout.stream!r} has been reset, restored or registered again"
         for topic, known in ((layout.source, layout.source_id), (layout.blocks, layout.blocks_id)):
             try:
-                if topic_id(self._context.cluster, topic) != known:
+                if self._context.cluster.topic_id(topic) != known:
                     return f"The topic {topic} has been made again"
             except KafkaException as error:
                 # A source is waited for, since its owner chooses its settings.

@@ -1,6 +1,5 @@
 """The publish stage: relays the outbox to the output topics, exactly once."""
 
-import logging
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -13,13 +12,11 @@ from confluent_kafka import KafkaError, Message, TopicPartition
 from regimewatch.agents.kafka.clients import TIMEOUT
 from regimewatch.agents.kafka.dead_letters import cut_to_fit
 from regimewatch.agents.kafka.layout import Layout
-from regimewatch.agents.kafka.lookups import largest_message, read_between, topic_id
+from regimewatch.agents.kafka.lookups import largest_message, read_between
 from regimewatch.agents.kafka.topics import DEAD_LETTERS, OUTPUTS
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import outbox
 from regimewatch.agents.store.outbox import Mark, OutboxMovedError, PublisherStore
-
-log = logging.getLogger("regimewatch")
 
 _POLL_SECONDS = 0.1  # other workers' commits are not signalled
 _IDLE_MARK_SECONDS = 60
@@ -47,16 +44,16 @@ class Relay:
         self._producer = context.cluster.producer(settings)
         self._producer.init_transactions(2 * TIMEOUT)
         self._store = PublisherStore(context.database, layout.stream)
-        self._marks: dict[str, Mark] = {}
-        self._marked_at = 0.0
+        self._has_read_back = False
 
     def waiting(self) -> Sequence[Any]:
-        if not self._marks:
+        if not self._has_read_back:
             self._read_back()
+            self._has_read_back = True
         if outbox.has_waiting(self._context.database, self._layout.stream):
             return self._store.waiting()
-        if time.monotonic() - self._marked_at > _IDLE_MARK_SECONDS:
-            self._settle(self._ends(), [])
+        if time.monotonic() - self._store.settled_at > _IDLE_MARK_SECONDS:
+            self._store.settle(self._ends(), [])
         return []
 
     def publish(self, rows: Sequence[Any]) -> None:
@@ -70,13 +67,13 @@ class Relay:
                 fresh.append(row)
         if fresh:
             self._send(fresh)
-        self._settle(self._marks, rows, used)
+        self._store.settle(self._store.marks, rows, used)
 
     def close(self) -> None:
         self._producer.purge()
 
     def _send(self, rows: Sequence[Any]) -> None:
-        marks = {topic: self._marks[suffix].offsets for suffix, topic in self._topics.items()}
+        marks = {topic: self._store.marks[suffix].offsets for suffix, topic in self._topics.items()}
 
         def on_delivery(error: KafkaError | None, message: Any) -> None:
             if error is None:  # or the commit fails
@@ -93,7 +90,7 @@ class Relay:
 
     def _read_back(self) -> None:
         ends = self._ends()
-        if self._store.marks is None:
+        if not self._store.marks:
             self._store.forget_before(self._released_positions())
         found = Counter[bytes]()
         for suffix, end in ends.items():
@@ -107,7 +104,7 @@ class Relay:
             if found[identity := outbox.identity(row.value)]:
                 found[identity] -= 1
                 settled.append(row)
-        self._settle(ends, settled, unknown=+found)
+        self._store.settle(ends, settled, unknown=+found)
         if count := found.total():
             self._context.report_fault(
                 self._layout.stream,
@@ -124,14 +121,7 @@ class Relay:
 
     def _ends(self) -> dict[str, Mark]:
         cluster = self._context.cluster
-        return {
-            suffix: Mark(topic_id(cluster, topic), cluster.written(topic)) for suffix, topic in self._topics.items()
-        }
-
-    def _settle(self, marks: dict[str, Mark], rows: Sequence[Any], *more: Any, **named: Any) -> None:
-        self._store.settle(marks, rows, *more, **named)
-        self._marks = marks
-        self._marked_at = time.monotonic()
+        return {suffix: Mark(cluster.topic_id(topic), cluster.written(topic)) for suffix, topic in self._topics.items()}
 
     def _released_positions(self) -> dict[int, int]:
         """The first release recorded how far it had published each shard's outbox as a group's offsets."""

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.agents.kafka.blocks import OFFSET_BITS, Block
+from regimewatch.agents.kafka.clients import Position
 from regimewatch.agents.kafka.dead_letters import DeadLetterWriter
 from regimewatch.agents.kafka.layout import Layout
-from regimewatch.agents.kafka.lookups import Position
 from regimewatch.agents.kafka.tails import TailCheck
 from regimewatch.agents.observability import metrics
 from regimewatch.agents.stages.source_progress import Admission, admit

@@ -1,6 +1,7 @@
 """Messages that are stored but not yet known to be published, and what the output topics are known to hold."""
 
 import secrets
+import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from hashlib import blake2b
@@ -73,11 +74,12 @@ class PublisherStore:
         self._database = database
         self._stream = stream
         self._turn = secrets.randbits(63)
-        with database.transaction() as connection:
+        with database.takeover() as connection:
             claim = update(publishers).where(publishers.c.stream == stream).values(turn=self._turn)
             stored = connection.scalar(claim.returning(publishers.c.marks))
-        self.marks = msgspec.convert(stored, dict[str, Mark] | None, str_keys=True)
-        """By topic. None for a stream that only the first release has published."""
+        self.marks = msgspec.convert(stored, dict[str, Mark] | None, str_keys=True) or {}
+        """By topic. Empty for a stream that only the first release has published."""
+        self.settled_at = time.monotonic()
 
     def waiting(self) -> Sequence[Any]:
         """The oldest rows, bounded in count and size."""
@@ -120,6 +122,7 @@ class PublisherStore:
                 )
         self._turn = turn
         self.marks = marks
+        self.settled_at = time.monotonic()
 
     def forget_before(self, positions: dict[int, int]) -> None:
         """Deletes each shard's rows before its position."""
