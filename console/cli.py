@@ -281,6 +281,20 @@ def label(
     run_label(settings, stream, words[-1], alert, {"key": key, "start": start, "end": end, "note": note})
 
 
+@app.command("test-receiver")
+def send_test_alert(
+    context: typer.Context,
+    name: Annotated[str, typer.Argument(metavar="NAME", help="As in [delivery.NAME].")],
+    config: ConfigFile = None,
+) -> None:
+    """Send a test alert to a receiver."""
+    settings = _load(context, config)
+    from regimewatch.agents.commands.try_receiver import try_receiver
+
+    alert = try_receiver(settings, name)
+    print(f"{name} took the test alert {alert.id}. No message will resolve it.")
+
+
 def main() -> None:
     tune_process()
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -7,15 +7,29 @@ from msgspec import Struct
 from regimewatch.schemas.connections import Secret
 from regimewatch.schemas.messages import Severity
 
+_PAGERDUTY_URL = "https://events.pagerduty.com/v2/enqueue"
+
 
 class Receiver(Struct, kw_only=True):
     """Where alerts are delivered, and which of them."""
 
-    kind: Literal["webhook", "slack", "alertmanager"]
-    url: Secret
+    kind: Literal["webhook", "slack", "teams", "pagerduty", "alertmanager"]
+    url: Secret = ""
+    routing_key: Secret = ""
+    """PagerDuty's integration key."""
     streams: list[str] | None = None
     min_severity: Severity = "warning"
     headers: dict[str, Secret] = {}
+
+    def __post_init__(self) -> None:
+        if self.kind == "pagerduty":
+            if not self.routing_key:
+                raise ValueError("`routing_key` is missing. Add the key of the service's Events API v2 integration")
+            self.url = self.url or _PAGERDUTY_URL
+        elif self.routing_key:
+            raise ValueError('`routing_key` is for PagerDuty. Remove it, or set kind = "pagerduty"')
+        if not self.url:
+            raise ValueError("`url` is missing. Add it")
 
     def __repr__(self) -> str:
         return f"Receiver({self.kind!r}, ...)"  # a webhook's URL is its password

@@ -3,29 +3,26 @@
 import logging
 import random
 from collections.abc import Sequence
-from datetime import UTC, datetime
 
 from regimewatch.agents.observability import metrics
-from regimewatch.agents.stages.delivery import payloads
-from regimewatch.agents.stages.delivery.transport import Transport
+from regimewatch.agents.stages.delivery.sender import Sender
+from regimewatch.agents.stages.delivery.wording import SEVERITIES
 from regimewatch.schemas.messages import Alert
 from regimewatch.schemas.receivers import Receiver
 
 log = logging.getLogger("regimewatch")
 
-MOST_IN_GROUP = 1000
 _MAX_BACKOFF_SECONDS = 20.0
 _MOST_REMEMBERED = 200_000
-# After one request, what follows is gathered for so many seconds. People read Slack, so it gathers for longer.
-_SPACING_SECONDS = {"webhook": 1.0, "alertmanager": 1.0, "slack": 5.0}
 
 
 class Notifier:
     """Gathers one receiver's alerts into groups, and tries each group again until it is taken."""
 
     def __init__(self, name: str, receiver: Receiver, page: str | None) -> None:
-        self._name, self._receiver, self._page = name, receiver, page
-        self._transport = Transport(name, receiver)
+        self._name, self._receiver = name, receiver
+        self._sender = Sender(name, receiver, page)
+        self.pace = self._sender.pace
         self._opened_as: dict[str, str] = {}
         self._group: list[Alert] = []  # stays the same from one try to the next, and so keeps its id
         self._backoff = 0.0
@@ -39,7 +36,7 @@ class Notifier:
     def add(self, alerts: Sequence[Alert]) -> None:
         receiver = self._receiver
         for alert in alerts:
-            grave = payloads.SEVERITIES.index(alert.severity) >= payloads.SEVERITIES.index(receiver.min_severity)
+            grave = SEVERITIES.index(alert.severity) >= SEVERITIES.index(receiver.min_severity)
             if (receiver.streams is None or alert.stream in receiver.streams) and (
                 grave or alert.id in self._opened_as
             ):
@@ -57,13 +54,9 @@ class Notifier:
         if self.idle or now < self.next_try:
             return
         if not self._group:
-            self._group, self.waiting = self.waiting[:MOST_IN_GROUP], self.waiting[MOST_IN_GROUP:]
-        group, kind = self._group, self._receiver.kind
-        if kind == "alertmanager":
-            payload = payloads.alertmanager(group, self._page, self._opened_as, datetime.now(UTC))
-        else:
-            payload = (payloads.slack if kind == "slack" else payloads.webhook)(group, self._page)
-        failure = self._transport.post(payload, payloads.group_id(group))
+            self._group, self.waiting = self.waiting[: self.pace.most], self.waiting[self.pace.most :]
+        group = self._group
+        failure = self._sender.send(group, self._opened_as)
         metrics.DELIVERIES.labels(self._name, "failed" if failure else "delivered").inc()
         if failure and not failure.about_content:
             self._backoff = min(2 * self._backoff or 1, _MAX_BACKOFF_SECONDS)
@@ -71,7 +64,7 @@ class Notifier:
             log.warning("Delivery to %s failed (%s), and is tried again in %.0f s", self._name, failure.cause, wait)
             self.next_try = now + wait
             return
-        self._backoff, self.next_try = 0.0, now + _SPACING_SECONDS[kind]
+        self._backoff, self.next_try = 0.0, now + self.pace.spacing
         if failure and group[1:]:  # too large, or one of them is at fault
             self._group, self.waiting = group[: len(group) // 2], group[len(group) // 2 :] + self.waiting
             return

@@ -12,7 +12,7 @@ from sqlalchemy import select
 from regimewatch.agents.kafka.clients import TIMEOUT
 from regimewatch.agents.kafka.lookups import member_trouble
 from regimewatch.agents.kafka.topics import ALERTS
-from regimewatch.agents.stages.delivery.notifier import MOST_IN_GROUP, Notifier
+from regimewatch.agents.stages.delivery.notifier import Notifier
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store.history import alert_of_row
 from regimewatch.schemas.messages import Alert
@@ -48,7 +48,7 @@ class DeliveryStage:
         if not self._notifier.idle or time.monotonic() < self._notifier.next_try:
             time.sleep(0.1)
             return []
-        return self._consumer.consume(MOST_IN_GROUP, 0.3)
+        return self._consumer.consume(self._notifier.pace.most, 0.3)
 
     def handle(self, batch: Sequence[Any]) -> None:
         for message in batch:

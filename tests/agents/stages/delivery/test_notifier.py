@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from regimewatch.agents.stages.delivery.notifier import Notifier
 from regimewatch.agents.stages.delivery.payloads import alertmanager
 from regimewatch.deploy.ports import free_port
+from regimewatch.schemas.connections import Source
 from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.messages import Alert, Reason
 from regimewatch.schemas.receivers import Receiver
@@ -145,3 +146,66 @@ def test_secrets_are_sent_but_never_logged(server, caplog):
     assert "hunter2" not in caplog.text
     with pytest.raises(ConfigError, match=r"^delivery.team.url is not a URL. Write it as https://host/path.$"):
         courier_for("file:///hunter2", [])
+
+
+def test_pagerduty_gets_one_event_a_request_at_its_pace(server, monkeypatch):
+    monkeypatch.setenv("KEY", "k" * 32 + "\n")
+    again = replace(OPEN, key="north", severity="critical", previous="a9", last_seen=START)
+    ended = replace(again, status="resolved", resolution="recovered")
+    notifier = courier_for(server.url, [again, ended], "pagerduty", routing_key=Source(env="KEY"))
+    notifier.attempt(0)
+    notifier.attempt(0.4)
+    (trigger,) = server.taken("/")
+    notifier.attempt(0.5)
+    identity = {"routing_key": "k" * 32, "dedup_key": "a0"}
+    assert server.taken("/")[1:] == [identity | {"event_action": "resolve"}]
+    assert trigger.items() >= (identity | {"event_action": "trigger"}).items()
+    assert trigger["links"][0]["href"] == "https://watch.example/alerts/a0"
+    payload = trigger["payload"]
+    assert (payload["summary"], payload["source"]) == (f"shop/north: {REASON.text}", "shop/north")
+    assert (payload["severity"], payload["custom_details"]["previous"]) == ("critical", "a9")
+    assert notifier.idle
+
+
+def test_pagerduty_loses_no_page_to_a_wrong_key_and_the_key_stays_out_of_the_log(server, caplog):
+    server.answer = lambda *_: (400, {})
+    notifier = courier_for(server.url, [OPEN], "pagerduty", routing_key="the-secret")
+    notifier.attempt(0)
+    server.answer = lambda *_: (200, {})
+    notifier.attempt(60)
+    assert [each["dedup_key"] for each in server.taken("/")] == ["a0"]
+    assert "check `routing_key`" in caplog.text
+    assert "the-secret" not in caplog.text
+
+
+def test_long_text_is_cut_to_what_pagerduty_and_teams_take(server):
+    long = "\U0001f525" * 5000
+    storm = [replace(OPEN, id=f"a{n}", key=long, reasons=[replace(REASON, text=long)] * 5) for n in range(1000)]
+    courier_for(f"{server.url}/pager", storm, "pagerduty", routing_key="k").attempt(0)
+    courier_for(f"{server.url}/teams", storm, "teams").attempt(0)
+    (event,), (message,) = server.taken("/pager"), server.taken("/teams")
+    assert 1000 < len(event["payload"]["summary"].encode()) <= 1024
+    assert len(json.dumps(message)) < 28_000
+
+
+def test_a_storm_is_one_teams_card_and_devices_text_stays_text(server):
+    reason = replace(REASON, text="[click](http://x) {{{DATE(2024-01-01T00:00:00Z)}}\u202e")
+    storm = [replace(OPEN, id=f"a{n}", score=n, reasons=[reason]) for n in range(300)]
+    courier_for(server.url, storm, "teams").attempt(0)
+    (message,) = server.taken("/")
+    (attachment,) = message["attachments"]
+    assert (message["type"], attachment["contentType"]) == ("message", "application/vnd.microsoft.card.adaptive")
+    body = attachment["content"]["body"]
+    runs = [run for block in body for run in block["inlines"]]
+    assert {(block["type"], block["inlines"][0]["type"]) for block in body} == {("RichTextBlock", "TextRun")}
+    assert (runs[0]["text"], runs[-1]["text"]) == ("300 alerts: 300 warning", "and 290 more")
+    assert runs[1]["selectAction"] == {"type": "Action.OpenUrl", "url": "https://watch.example/alerts/a299"}
+    assert runs[2]["text"] == r"[click](http://x) { { {DATE(2024-01-01T00:00:00Z)}}\u202e"
+
+
+@pytest.mark.parametrize(("resolution", "colour"), [("recovered", "Good"), ("accepted", "Default")])
+def test_only_a_recovery_is_green_in_teams(server, resolution, colour):
+    courier_for(server.url, [replace(OPEN, status="resolved", resolution=resolution)], "teams").attempt(0)
+    (title,) = server.taken("/")[0]["attachments"][0]["content"]["body"][0]["inlines"]
+    assert title["color"] == colour
+    assert title["text"].startswith(f"Resolved ({resolution}")
