@@ -75,6 +75,7 @@ def views(keys):
         found[f"timeline{name}"] = f"/timeline?{own}{more}", [f"timeline?{own}{more}", f"alerts?{own}"]
     simple = {"alerts": "alerts", "alerts, worst first": "alerts?order=worst", "alert": "alerts/a0-0"}
     simple["regime"] = "regime?stream=fleet&key=d2&regime=2"
+    found["fleet"] = "/fleet", ["heatmap?stream=fleet"]
     return found | {name: (f"/{path}", [path]) for name, path in simple.items()}
 
 

@@ -85,6 +85,13 @@ class Overview(BaseModel):
     idle_seconds: float | None = Field(description="Since a worker last stored a score.")
 
 
+class LastReading(BaseModel):
+    at: datetime = Field(description="The latest time in a closed window.")
+    values: dict[str, float] = Field(
+        description="By channel, while that window is kept. For events, their count in it."
+    )
+
+
 # A row of the list of keys.
 class KeyState(BaseModel):
     stream: str
@@ -95,6 +102,28 @@ class KeyState(BaseModel):
     regime_since: datetime | None
     alert: Episode | None = Field(description="The gravest that is open, or else its latest.")
     open_alerts: int
+    last_reading: LastReading | None = None
+
+
+# The gravest alert of a key in one stretch of time.
+class HeatmapCell(BaseModel):
+    alert: str = Field(description="Its id.")
+    severity: str
+    text: str = Field(description="Its first reason.")
+
+
+class HeatmapRow(BaseModel):
+    key: str
+    cells: list[HeatmapCell | None]
+
+
+class Heatmap(BaseModel):
+    stream: str
+    start: datetime
+    step_seconds: float = Field(description="The length of each column.")
+    alerts: list[int] = Field(description="How many were open in each column, on all keys.")
+    alerted_keys: int
+    rows: list[HeatmapRow] = Field(description="The keys with the gravest alerts, by name.")
 
 
 class Regime(BaseModel):

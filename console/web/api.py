@@ -14,6 +14,7 @@ from regimewatch.agents.store.database import Database
 from regimewatch.console.web import answers, listings
 from regimewatch.console.web.evidence import evidence
 from regimewatch.console.web.export import as_csv
+from regimewatch.console.web.fleet import stored_heatmap
 from regimewatch.console.web.history import NotFoundError
 from regimewatch.console.web.regime import regime_detail
 from regimewatch.console.web.shapelets import shapelet_model
@@ -21,7 +22,7 @@ from regimewatch.console.web.stored import StoredHistory
 from regimewatch.console.web.timeline import settings_of, timeline
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import suggest
-from regimewatch.schemas.messages import Label
+from regimewatch.schemas.messages import Label, Resolution, Severity
 from regimewatch.schemas.tables import regimes
 
 
@@ -84,8 +85,10 @@ def routes(config: Config, database: Database) -> APIRouter:
         key: Text | None = None,
         search: Search = "",
         status: Literal["open", "resolved"] | None = None,
+        severity: Severity | None = None,
+        resolution: Resolution | None = None,
     ) -> Any:
-        return listings.select_alerts(streams, key, search, status)
+        return listings.select_alerts(streams, search, status, key=key, severity=severity, resolution=resolution)
 
     @router.get("/streams")
     def streams() -> list[answers.StreamSettings]:
@@ -102,7 +105,16 @@ def routes(config: Config, database: Database) -> APIRouter:
         streams: Annotated[list[str], Depends(chosen)], search: Search = "", offset: Offset = 0, limit: Limit = 25
     ) -> answers.Page[answers.KeyState]:
         """Keys with an open alert, the gravest first; then by their latest alert; then by name."""
-        return listings.list_keys(database, streams, search, offset, limit)
+        return listings.list_keys(database, {name: config.streams[name] for name in streams}, search, offset, limit)
+
+    @router.get("/heatmap")
+    def heatmap(
+        name: Annotated[str, Depends(known)],
+        search: Search = "",
+        hours: Annotated[float | None, Query(gt=0, le=1_000_000, description="By default, 1,000 windows.")] = None,
+    ) -> answers.Heatmap:
+        """Keys against time, up to the stream's latest closed window, with the gravest alert in each cell."""
+        return stored_heatmap(database, name, config.streams[name], search, hours)
 
     @router.get("/alerts")
     def alerts(

@@ -21,7 +21,7 @@ from regimewatch.console.web.history import NotFoundError
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import InputError, RegimewatchError, UsageError
 
-_VIEWS = "/", "/alerts", "/alerts/{alert_id}", "/timeline", "/regime", "/shapelets"
+_VIEWS = "/", "/fleet", "/alerts", "/alerts/{alert_id}", "/timeline", "/regime", "/shapelets"
 _HEADERS = {
     "Content-Security-Policy": assets.policy("'self'", "'self'") + "; connect-src 'self'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",

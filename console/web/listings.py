@@ -1,6 +1,6 @@
 """Lists across keys: the streams' health, keys with the worst first, and alerts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import msgspec
@@ -8,11 +8,16 @@ from sqlalchemy import and_, case, exists, func, literal_column, or_, select, tu
 
 from regimewatch.agents.commands.status import read_stream
 from regimewatch.agents.store.database import Database
-from regimewatch.console.web.answers import Episode, Health, KeyState, Overview, Page
+from regimewatch.agents.store.windows import decode_windows
+from regimewatch.console.web.answers import Episode, Health, KeyState, LastReading, Overview, Page
 from regimewatch.console.web.history import NotFoundError
 from regimewatch.console.web.stored import episodes, read_episodes
+from regimewatch.console.web.timeline import last_reading
+from regimewatch.pipeline.core.time import to_datetime
+from regimewatch.pipeline.windows.clocks import NEVER
 from regimewatch.schemas.config import Config
-from regimewatch.schemas.tables import alerts, checkpoints, regime_history, regimes, window_scores
+from regimewatch.schemas.streams import Stream
+from regimewatch.schemas.tables import alerts, checkpoints, kept_windows, regime_history, regimes, window_scores
 
 
 def _is_open(table: Any) -> Any:
@@ -24,7 +29,7 @@ def _worst_first(table: Any) -> tuple[Any, ...]:
 
 
 _OPEN = _is_open(alerts)
-_WORST = _worst_first(alerts)
+WORST_FIRST = _worst_first(alerts)
 _NEWEST = alerts.c.started_at.desc(), alerts.c.id.desc()
 _EXPORT_BATCH_ROWS = 2000
 """Alerts that an export reads in one query."""
@@ -41,25 +46,29 @@ def overview(config: Config, database: Database) -> Overview:
     return Overview(streams=streams, idle_seconds=None if idle is None else idle.total_seconds())
 
 
-def _matching(table: Any, streams: Sequence[str], search: str) -> Any:
+def matching(table: Any, streams: Sequence[str], search: str) -> Any:
     own = table.c.stream.in_(streams)
     return and_(own, table.c.key.icontains(search, autoescape=True)) if search else own
 
 
-def list_keys(database: Database, streams: Sequence[str], search: str, offset: int, limit: int) -> Page[KeyState]:
+def list_keys(
+    database: Database, streams: Mapping[str, Stream], search: str, offset: int, limit: int
+) -> Page[KeyState]:
     """Those with an open alert, those with a past one, and the rest. In tiers, so that no query sorts every key."""
     # A key can have several alerts open, or started together. One of them stands for it, so that it is listed once.
     other = alerts.alias()
     has_other = exists().where(other.c.stream == alerts.c.stream, other.c.key == alerts.c.key)
-    is_worse = tuple_(*_worst_first(other)) < tuple_(*_WORST)
+    is_worse = tuple_(*_worst_first(other)) < tuple_(*WORST_FIRST)
     is_later = tuple_(other.c.started_at, other.c.id) > tuple_(alerts.c.started_at, alerts.c.id)
     own = checkpoints.c
-    alerted = select(*alerts.c["stream", "key", "id"]).where(_matching(alerts, streams, search))
+    alerted = select(*alerts.c["stream", "key", "id"]).where(matching(alerts, list(streams), search))
     quiet = ~exists().where(alerts.c.stream == own.stream, alerts.c.key == own.key)
     tiers: list[Any] = [
-        alerted.where(_OPEN, ~has_other.where(_is_open(other), is_worse)).order_by(*_WORST),
+        alerted.where(_OPEN, ~has_other.where(_is_open(other), is_worse)).order_by(*WORST_FIRST),
         alerted.where(~_OPEN, ~has_other.where(or_(_is_open(other), is_later))).order_by(*_NEWEST),
-        select(own.stream, own.key).where(_matching(checkpoints, streams, search), quiet).order_by(own.stream, own.key),
+        select(own.stream, own.key)
+        .where(matching(checkpoints, list(streams), search), quiet)
+        .order_by(own.stream, own.key),
     ]
     found: list[Any] = []
     skip = offset
@@ -75,7 +84,7 @@ def list_keys(database: Database, streams: Sequence[str], search: str, offset: i
             skip = 0
         elif skip:
             skip = max(skip - _count(database, tier), 0)
-    return Page[KeyState].of(_states(database, found), offset, limit)
+    return Page[KeyState].of(_states(database, streams, found), offset, limit)
 
 
 def _count(database: Database, query: Any) -> int:
@@ -83,7 +92,7 @@ def _count(database: Database, query: Any) -> int:
     return int(count)
 
 
-def _states(database: Database, found: Sequence[Any]) -> list[KeyState]:
+def _states(database: Database, streams: Mapping[str, Stream], found: Sequence[Any]) -> list[KeyState]:
     if not found:
         return []
     segment = regime_history.c
@@ -98,8 +107,12 @@ def _states(database: Database, found: Sequence[Any]) -> list[KeyState]:
     )
     current = current.where(among(regime_history), segment.ended_at.is_(None))
     segments = {(stream, key): (regime, name, since) for stream, key, regime, name, since in database.read(current)}
-    cold = select(own.stream, own.key, own.warmup_left).where(among(checkpoints), ~own.warm)
-    left = {(stream, key): windows for stream, key, windows in database.read(cold)}
+    kept = kept_windows.c
+    newest = select(kept.data).where(kept.stream == own.stream, kept.key == own.key).order_by(kept.ended_at.desc())
+    marks = select(
+        *own["stream", "key", "warm", "warmup_left", "latest"], newest.limit(1).scalar_subquery().label("data")
+    )
+    stored = {(row.stream, row.key): row for row in database.read(marks.where(among(checkpoints)))}
     ids = [row.id for row in found if "id" in row._fields]
     latest = {(each.stream, each.key): each for each in read_episodes(database, episodes.where(alerts.c.id.in_(ids)))}
     counted = select(*alerts.c["stream", "key"], func.count()).where(among(alerts), _OPEN)
@@ -109,30 +122,38 @@ def _states(database: Database, found: Sequence[Any]) -> list[KeyState]:
     for row in found:
         pair = row.stream, row.key
         regime, name, since = segments.get(pair, (None, None, None))
+        mark = stored.get(pair)
         states.append(
             KeyState(
                 stream=row.stream,
                 key=row.key,
-                warmup_left=left.get(pair, 0),
+                warmup_left=mark.warmup_left if mark and not mark.warm else 0,
                 regime=regime,
                 regime_name=name,
                 regime_since=since,
                 alert=latest.get(pair),
                 open_alerts=open_alerts.get(pair, 0),
+                last_reading=mark and _last_reading(streams[row.stream], mark.latest, mark.data),
             )
         )
     return states
 
 
-def select_alerts(streams: Sequence[str], key: str | None, search: str, status: str | None) -> Any:
-    query = episodes.where(_matching(alerts, streams, search))
-    if key is not None:
-        query = query.where(alerts.c.key == key)
+def _last_reading(stream: Stream, latest: int, data: bytes | None) -> LastReading | None:
+    """The checkpoint keeps the time after the window itself has been deleted."""
+    kept = last_reading(stream, decode_windows(data)) if data else None
+    return kept if latest == NEVER else LastReading(at=to_datetime(latest), values=kept.values if kept else {})
+
+
+def select_alerts(streams: Sequence[str], search: str, status: str | None, **equal: str | None) -> Any:
+    """`equal` has the value that each of those columns must have, or None for any."""
+    query = episodes.where(matching(alerts, streams, search))
+    query = query.where(*(alerts.c[column] == value for column, value in equal.items() if value is not None))
     return query if status is None else query.where(_OPEN if status == "open" else ~_OPEN)
 
 
 def list_alerts(database: Database, query: Any, offset: int, limit: int, *, worst_first: bool) -> Page[Episode]:
-    page = query.order_by(*(_WORST if worst_first else _NEWEST)).offset(offset).limit(limit + 1)
+    page = query.order_by(*(WORST_FIRST if worst_first else _NEWEST)).offset(offset).limit(limit + 1)
     return Page[Episode].of(read_episodes(database, page), offset, limit)
 
 

@@ -1,7 +1,7 @@
 """`scan --report`: the page's own scripts, with the API's answers beside them, in one file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +9,14 @@ from pydantic_core import to_json
 
 from regimewatch.console.terminal import printable
 from regimewatch.console.web import assets
-from regimewatch.console.web.answers import Episode, Health, KeyState, Overview
+from regimewatch.console.web.answers import Episode, Health, Heatmap, KeyState, Overview
 from regimewatch.console.web.evidence import evidence
+from regimewatch.console.web.heatmap import MOST_ROWS, Columns, heatmap
+from regimewatch.console.web.history import Span
 from regimewatch.console.web.regime import regime_detail
 from regimewatch.console.web.scanned import Scan, ScannedRecord
 from regimewatch.console.web.shapelets import shapelet_model
-from regimewatch.console.web.timeline import CHANNELS, channels_of, settings_of, timeline
+from regimewatch.console.web.timeline import CHANNELS, channels_of, last_reading, settings_of, timeline
 from regimewatch.pipeline.backtest.backtest import Outcome
 from regimewatch.schemas.errors import RegimewatchError, UsageError
 
@@ -97,6 +99,7 @@ def _contents(scan: Scan, source: Path, health: Health, warmup_left: dict[str, i
         "streams": [settings_of(scan.name, scan.stream)],
         "overview": Overview(streams=[health], idle_seconds=None),
         "keys": [_state(record, warmup_left.get(key, 0)) for key, record in records.items()],
+        "heatmap": _heatmap(scan, ranked, {alert.id for alert in alerts}),
         "timelines": timelines,
         "regimes": [regime_detail(each, number, 0, _STAYS) for each in records.values() for number in each.tallied],
         "evidence": [
@@ -104,6 +107,16 @@ def _contents(scan: Scan, source: Path, health: Health, warmup_left: dict[str, i
         ],
         "shapelets": shapelet_model(scan.name, scan.stream, None),
     }
+
+
+def _heatmap(scan: Scan, ranked: Sequence[ScannedRecord], held: Container[str]) -> Heatmap | None:
+    """Of the whole file. A cell links to its alert, so only the alerts that the report holds get one."""
+    if not (spans := [span for record in ranked if (span := record.extent())]):
+        return None
+    columns = Columns.over(Span(min(span.start for span in spans), max(span.end for span in spans)), scan.stream)
+    drawn = [each for record in ranked[:MOST_ROWS] for each in record.episodes.values() if each.id in held]
+    every = ((columns.of(each), 1) for each in scan.episodes.values())
+    return heatmap(scan.name, columns, drawn, every, sum(bool(record.episodes) for record in ranked))
 
 
 def _worst(record: ScannedRecord) -> float:
@@ -130,4 +143,5 @@ def _state(record: ScannedRecord, warmup_left: int) -> KeyState:
         regime_since=stay.started_at if stay else None,
         alert=max(still_open, key=lambda each: each.score, default=latest),
         open_alerts=len(still_open),
+        last_reading=last_reading(record.stream, record.labelled(record.runs[-1])) if record.runs else None,
     )

@@ -120,10 +120,12 @@ class ScannedRecord:
 
     def windows(self, span: Span) -> tuple[list[Run], bool]:
         start, end = from_datetime(span.start), from_datetime(span.end)
-        channels = list(map(self.stream.label, channels_of(self.stream)))
         return [
-            (channels, run) for run in self.runs if len(run) and run.ends[-1] > start and run.starts[0] < end
+            self.labelled(run) for run in self.runs if len(run) and run.ends[-1] > start and run.starts[0] < end
         ], False
+
+    def labelled(self, run: SensorWindows) -> Run:
+        return list(map(self.stream.label, channels_of(self.stream))), run
 
     def why_missing(self, what: str) -> str:
         return "A key has none during its warm-up." if what == "scores" else "The file has none for that time."

@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
-from regimewatch.console.web.answers import StreamSettings, Timeline
-from regimewatch.console.web.history import KeyHistory, NotFoundError, Span, start_of
+from regimewatch.console.web.answers import LastReading, StreamSettings, Timeline
+from regimewatch.console.web.history import KeyHistory, NotFoundError, Run, Span, start_of
 from regimewatch.console.web.series import series, slots_of
 from regimewatch.pipeline.channels.angles import TURN
-from regimewatch.pipeline.core.time import from_datetime
+from regimewatch.pipeline.core.time import from_datetime, to_datetime
 from regimewatch.schemas.errors import UsageError, suggest
 from regimewatch.schemas.streams import Stream
 
 CHANNELS = 6
 """Drawn unless others are asked for."""
-_DEFAULT_WINDOWS = 1000
+DEFAULT_WINDOWS = 1000
 """The latest windows that are drawn unless a span is asked for."""
 _MAX_MARKS = 300
 """Segments, and again alerts, that are drawn."""
@@ -55,7 +55,7 @@ def timeline(
         )
     end = end or whole.end
     if start is None:
-        length = timedelta(microseconds=_DEFAULT_WINDOWS * history.stream.window)
+        length = timedelta(microseconds=DEFAULT_WINDOWS * history.stream.window)
         start = end - length if end - whole.start > length else whole.start
     if start > end:
         raise UsageError("`start` is after `end`. Swap them.")
@@ -105,3 +105,14 @@ def timeline(
         scores=scores,
         notes=notes,
     )
+
+
+def last_reading(stream: Stream, run: Run) -> LastReading | None:
+    """The last value in a run of windows, for each of the first few channels."""
+    latest, values = [], {}
+    for name in channels_of(stream)[:CHANNELS]:
+        slots = slots_of([run], stream.label(name), stream.slot)
+        if len(slots.times):
+            latest.append(int(slots.times[-1]))
+            values[stream.label(name)] = float(slots.values[-1] % TURN if name in stream.angles else slots.values[-1])
+    return LastReading(at=to_datetime(max(latest)), values=values) if values else None

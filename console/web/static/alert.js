@@ -1,5 +1,5 @@
 // One alert: its reasons, its windows against normal, similar episodes, and the verdict.
-import { BLUE, GREY, RED, chart, curve, plot, shade, stack } from "./charts.js";
+import { chart, colours, curve, plot, shade, stack } from "./charts.js";
 import { get, guarded, report, send, streams, zoneOf } from "./client.js";
 import { badge, button, el, facts, notes, row, section, soft, textField } from "./dom.js";
 import { figure, lasted, plural, wallClock } from "./format.js";
@@ -10,18 +10,18 @@ function band(times, low, high) {
   const stretches = [[]];
   times.forEach((_, place) => (low[place] === null ? stretches.push([]) : stretches.at(-1).push(place)));
   const outline = (up, down) => stretches.flatMap((places) => [...places.map((at) => up[at]), ...places.map((at) => down[at]).reverse(), null]);
-  return { x: outline(times, times), y: outline(low, high), mode: "none", fill: "toself", fillcolor: "rgba(107, 118, 134, 0.22)", hoverinfo: "skip" };
+  return { x: outline(times, times), y: outline(low, high), mode: "none", fill: "toself", fillcolor: `${colours.info}40`, hoverinfo: "skip" };
 }
 
 function evidenceFigure({ alert, readings }) {
   const zone = zoneOf(alert.stream);
   const events = streams.get(alert.stream).kind === "events";
   const rows = readings.map((each) => {
-    const own = curve(each, zone, BLUE, events);
+    const own = curve(each, zone, colours.series, events);
     const along = (values) => [...values, values.at(-1)];
     const traces = [
       band(own.x, along(each.low), along(each.high)),
-      { x: own.x, y: along(each.usual), mode: "lines", line: { color: GREY, width: 1, dash: "dot" }, hovertemplate: "usually %{y:.6~g}<extra></extra>" },
+      { x: own.x, y: along(each.usual), mode: "lines", line: { color: colours.info, width: 1, dash: "dot" }, hovertemplate: "usually %{y:.6~g}<extra></extra>" },
       { ...own, line: { ...own.line, width: 2 } },
     ];
     const title = events ? "Events in each window" : each.label;
@@ -30,7 +30,7 @@ function evidenceFigure({ alert, readings }) {
   const { traces, layout } = stack(rows);
   const last = Math.max(new Date(alert.raised_at), ...readings.map((each) => each.times.at(-1)));
   const end = Math.min(new Date(alert.ended_at ?? last), last + (new Date(alert.raised_at) - new Date(alert.started_at)));
-  layout.shapes = [shade(wallClock(alert.started_at, zone), wallClock(end, zone), RED, 0.12)];
+  layout.shapes = [shade(wallClock(alert.started_at, zone), wallClock(end, zone), colours.critical, 0.12)];
   return [traces, layout];
 }
 

@@ -2,9 +2,8 @@
 import { el } from "./dom.js";
 import { printable, wallClock } from "./format.js";
 
-export const BLUE = "#1d5fb8";
-export const RED = "#c8323a";
-export const GREY = "#6b7686";
+/** The present theme's, by their names in style.css. */
+export const colours = new Proxy({}, { get: (_, name) => getComputedStyle(document.documentElement).getPropertyValue(`--chart-${name}`).trim() });
 const ROW_GAP = 26;
 
 let library;
@@ -31,7 +30,9 @@ export async function plot(view, node, traces, layout) {
   if (!node.data) view.signal.addEventListener("abort", () => Plotly.purge(node));
   node.style.height = `${layout.height}px`;
   const common = {
-    font: { family: "system-ui, sans-serif", size: 12, color: "#394455" },
+    font: { family: "system-ui, sans-serif", size: 12, color: colours.text },
+    paper_bgcolor: "transparent",
+    plot_bgcolor: "transparent",
     margin: { l: 44, r: 8, t: 4, b: 40 },
     showlegend: false,
     // On a touch screen, dragging must scroll the page.
@@ -48,14 +49,14 @@ export function stack(rows, range) {
   const traces = rows.flatMap(({ title, height, strip, traces }, place) => {
     const number = place ? place + 1 : "";
     top -= ROW_GAP;
-    const scale = strip ? { visible: false, range: [0, 1] } : { gridcolor: "#1b243014", zeroline: false, nticks: height > 100 ? 5 : 4, automargin: true };
+    const scale = strip ? { visible: false, range: [0, 1] } : { gridcolor: colours.grid, zeroline: false, nticks: height > 100 ? 5 : 4, automargin: true };
     layout[`yaxis${number}`] = { domain: [(top - height) / total, top / total], fixedrange: true, ...scale };
     const corner = { xref: "paper", yref: "paper", x: 0, y: top / total, xanchor: "left", yanchor: "bottom" };
     layout.annotations.push({ text: brief(title, 40), font: { weight: 600 }, showarrow: false, ...corner });
     top -= height;
     return traces.map((trace) => ({ ...trace, yaxis: `y${number}` }));
   });
-  const spike = { showspikes: true, spikemode: "across", spikethickness: 1, spikedash: "dot", spikecolor: GREY };
+  const spike = { showspikes: true, spikemode: "across", spikethickness: 1, spikedash: "dot", spikecolor: colours.info };
   layout.xaxis = { type: "date", range, anchor: "free", position: 0, showgrid: false, ticks: "outside", ...spike };
   return { traces, layout };
 }

@@ -53,14 +53,15 @@ function narrowed(whole, start, end) {
   return { ...whole, readings: readings.map(cut), scores: scores.map(cut), stays: stays.filter(touches), alerts: alerts.filter(touches) };
 }
 
-function lookUp(path, { key, search, regime, order, offset, limit = 25, start, end }) {
+function lookUp(path, { key, search, regime, order, offset, limit = 25, start, end, status, severity, resolution }) {
   const first = Number(offset ?? 0);
   const paged = (all) => ({ items: all.slice(first, first + limit), next: all.length > first + limit ? first + limit : null });
   const matches = (item) => (key == null || item.key === key) && item.key.toLowerCase().includes((search ?? "").toLowerCase());
+  const passes = (alert) => Object.entries({ status, severity, resolution }).every(([name, value]) => !value || alert[name] === value);
   const newest = (one, other) => (order === "worst" ? 0 : new Date(other.started_at) - new Date(one.started_at));
   const answers = {
     "/keys": () => paged(report.keys.filter(matches)),
-    "/alerts": () => paged(report.evidence.map((each) => each.alert).filter(matches).sort(newest)),
+    "/alerts": () => paged(report.evidence.map((each) => each.alert).filter(matches).filter(passes).sort(newest)),
     "/timeline": () => narrowed(report.timelines.find(matches), start, end),
     "/regime": () => {
       const detail = report.regimes.find((each) => matches(each) && each.regime.regime === Number(regime));

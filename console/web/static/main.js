@@ -3,13 +3,14 @@ import { alertView } from "./alert.js";
 import { alertsView } from "./alerts.js";
 import { address, get, guarded, here, report, send, streams, trouble } from "./client.js";
 import { button, el, fill, notes, row, section, soft } from "./dom.js";
+import { fleetView, fleets } from "./fleet.js";
 import { printable } from "./format.js";
 import { overviewView } from "./overview.js";
 import { regimeView } from "./regime.js";
 import { shapeletsView } from "./shapelets.js";
 import { timelineView } from "./timeline.js";
 
-const VIEWS = { "": overviewView, alerts: alertsView, timeline: timelineView, regime: regimeView, shapelets: shapeletsView };
+const VIEWS = { "": overviewView, fleet: fleetView, alerts: alertsView, timeline: timelineView, regime: regimeView, shapelets: shapeletsView };
 const main = document.querySelector("main");
 let leaving;
 
@@ -19,7 +20,7 @@ function drawNavigation() {
   const taught = [...streams.values()].filter((each) => each.has_shapelets);
   fill(
     document.querySelector("nav"),
-    link("Regimewatch", "/", {}), link("Overview", "/"), link("Alerts", "/alerts"),
+    link("Regimewatch", "/", {}), link("Overview", "/"), fleets().length > 0 && link("Fleet", "/fleet"), link("Alerts", "/alerts"),
     taught.length > 1 ? taught.map(({ name }) => link(`Shapelets of ${name}`, "/shapelets", { stream: name })) : taught.map(() => link("Shapelets", "/shapelets")),
     !report && el("a", { href: "/openapi.json", target: "_blank" }, "API"),
   );
@@ -82,6 +83,7 @@ async function render() {
 }
 
 addEventListener("popstate", render);
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", render); // charts hold their colours
 addEventListener("click", (event) => {
   const link = event.target.closest(report ? "a[href^='#/']" : "a[href^='/']:not([download], [target])");
   if (!link || event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;

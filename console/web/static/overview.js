@@ -1,7 +1,7 @@
 // Streams and their health, open alerts, and keys with the worst first.
-import { address, get, keepFresh, loader, report } from "./client.js";
+import { address, get, keepFresh, loader, report, streams } from "./client.js";
 import { badge, el, facts, fill, notes, refill, row, section, small, soft, table } from "./dom.js";
-import { duration, plural } from "./format.js";
+import { duration, figure, plural } from "./format.js";
 import { alertLink, alertTable, filterControls, keyLink, listOf, outcome, pagedList, paramsOf, regimeLink, verdictBadge, when } from "./parts.js";
 
 function streamCard(health) {
@@ -31,10 +31,17 @@ function keyState({ alert, open_alerts, warmup_left }) {
   return warmup_left ? [badge("", "warming up"), small(`${plural(warmup_left, "window")} left`)] : badge("good", "quiet");
 }
 
+function lastReading({ stream, last_reading }) {
+  if (!last_reading) return "none";
+  const values = Object.entries(last_reading.values).map(([name, value]) => (streams.get(stream).kind === "events" ? `${plural(value, "event")} in the last window` : `${name} ${figure(value)}`));
+  return [when(last_reading.at, stream), small(values.join(", "))];
+}
+
 function keyTable(keys) {
   return table(keys, {
     Key: keyLink,
     State: keyState,
+    "Last reading": lastReading,
     Regime: (key) => (key.regime === null ? "none" : [regimeLink(key, key.regime, key.regime_name), small("since ", when(key.regime_since, key.stream))]),
     "Latest alert": ({ alert }) => (alert ? [alertLink(alert), verdictBadge(alert), small(when(alert.started_at, alert.stream), `, ${outcome(alert)}`)] : "none"),
   });

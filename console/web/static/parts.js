@@ -5,7 +5,7 @@ import { clock, figure, instant, lasted, percent } from "./format.js";
 
 const PAGE = 25;
 const REGIME_COLOURS = ["#7fb2e5", "#a77fdc", "#6fc09a", "#e79ac0", "#b5bd4f", "#4fc0d0", "#b8987f", "#6b7fd7"]; // red and orange are for alerts
-const OUTCOMES = { recovered: "recovered", accepted: "accepted, not back to usual", retired: "key retired", reset: "model reset" };
+export const OUTCOMES = { recovered: "recovered", accepted: "accepted, not back to usual", retired: "key retired", reset: "model reset" };
 
 export const regimeColour = (number) => REGIME_COLOURS.at((number - 1) % REGIME_COLOURS.length);
 export const regimeName = (number, name) => name ?? `Regime ${number}`;
@@ -88,7 +88,7 @@ export function filterControls(view, values, choices, changed) {
   const ofStream = streams.size > 1 && { stream: [["", "All streams"], ...[...streams.keys()].map((name) => [name, name])] };
   return [
     textField({ type: "search", placeholder: "Search keys", "aria-label": "Search keys", value: values.search, oninput }),
-    Object.entries({ ...ofStream, ...choices }).map(([name, options]) => select(name, options, values[name], set(name))),
+    Object.entries({ ...ofStream, ...choices }).map(([name, options]) => options && select(name, options, values[name], set(name))),
   ];
 }
 

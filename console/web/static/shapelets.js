@@ -1,5 +1,5 @@
 // A shapelet model: its ROC curve with an error range shaded, and each shapelet over the series that it matches.
-import { BLUE, GREY, RED, chart, plot } from "./charts.js";
+import { chart, colours, plot } from "./charts.js";
 import { get, remember, streams } from "./client.js";
 import { badge, button, el, facts, fill, notes, row, section, select, small, soft } from "./dom.js";
 import { figure, percent } from "./format.js";
@@ -23,14 +23,14 @@ function rocFigure(roc, error, share, { path, best }) {
   const through = (points) => ({ x: points.map((at) => place(at)[0]), y: points.map((at) => place(at)[1]) });
   const hovertemplate = "%{y:.1%} caught<br>%{x:.1%} false alarms<extra></extra>";
   const traces = [
-    { ...through([...path, [share, 1], [0, 1]]), mode: "none", fill: "toself", fillcolor: "rgba(29, 95, 184, 0.3)", hoverinfo: "skip" },
-    { x: [0, 1], y: [0, 1], mode: "lines", line: { color: GREY, width: 1, dash: "dot" }, hoverinfo: "skip" },
-    { x: roc.map((at) => at.false_alarms), y: roc.map((at) => 1 - at.missed), mode: "lines", line: { color: BLUE, width: 2.5 }, hovertemplate },
-    { ...through([best]), mode: "markers", marker: { color: RED, size: 10 }, hovertemplate },
+    { ...through([...path, [share, 1], [0, 1]]), mode: "none", fill: "toself", fillcolor: `${colours.series}4d`, hoverinfo: "skip" },
+    { x: [0, 1], y: [0, 1], mode: "lines", line: { color: colours.info, width: 1, dash: "dot" }, hoverinfo: "skip" },
+    { x: roc.map((at) => at.false_alarms), y: roc.map((at) => 1 - at.missed), mode: "lines", line: { color: colours.series, width: 2.5 }, hovertemplate },
+    { ...through([best]), mode: "markers", marker: { color: colours.critical, size: 10 }, hovertemplate },
   ];
-  const axis = (text) => ({ title: { text }, range: [-0.03, 1.03], tickformat: ".0%", fixedrange: true, gridcolor: "#e8ecf1", zeroline: false });
+  const axis = (text) => ({ title: { text }, range: [-0.03, 1.03], tickformat: ".0%", fixedrange: true, gridcolor: colours.grid, zeroline: false });
   const [[x0, y0], [x1, y1]] = [[0, 0], [share, 1]].map(place);
-  const shapes = [{ type: "rect", x0, x1, y0, y1, fillcolor: "rgba(29, 95, 184, 0.08)", line: { color: BLUE, width: 1, dash: "dash" }, layer: "below" }];
+  const shapes = [{ type: "rect", x0, x1, y0, y1, fillcolor: `${colours.series}14`, line: { color: colours.series, width: 1, dash: "dash" }, layer: "below" }];
   return [traces, { height: 340, margin: { l: 60, r: 12, t: 4, b: 46 }, xaxis: axis("False alarms"), yaxis: axis("Anomalies caught"), shapes }];
 }
 
@@ -78,8 +78,8 @@ function shapeletPanel(view, model, shapelet) {
     ),
     canvas,
   );
-  const traces = [line(example.values, 0, GREY, 1.2), line(shapelet.values, shapelet.offset, fault ? RED : "#1c8a50", 3)];
-  const layout = { height: 190, xaxis: { ticksuffix: " s", showgrid: false, zeroline: false }, yaxis: { gridcolor: "#e8ecf1", zeroline: false, automargin: true } };
+  const traces = [line(example.values, 0, colours.info, 1.2), line(shapelet.values, shapelet.offset, fault ? colours.critical : colours.good, 3)];
+  const layout = { height: 190, xaxis: { ticksuffix: " s", showgrid: false, zeroline: false }, yaxis: { gridcolor: colours.grid, zeroline: false, automargin: true } };
   return { node, draw: () => plot(view, canvas, traces, layout) };
 }
 

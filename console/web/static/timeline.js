@@ -1,11 +1,10 @@
 // One key: regimes, alerts, readings and scores on one axis.
-import { BLUE, GREY, RED, brief, chart, curve, plot, shade, stack } from "./charts.js";
+import { brief, chart, colours, curve, plot, shade, stack } from "./charts.js";
 import { address, get, guarded, keepFresh, loader, remember, report, streams, zoneOf } from "./client.js";
 import { button, el, notes, refill, row, section, soft, table } from "./dom.js";
 import { clock, fromWallClock, instant, wallClock } from "./format.js";
 import { alertAddress, alertTable, headline, keyName, listOf, outcome, pagedList, paramsOf, regimeColour, regimeLink, regimeName, when } from "./parts.js";
 
-const SEVERITY_COLOURS = { critical: RED, warning: "#e08a00", info: GREY };
 const MOST_CHANNELS = 24;
 const MOST_LANES = 8;
 
@@ -43,7 +42,7 @@ function timelineFigure(data, span, channels) {
   const laneCount = Math.max(0, ...lanes) + 1;
   const alerts = strip(
     data.alerts,
-    data.alerts.map((alert) => SEVERITY_COLOURS[alert.severity]),
+    data.alerts.map((alert) => colours[alert.severity]),
     data.alerts.map((alert) => `${alert.severity}, ${clock(alert.started_at, zone)}, ${outcome(alert)}<br>${brief(headline(alert))}`),
     data.alerts.map(alertAddress),
   );
@@ -56,13 +55,13 @@ function timelineFigure(data, span, channels) {
   const { traces, layout } = stack([
     { title: data.stays.length ? "Regimes" : "No regimes", height: 22, strip: true, traces: [stays] },
     { title: data.alerts.length ? "Alerts" : "No alerts", height: 16 * laneCount, strip: true, traces: [{ ...alerts, opacity: 0.4 }, pins] },
-    ...readings.map((each) => ({ title: events ? "Events in each window" : each.label, height, traces: [curve(each, zone, BLUE, events)] })),
-    ...data.scores.map((each) => ({ title: `Score: ${each.name}`, height: height * 0.75, traces: [curve(each, zone, "#394455", true)] })),
+    ...readings.map((each) => ({ title: events ? "Events in each window" : each.label, height, traces: [curve(each, zone, colours.series, events)] })),
+    ...data.scores.map((each) => ({ title: `Score: ${each.name}`, height: height * 0.75, traces: [curve(each, zone, colours.text, true)] })),
   ], span.map(at));
   layout.barmode = "overlay";
   layout.shapes = [
     ...data.stays.map((stay) => shade(at(stay.started_at), at(until(stay)), regimeColour(stay.regime), 0.14)),
-    ...data.alerts.map((alert) => shade(at(alert.started_at), at(until(alert)), SEVERITY_COLOURS[alert.severity], 0.2)),
+    ...data.alerts.map((alert) => shade(at(alert.started_at), at(until(alert)), colours[alert.severity], 0.2)),
   ];
   return [traces, layout];
 }

@@ -93,6 +93,7 @@ def store(database):
             ended = func.coalesce(alerts.c.ended_at, alerts.c.raised_at)
             connection.execute(update(alerts).values(status="resolved", ended_at=ended))
             for key, monitor in backtest.engine.monitors.items():
-                row = {"stream": stream, "key": key, "shard": 0, "closed": 0, "latest": 0, "state": b""}
+                closed, latest = backtest.engine.windower.mark(key)
+                row = {"stream": stream, "key": key, "shard": 0, "closed": closed, "latest": latest, "state": b""}
                 warmup = {"windows": monitor.warmup.windows, "warm": monitor.warmup.over}
                 connection.execute(insert(checkpoints).values(**row, **warmup, warmup_left=monitor.warmup.left))

@@ -5,17 +5,17 @@ from datetime import timedelta
 import httpx
 import pytest
 from msgspec.structs import replace
-from sqlalchemy import select
+from sqlalchemy import select, update
 
 from regimewatch.console.web import listings, stored
 from regimewatch.console.web.history import Span
 from regimewatch.console.web.scanned import Scan
 from regimewatch.console.web.server import serving
 from regimewatch.console.web.shapelets import shapelet_model
-from regimewatch.schemas.tables import labels, window_scores
+from regimewatch.schemas.tables import kept_windows, labels, window_scores
 from tests.console.web import site
 from tests.console.web.site import CATEGORY, KEY
-from tests.support import START, minute
+from tests.support import START, minute, pump_readings
 
 pytestmark = pytest.mark.integration
 SHOP = {"stream": "shop", "key": KEY}
@@ -208,3 +208,37 @@ def test_an_outage_is_a_503_that_passes(client, postgres, database):
     assert [each.status_code for each in responses] == [503, 503]
     assert "Cannot use Postgres" in responses[0].json()["detail"]
     assert get(client, "overview")["streams"]
+
+
+@pytest.mark.usefixtures("overlapping")
+def test_alerts_are_filtered_by_severity_and_outcome(client):
+    def ids(**filters):
+        return {each["id"] for each in get(client, "alerts", stream="shop", key="north", **filters)["items"]}
+
+    assert ids(severity="critical") == {"grave", "brief"}
+    assert ids(severity="critical", status="open") == {"grave"}
+    assert ids(resolution="accepted") == {"accepted"}
+    assert client.get("/api/alerts.csv?key=north&resolution=accepted").text.count("\n") == 2
+
+
+def test_each_key_has_its_last_reading(client):
+    last = pump_readings()[-1]
+    (pumps,) = get(client, "keys", stream="pumps")["items"]
+    assert pumps["last_reading"]["values"] == {name: last[name] for name in ("pressure", "current", "flow")}
+    (site_key,) = get(client, "keys", search="new_site")["items"]
+    assert site_key["last_reading"]["values"] == {"events": 30}
+    assert minute(4)[:16] == site_key["last_reading"]["at"][:16]
+
+
+def test_the_time_of_a_last_reading_outlasts_its_window(client, database):
+    def move(old, new):
+        with database.transaction() as connection:
+            connection.execute(update(kept_windows).where(kept_windows.c.key == old).values(key=new))
+
+    (before,) = get(client, "keys", search="new_site")["items"]
+    move("new_site", "expired")
+    try:
+        (after,) = get(client, "keys", search="new_site")["items"]
+    finally:
+        move("expired", "new_site")
+    assert after["last_reading"] == {"at": before["last_reading"]["at"], "values": {}}

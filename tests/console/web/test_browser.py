@@ -182,7 +182,7 @@ def test_every_view_fits_a_phone(page, url, client):
     alert = client.get("/api/alerts?stream=shop").json()["items"][0]["id"]
     page.set_viewport_size({"width": 360, "height": 740})
     regime = TIMELINE.replace("timeline", "regime") + "&regime=2"
-    for path in ("/", "/alerts", f"/alerts/{alert}", TIMELINE, regime, "/shapelets"):
+    for path in ("/", "/fleet", "/alerts", f"/alerts/{alert}", TIMELINE, regime, "/shapelets"):
         page.goto(url + path)
         settled(page, "")
         assert page.evaluate("() => document.documentElement.scrollWidth") <= 360, path
@@ -224,6 +224,16 @@ def test_the_report_opens_offline(page, settings, tmp_path):
     page.get_by_role("link", name="Regime 2").click()
     settled(page, "Regime 2")
     assert_controls_are_spelt_out(page)
+    page.get_by_role("link", name="Fleet").click()
+    settled(page, "Fleet")
+    hovers = page.evaluate("() => document.querySelector('.chart').data[1].text.flat().join()")
+    assert SPELT in hovers
+    assert printable(hovers) == hovers
+    expect(page.locator(".chart .hm image")).to_have_count(1)
+    page.get_by_role("link", name="Alerts").click()
+    expect(page.locator("tbody tr")).not_to_have_count(0)
+    page.get_by_label("severity").select_option("info")
+    expect(page.locator("main")).to_contain_text("No alert matches these filters")
     assert requests == [report.as_uri()]
 
 
@@ -248,3 +258,50 @@ def test_a_result_shows_its_report_in_a_notebook(page, tmp_path):
     report.locator("td[data-label=Why] a").first.click()
     expect(report.locator(".reasons")).to_contain_text("low level")
     assert page.url == notebook.as_uri()
+
+
+@pytest.mark.usefixtures("overlapping")
+def test_a_cell_of_the_heatmap_leads_to_its_alert(page, url):
+    page.goto(url)
+    page.get_by_role("link", name="Fleet").click()
+    settled(page, "Fleet")
+    expect(page.locator("main")).to_contain_text("3 keys of shop had an alert")
+    page.get_by_role("searchbox").fill("nothing")
+    expect(page.locator("main")).to_contain_text("No key has had an alert")
+    page.get_by_role("searchbox").fill("north")
+    expect(page.locator(".y2tick")).to_have_text(["north"])
+    box = page.locator(".nsewdrag[data-subplot=xy2]").bounding_box()
+    where = box["x"] + 0.95 * box["width"], box["y"] + box["height"] / 2
+    page.mouse.move(*where)
+    expect(page.locator(".hovertext")).to_contain_text("critical: page=grave rose")
+    page.mouse.click(*where)
+    settled(page, "page=grave rose")
+
+
+_CONTRASTS = """() => {
+  const light = (colour) => colour.match(/[\\d.]+/g).slice(0, 3).map((part) => part / 255)
+    .map((part) => (part <= 0.04045 ? part / 12.92 : ((part + 0.055) / 1.055) ** 2.4))
+    .reduce((sum, part, place) => sum + part * [0.2126, 0.7152, 0.0722][place], 0);
+  const behind = (node) => {
+    const colour = getComputedStyle(node).backgroundColor;
+    return colour.endsWith(", 0)") ? behind(node.parentElement) : colour;
+  };
+  return [...document.querySelectorAll("h1, a, dd, dt, small, .badge, .soft, .note, .chart text")].map((node) => {
+    const [ink, paper] = [getComputedStyle(node)[node.tagName === "text" ? "fill" : "color"], behind(node)].map(light);
+    return (ink + 0.05) / (paper + 0.05);
+  });
+}"""
+
+
+@pytest.mark.usefixtures("overlapping")
+@pytest.mark.parametrize("path", ["/", "/fleet", TIMELINE, "/alerts/grave"], ids=["overview", "fleet", "key", "alert"])
+def test_both_themes_are_legible_also_after_a_switch(page, url, path):
+    """4.5 is WCAG's least contrast for text."""
+    page.goto(url + path)
+    settled(page, "")
+    assert min(max(ratio, 1 / ratio) for ratio in page.evaluate(_CONTRASTS)) >= 4.5
+    page.locator("h1").evaluate("(heading) => heading.id = 'light'")
+    page.emulate_media(color_scheme="dark")
+    expect(page.locator("#light")).to_have_count(0)
+    settled(page, "")
+    assert min(page.evaluate(_CONTRASTS)) >= 4.5
