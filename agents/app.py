@@ -8,8 +8,8 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncIterable, Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import faust
@@ -21,6 +21,7 @@ from regimewatch.agents.kafka.clients import describe, is_lasting, refusal
 from regimewatch.agents.observability import metrics
 from regimewatch.agents.observability.health import Heartbeat
 from regimewatch.agents.stages.stage import Stage, WorkerContext
+from regimewatch.agents.stages.thread import StageThread
 from regimewatch.agents.store.database import first_line, is_outage
 from regimewatch.schemas.durations import SECOND
 
@@ -115,7 +116,8 @@ class _Runner:
         self._name = name
         self._stage = stage
         self._heartbeat = context.heartbeats.setdefault(name, Heartbeat())
-        self._thread = ThreadPoolExecutor(1, name, initializer=self._heartbeat.attach)
+        self._thread = StageThread(name)
+        self._thread.submit(self._heartbeat.attach)
         self._probe_interval = context.config.stall_after / SECOND / _PROBES_PER_STALL
         self._next_probe = time.monotonic() + self._probe_interval
         self._heartbeat.has_ended = False
@@ -138,7 +140,7 @@ class _Runner:
 
     async def close(self) -> None:
         await self._submit(self._stage.close)
-        self._thread.shutdown()
+        self._thread.close()
         self._heartbeat.has_ended = True
 
     def _probe(self) -> None:
@@ -157,7 +159,7 @@ class _Runner:
         self._next_probe = time.monotonic() + self._probe_interval
 
     def _submit(self, step: Callable[[], Any]) -> "asyncio.Future[Any]":
-        return asyncio.get_running_loop().run_in_executor(self._thread, self._attempt, step)
+        return asyncio.wrap_future(self._thread.submit(partial(self._attempt, step)))
 
     def _attempt(self, step: Callable[[], Any]) -> Any:
         """The step's result, or None after an outage."""

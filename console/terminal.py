@@ -24,7 +24,7 @@ class _JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         entry = {"time": time, "level": record.levelname.lower(), "logger": record.name}
-        entry |= {"stage": (record.threadName or "").removesuffix("_0"), "message": record.getMessage()}
+        entry |= {"stage": record.threadName or "", "message": record.getMessage()}
         return json.dumps(entry | ({"traceback": self.formatException(record.exc_info)} if record.exc_info else {}))
 
 

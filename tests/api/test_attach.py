@@ -85,6 +85,35 @@ def test_a_pipeline_that_cannot_start_ends_the_app(pipeline, services, tmp_path)
     assert "Cannot use Postgres" in log.read_text()
 
 
+HANGING_DETECTOR = """
+import threading
+from msgspec import Struct
+
+class Hang:
+    kinds, state_version, Options = ("events",), 1, type("Options", (Struct,), {})
+    def __init__(self, context, options): pass
+    def update(self, windows): threading.Event().wait()
+    def dump(self): return {}
+    def load(self, state, version): pass
+"""
+
+
+@pytest.mark.integration
+@pytest.mark.slow
+def test_a_step_that_never_returns_ends_the_app(pipeline, services, tmp_path):
+    package = tmp_path / "hang-1.dist-info"
+    package.mkdir()
+    (package / "METADATA").write_text("Name: hang\nVersion: 1\n")
+    (package / "entry_points.txt").write_text("[regimewatch.detectors]\nhang = hang:Hang\n")
+    (tmp_path / "hang.py").write_text(HANGING_DETECTOR)
+    live, log = pipeline(f'stall_after = "5s"\n{SHOP}\n[streams.shop.detectors.hang]'), tmp_path / "faust.log"
+    live.produce(shop_events())
+    with faust_worker(live, services, log, PYTHONPATH=f"{EXAMPLES}{os.pathsep}{tmp_path}") as worker:
+        live.wait_until(lambda: "Kafka and Postgres answer" in log.read_text(), "the worker to give up")
+        assert worker.wait(40) != 0
+    assert "The detect stage makes no progress" in log.read_text()
+
+
 def test_the_apps_brokers_are_the_default(monkeypatch):
     def brokers(config):
         app = faust.App("a", broker="kafka://127.0.0.1:1;kafka://[::1]")
