@@ -54,6 +54,12 @@ def test_a_step_that_hangs_is_restarted_then_reported_and_then_ends_the_worker(s
     assert status_of(live)["error"] is None
 
 
+def signal_each(processes, number):
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):  # a backend whose client had just left
+            process.send_signal(number)
+
+
 def test_a_frozen_postgres_is_waited_out_by_a_worker_that_is_not_ready(shop, local_services):
     live = shop('stall_after = "5s"')
     _, port = start(live, 40)
@@ -61,14 +67,12 @@ def test_a_frozen_postgres_is_waited_out_by_a_worker_that_is_not_ready(shop, loc
     server.send_signal(signal.SIGSTOP)
     frozen = [server, *server.children()]
     try:
-        for process in frozen:
-            process.send_signal(signal.SIGSTOP)
+        signal_each(frozen, signal.SIGSTOP)
         live.produce(minutes(40))
         live.wait_until(lambda: "no progress" in get(port, "/readyz")[1], "the worker to be not ready", 60)
         time.sleep(25)  # past the time at which it would give up
     finally:
-        for process in frozen:
-            process.send_signal(signal.SIGCONT)
+        signal_each(frozen, signal.SIGCONT)
     live.wait_until(lambda: get(port, "/readyz")[0] == 200, "readiness", 60)
     finish(live)
     assert_equals_scan(live, expected())
