@@ -7,6 +7,7 @@ from math import ceil
 
 import numpy as np
 
+from regimewatch.agents.stages.delivery.wording import SEVERITIES
 from regimewatch.console.web.answers import Episode, Heatmap, HeatmapCell, HeatmapRow
 from regimewatch.console.web.history import Span
 from regimewatch.schemas.streams import Stream
@@ -14,7 +15,6 @@ from regimewatch.schemas.streams import Stream
 MOST_ROWS = 40
 """Keys that are drawn. With more, their names would not fit."""
 _MOST_COLUMNS = 120
-_GRAVITY = {"info": 0, "warning": 1, "critical": 2}
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,10 +33,6 @@ class Columns:
         count = ceil(windows / step)
         return cls(span.end - count * step * window, step * window, count)
 
-    @property
-    def span(self) -> Span:
-        return Span(self.start, self.start + self.count * self.step)
-
     def of(self, alert: Episode) -> range:
         """Those that it touches. An alert that began after the span, as a silence can, is in the last."""
         first = min(max((alert.started_at - self.start) // self.step, 0), self.count - 1)
@@ -52,7 +48,8 @@ def heatmap(
     for touched, count in every:
         totals[touched.start : max(touched.stop, 0)] += count
     rows: dict[str, list[HeatmapCell | None]] = {}
-    for alert in sorted(drawn, key=lambda each: (_GRAVITY[each.severity], each.score)):  # the gravest is drawn last
+    # The gravest is drawn last.
+    for alert in sorted(drawn, key=lambda each: (SEVERITIES.index(each.severity), each.score)):
         cells = rows.setdefault(alert.key, [None] * columns.count)
         text = alert.reasons[0].text if alert.reasons else ""
         cell = HeatmapCell(alert=alert.id, severity=alert.severity, text=text)
