@@ -10,6 +10,7 @@ from regimewatch.agents.kafka.clients import Cluster, refusal
 from regimewatch.agents.kafka.layout import Layout, next_token, shard_count
 from regimewatch.agents.kafka.topics import OUTPUTS, blocks_topic, ensure_blocks_topic, ensure_output_topic
 from regimewatch.agents.stages.stage import announce_fault
+from regimewatch.agents.store.coordinator import Coordinator
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.faults import record_fault
 from regimewatch.agents.store.outbox import Mark
@@ -32,6 +33,8 @@ def prepare(config: Config, cluster: Cluster, database: Database) -> list[Layout
             marks[suffix] = Mark(ensure_output_topic(cluster, topic), cluster.written(topic))
         with database.exclusively() as connection:
             connection.execute(delete(stalls))  # a worker that is still stalled says so again
+            for plan in plans:
+                Coordinator(database, plan).register(connection)
             return [_register(config, cluster, connection, plan, marks) for plan in plans]
     except KafkaException as error:
         raise refusal(error) from None

@@ -17,6 +17,7 @@ from regimewatch.agents.commands.drain import DrainStage
 from regimewatch.agents.kafka.clients import Cluster, is_lasting, refusal
 from regimewatch.agents.observability.health import endpoints
 from regimewatch.agents.setup import prepare
+from regimewatch.agents.stages.coordinate import CoordinateStage
 from regimewatch.agents.stages.delivery.stage import DeliveryStage
 from regimewatch.agents.stages.detect import DetectStage
 from regimewatch.agents.stages.feedback import FeedbackStage
@@ -50,6 +51,7 @@ class Worker:
         self._factories: dict[str, Callable[[WorkerContext], Stage]] = {
             **{f"ingest-{stream}": partial(IngestStage, stream=stream) for stream in config.streams},
             "detect": DetectStage,
+            "coordinate": CoordinateStage,
             "publish": PublishStage,
             "upkeep": MaintenanceStage,
             "teaching": FeedbackStage,

@@ -8,12 +8,12 @@ from faust.types import TopicT
 
 from regimewatch._settings import ConfigLike, tables_of
 from regimewatch.agents.embedded import WorkerService, typed_topic
-from regimewatch.agents.kafka.topics import ALERTS, DEAD_LETTERS, SHIFTS
+from regimewatch.agents.kafka.topics import ALERTS, DEAD_LETTERS, INCIDENTS, SHIFTS
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.connections import BROKERS_VARIABLE
 from regimewatch.schemas.errors import ConfigError
-from regimewatch.schemas.messages import Alert, DeadLetter, RegimeShift
+from regimewatch.schemas.messages import Alert, DeadLetter, Incident, RegimeShift
 
 _KAFKA_PORT = 9092
 
@@ -34,6 +34,8 @@ class Subscriptions:
     """Of `RegimeShift`."""
     dead_letters: TopicT
     """Of `DeadLetter`."""
+    incidents: TopicT
+    """Of `Incident`. Their keys are "stream/id"."""
 
 
 def attach(app: faust.App, config: ConfigLike, *, listen: str | None = None) -> Subscriptions:
@@ -77,4 +79,5 @@ def attach(app: faust.App, config: ConfigLike, *, listen: str | None = None) -> 
         alerts=typed_topic(app, settings.topic(ALERTS), Alert),
         shifts=typed_topic(app, settings.topic(SHIFTS), RegimeShift),
         dead_letters=typed_topic(app, settings.topic(DEAD_LETTERS), DeadLetter),
+        incidents=typed_topic(app, settings.topic(INCIDENTS), Incident),
     )

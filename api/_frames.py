@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from regimewatch.pipeline.engine.results import Scores
-from regimewatch.schemas.messages import VERSION, Alert, RegimeShift
+from regimewatch.schemas.messages import VERSION, Alert, Incident, RegimeShift
 
 _TIME = pl.Datetime("us", "UTC")
 _REASONS = pl.List(
@@ -33,6 +33,14 @@ _ALERT = _COMMON | {
     "previous": pl.String,
     "last_seen": _TIME,
 }
+_INCIDENT = {name: _ALERT[name] for name in Incident.__struct_fields__ if name in _ALERT} | {
+    "key_count": pl.Int64,
+    "keys": pl.List(pl.String),
+    "key_prefix": pl.String,
+    "peer_group": pl.String,
+    "alert_count": pl.Int64,
+    "worst_alert": pl.String,
+}
 _SHIFT = _COMMON | {
     "id": pl.String,
     "at": _TIME,
@@ -49,6 +57,10 @@ def alert_frame(alerts: Iterable[Alert]) -> pl.DataFrame:
     for row in rows:
         row["models"] = [{"detector": name, "version": version} for name, version in row["models"].items()]
     return _frame(rows, _ALERT).sort("raised_at", maintain_order=True)
+
+
+def incident_frame(incidents: Iterable[Incident]) -> pl.DataFrame:
+    return _frame(_rows(incidents), {"type": pl.String} | _INCIDENT).sort("raised_at", maintain_order=True)
 
 
 def shift_frame(shifts: Iterable[RegimeShift]) -> pl.DataFrame:
@@ -73,7 +85,7 @@ def score_frame(stream: str, runs: Sequence[Scores]) -> pl.DataFrame:
     ).sort("start", maintain_order=True)
 
 
-def _rows(messages: Iterable[Alert | RegimeShift]) -> list[dict[str, Any]]:
+def _rows(messages: Iterable[Alert | Incident | RegimeShift]) -> list[dict[str, Any]]:
     rows: list[dict[str, Any]] = msgspec.to_builtins(list(messages), builtin_types=[datetime])
     return rows
 

@@ -11,7 +11,7 @@ from typing import Any
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from regimewatch._frames import alert_frame, score_frame, shift_frame
+from regimewatch._frames import alert_frame, incident_frame, score_frame, shift_frame
 from regimewatch._settings import DEFAULT_STREAM, ConfigLike, one_stream
 from regimewatch.pipeline.autoconfig.proposal import propose
 from regimewatch.pipeline.autoconfig.sample import sample_file, stream_name
@@ -20,6 +20,7 @@ from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.formats.files.frames import Frame
 from regimewatch.pipeline.formats.files.reader import Input, label_of
+from regimewatch.pipeline.windows.kept import keep
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.errors import InputError
 from regimewatch.schemas.messages import Alert, RegimeShift
@@ -59,7 +60,10 @@ def scan(data: Any, config: ConfigLike | None = None, *, stream: str | None = No
     plan = Plan.of(name, settings)
     backtest = Backtest(plan)
     with threadpool_limits(1):  # as in the command, since threads would make sums depend on the core count
-        parts = list(backtest.of_file(source))
+        parts = [
+            replace(part, windows=[(key, keep(run, settings.attributes)) for key, run in part.windows])
+            for part in backtest.of_file(source)
+        ]
     return ScanResult(plan, tables, label_of(source), parts, backtest.outcome(source))
 
 
@@ -104,12 +108,22 @@ class ScanResult:
 
     @cached_property
     def alerts(self) -> pl.DataFrame:
-        """One row for each alert, as of its last message, in the order in which they were raised.
+        """One row for each alert, as it stands at the end, in the order in which they were raised.
 
         >>> result.alerts.select("key", "status", "resolution").rows()
         [('pump-2', 'resolved', 'recovered')]
         """
-        return alert_frame({each.id: each for each in self._messages if isinstance(each, Alert)}.values())
+        latest = {change.alert.id: change.alert for part in self._parts for change in part.changes}
+        return alert_frame({each.id: latest[each.id] for each in self._messages if isinstance(each, Alert)}.values())
+
+    @cached_property
+    def incidents(self) -> pl.DataFrame:
+        """One row for each incident, as it stands at the end, in the order in which they were raised.
+
+        >>> result.incidents.select("keys", "status").rows()
+        [(['pump-2'], 'resolved')]
+        """
+        return incident_frame(self._outcome.incidents)
 
     @cached_property
     def shifts(self) -> pl.DataFrame:

@@ -11,6 +11,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from regimewatch._settings import ConfigLike, one_stream
+from regimewatch.pipeline.backtest.whole_stream import peer_queue, take_results
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.core.batch import Batch, Reject
 from regimewatch.pipeline.engine.engine import Engine
@@ -39,6 +40,7 @@ class _Dump(msgspec.Struct):
     marks: dict[str, tuple[int, int]]
     checkpoints: dict[str, bytes]
     open_rows: Any
+    peers: Any
 
 
 class Watcher:
@@ -46,8 +48,8 @@ class Watcher:
 
     Feed it records in about their time order. A window closes when its key's records have passed its end plus `grace`,
     and a record that comes after that is rejected as late. Otherwise the messages are those of `scan`, however the
-    records are batched. It never looks at the wall clock, so a key that falls silent is noticed when it speaks again.
-    Use it from one thread at a time.
+    records are batched. It never looks at the wall clock, so a key that falls silent is noticed when it speaks again,
+    or by `close`. Use it from one thread at a time.
 
     Args:
         config: The path of a TOML file, its tables as a dict, or one stream's table.
@@ -73,6 +75,7 @@ class Watcher:
         self._plan.load_model_files()
         self._checkpoints: dict[str, bytes] = {}
         self._engine = Engine(self._plan, self._stored)
+        self._peers = peer_queue(self._plan)
         self._decoder = Records(self._plan.stream)
         self._encoder = msgspec.json.Encoder(enc_hook=plain_value)
         self._threads = ThreadpoolController()
@@ -115,7 +118,8 @@ class Watcher:
         ['RegimeShift']
         """
         self._check_usable()
-        return self._process(self._engine.windower.flush())
+        windower = self._engine.windower
+        return self._process(windower.flush()) + self._process(windower.end(windower.common_end()))
 
     def dump(self) -> bytes:
         """The stream's settings, the models, the open alerts and the open windows. Reading it cannot run code.
@@ -137,6 +141,7 @@ class Watcher:
             marks={key: windower.mark(key) for key in windower.keys},
             checkpoints=self._checkpoints,
             open_rows=windower.buffer.rows().dump() if windower.buffer.size else None,
+            peers=self._peers.dump(),
         )
         return _MAGIC + state.pack(saved, _DUMP_VERSION)
 
@@ -167,6 +172,7 @@ class Watcher:
             raise ConfigError(f"{change} Change it back, or start a new Watcher.")
         watcher._records = saved.records
         watcher._checkpoints = saved.checkpoints
+        watcher._peers.load(saved.peers)
         watcher.rejected.update(saved.rejected)
         watcher._engine.windower.restore(saved.marks, [Batch.load(saved.open_rows)] if saved.open_rows else [], 0)
         return watcher
@@ -204,7 +210,7 @@ class Watcher:
         with self._threads.limit(limits=1):  # threads would make sums depend on the core count
             self._engine.process(closed)
         self._is_broken = False
-        results = self._engine.take_results()
+        results = take_results(self._engine, self._peers, has_ended=closed.is_end)
         self._reject(results.rejects)
         return results.in_time_order(self._plan.name, scores=self._scores)
 

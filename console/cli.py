@@ -23,6 +23,8 @@ StreamName = Annotated[
 ]
 OnlyStream = Annotated[str | None, typer.Option("--stream", metavar="NAME", help="Only this stream.")]
 DataFile = Annotated[Path, typer.Argument(metavar="FILE", help="CSV, JSON, line protocol, Parquet or a workbook.")]
+Target = Annotated[str, typer.Argument(metavar="ID", help="Of an incident, or of an alert.")]
+Note = Annotated[str | None, typer.Option(help="Why. It is kept with the action.")]
 Jsonl = Annotated[bool, typer.Option("--jsonl", help="Print the messages as JSON, one a line.")]
 
 
@@ -126,6 +128,7 @@ def scan(
     stream: StreamName = None,
     jsonl: Jsonl = False,
     scores: Annotated[bool, typer.Option("--scores", help="Add each window's scores. Implies --jsonl.")] = False,
+    incidents: Annotated[bool, typer.Option("--incidents", help="Add the incidents. Implies --jsonl.")] = False,
     report: Annotated[
         Path | None, typer.Option(metavar="OUT.html", help="Also write a page that opens offline.")
     ] = None,
@@ -135,7 +138,8 @@ def scan(
     name = settings.pick(stream)
     from regimewatch.console.scan import run_scan
 
-    run_scan(name, settings.streams[name], file, jsonl=jsonl or scores, scores=scores, report=report)
+    jsonl = jsonl or scores or incidents
+    run_scan(name, settings.streams[name], file, jsonl=jsonl, scores=scores, incidents=incidents, report=report)
 
 
 @app.command()
@@ -281,18 +285,78 @@ def label(
     run_label(settings, stream, words[-1], alert, {"key": key, "start": start, "end": end, "note": note})
 
 
+@app.command("incidents")
+def list_incidents(
+    context: typer.Context, config: ConfigFile = None, stream: OnlyStream = None, jsonl: Jsonl = False
+) -> None:
+    """List the open incidents."""
+    settings = _load(context, config).only(stream)
+    from regimewatch.console import on_call
+
+    on_call.list_incidents(settings, jsonl=jsonl)
+
+
+@app.command()
+def acknowledge(context: typer.Context, target: Target, config: ConfigFile = None, note: Note = None) -> None:
+    """Say that someone is on an incident, which stops its reminders."""
+    settings = _load(context, config)
+    from regimewatch.console.on_call import run_action
+
+    run_action(settings, "acknowledge", target, note)
+
+
+@app.command()
+def snooze(
+    context: typer.Context,
+    target: Target,
+    length: Annotated[str, typer.Option("--for", metavar="DURATION", help="0s ends a snooze.")] = "1h",
+    config: ConfigFile = None,
+    note: Note = None,
+) -> None:
+    """Send nothing about an incident for a while."""
+    settings = _load(context, config)
+    from regimewatch.console.on_call import run_action
+
+    run_action(settings, "snooze", target, note, length)
+
+
+@app.command()
+def close(context: typer.Context, target: Target, config: ConfigFile = None, note: Note = None) -> None:
+    """Resolve an incident or an alert, and accept the values as the new normal."""
+    settings = _load(context, config)
+    from regimewatch.console.on_call import run_action
+
+    run_action(settings, "close", target, note)
+
+
+@app.command()
+def retire(
+    context: typer.Context,
+    keys: Annotated[list[str], typer.Argument(metavar="KEY...")],
+    config: ConfigFile = None,
+    stream: StreamName = None,
+    note: Note = None,
+) -> None:
+    """Take keys out of service: their alerts resolve, and they leave the lists until they speak again."""
+    settings = _load(context, config)
+    from regimewatch.console.on_call import run_retire
+
+    run_retire(settings, settings.pick(stream), keys, note)
+
+
 @app.command("test-receiver")
 def send_test_alert(
     context: typer.Context,
     name: Annotated[str, typer.Argument(metavar="NAME", help="As in [delivery.NAME].")],
     config: ConfigFile = None,
 ) -> None:
-    """Send a test alert to a receiver."""
+    """Send a test message to a receiver."""
     settings = _load(context, config)
     from regimewatch.agents.commands.try_receiver import try_receiver
 
-    alert = try_receiver(settings, name)
-    print(f"{name} took the test alert {alert.id}. No message will resolve it.")
+    notice = try_receiver(settings, name)
+    what = settings.delivery[name].send.removesuffix("s")
+    print(f"{name} took the test {what} {notice.id}. No message will resolve it.")
 
 
 def main() -> None:

@@ -15,7 +15,14 @@ from regimewatch.schemas.text import printable_json
 
 
 def run_scan(
-    name: str, stream: Stream, path: Path, *, jsonl: bool = False, scores: bool = False, report: Path | None = None
+    name: str,
+    stream: Stream,
+    path: Path,
+    *,
+    jsonl: bool = False,
+    scores: bool = False,
+    incidents: bool = False,
+    report: Path | None = None,
 ) -> Summary:
     summary = Summary(stream)
     encoder = msgspec.json.Encoder()
@@ -26,7 +33,7 @@ def run_scan(
         check_target(report, path)  # now, and not after a long scan
         found = Scan(name, stream)
     with progress_bar(plain=jsonl and sys.stdout.isatty()) as progress:
-        backtest = Backtest(Plan.of(name, stream), progress)
+        backtest = Backtest(Plan.of(name, stream), progress, measures_noise=not jsonl)
         for results in backtest.of_file(path):
             if report:
                 found.add(results)
@@ -34,16 +41,21 @@ def run_scan(
                 lines = encoder.encode_lines(results.in_time_order(name, scores=scores))
                 sys.stdout.buffer.write(printable_json(lines).encode())
                 continue
-            summary.add(results.messages)
+            summary.add([*results.messages, *(change.alert for change in results.changes)])
             for tally in results.regime_counts:
                 summary.windows[tally.key, tally.regime] += tally.windows
 
     outcome = backtest.outcome(path)
     facts, notes = outcome.facts, list(map(printable, outcome.notes))
+    if incidents:
+        sys.stdout.buffer.write(printable_json(encoder.encode_lines(outcome.messages)).encode())
     if not jsonl:
         keys = f", {count(facts.keys, 'key')}" if stream.key else ""
         zone = stream.timezone or "UTC"
         print(f"{name}: {count(facts.records, 'record')}{keys}, {count(facts.windows, 'window')}. Times are in {zone}.")
+        summary.incidents = outcome.incidents
+        if noise := backtest.noise():
+            notes.insert(0, str(noise))
         print(*summary.lines(), *([""] * bool(notes)), *notes, sep="\n")
     elif notes:
         note("\n".join(notes))

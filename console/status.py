@@ -42,5 +42,6 @@ def _facts(stream: StreamStatus) -> Iterator[tuple[str, str]]:
         f"{count(stream.warming_up, 'key')} warming up{soonest}" if stream.warming_up else "no key is warming up",
     )
     yield "rejected", ", ".join(f"{cause} {number:,}" for cause, number in stream.rejected.items()) or "none"
+    yield "incidents", f"{stream.open_incidents:,} open"
     yield "alerts", f"{stream.open_alerts:,} open, {count(stream.unpublished, 'message')} waiting to be published"
     yield from (("note", note) for note in stream.notes)

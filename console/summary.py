@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from regimewatch.console.terminal import printable
 from regimewatch.schemas.durations import DAY, MINUTE, SECOND
-from regimewatch.schemas.messages import Alert, RegimeShift
+from regimewatch.schemas.messages import SEVERITIES, Alert, Incident, RegimeShift
 from regimewatch.schemas.resolutions import OUTCOMES
 from regimewatch.schemas.streams import Stream
 
@@ -54,11 +54,12 @@ class Calendar:
 
 
 class Summary:
-    """Gathers a scan's messages, and prints them as a table of regimes and a table of alerts."""
+    """Gathers a scan's messages, and prints them as tables of regimes, alerts and incidents."""
 
     def __init__(self, stream: Stream) -> None:
         self.calendar = Calendar(stream)
         self.alerts: dict[str, Alert] = {}
+        self.incidents: list[Incident] = []
         self.windows = Counter[tuple[str, int]]()
         """By key and regime."""
         self._segments = Counter[tuple[str, int]]()
@@ -79,6 +80,8 @@ class Summary:
         if self._entries:
             yield from ("", *self._regimes())
         yield from ("", *self._alerts())
+        if self.incidents:
+            yield from ("", *self._incidents())
 
     def _regimes(self) -> Iterator[str]:
         shifts = self._segments.total() - len({key for key, _ in self._segments})
@@ -108,3 +111,20 @@ class Summary:
         yield from table(rows)
         if len(self.alerts) > _MAX_ROWS:
             yield f"  and {len(self.alerts) - _MAX_ROWS:,} milder ones; --jsonl prints all"
+
+    def _incidents(self) -> Iterator[str]:
+        """One of a single alert is not listed again."""
+        shared = [each for each in self.incidents if each.alert_count > 1]
+        critical = sum(each.severity == "critical" for each in self.incidents)
+        listed = ". Those of several alerts:" if shared else ""
+        yield f"They make {count(len(self.incidents), 'incident')}, {critical:,} of them critical{listed}"
+        worst = sorted(shared, key=lambda each: (-SEVERITIES.index(each.severity), -each.key_count))[:_MAX_ROWS]
+        rows: list[Sequence[object]] = [("when", "keys", "severity", "outcome", "why")]
+        for each in sorted(worst, key=lambda each: (each.started_at, each.id)):
+            keys = each.keys[0] if each.key_count == 1 else f"{each.key_count:,}"
+            outcome = OUTCOMES[each.resolution] if each.resolution else ""
+            why = each.reasons[0].text if each.reasons else ""
+            rows.append((self.calendar.span(each.started_at, each.ended_at), keys, each.severity, outcome, why))
+        yield from table(rows)
+        if len(shared) > _MAX_ROWS:
+            yield f"  and {len(shared) - _MAX_ROWS:,} milder ones; --incidents prints all"

@@ -154,6 +154,9 @@ class Pipeline:
     def alerts(self) -> list[Json]:
         return self._read("alerts")
 
+    def incidents(self) -> list[Json]:
+        return self._read("incidents")
+
     def shifts(self) -> list[Json]:
         return self._read("regime-shifts")
 

@@ -31,7 +31,7 @@ class Windows:
         return np.ones(len(self), np.bool_)
 
     def as_readings(self) -> "SensorWindows":
-        """What is kept of it, for training and for showing."""
+        """A number for each slot and channel, or for events their count in each window."""
         raise NotImplementedError
 
 

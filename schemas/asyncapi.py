@@ -6,13 +6,13 @@ from typing import Any
 
 import msgspec
 
-from regimewatch.schemas.messages import VERSION, Alert, DeadLetter, Label, RegimeShift
+from regimewatch.schemas.messages import VERSION, Alert, DeadLetter, Incident, Label, RegimeShift
 
 FILE = Path(__file__).with_name("asyncapi.json")
 
-_SENT = {"regime-shifts": RegimeShift, "alerts": Alert, "dead-letters": DeadLetter}
+_SENT = {"regime-shifts": RegimeShift, "alerts": Alert, "incidents": Incident, "dead-letters": DeadLetter}
 _RECEIVED = {"labels": Label}
-_KEY = {"type": "string", "description": "The stream and the key, joined by '/'."}
+_KEY = {"type": "string", "description": "The stream and the key, or an incident's id, joined by '/'."}
 
 
 def document() -> dict[str, Any]:

@@ -75,3 +75,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if near := get_close_matches(name.casefold(), names, n=1):
         return f"Did you mean {names[near[0]]!r}?"
     return f"Choose from: {', '.join(list(names.values())[:30])}." if names else ""
+
+
+class NotFoundError(InputError):
+    """An id, a key or an address names something that is not there."""

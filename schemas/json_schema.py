@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from regimewatch.schemas.messages import Alert, DeadLetter, Label, RegimeShift, Score
+from regimewatch.schemas.messages import Alert, DeadLetter, Incident, Label, RegimeShift, Score
 
 FILE = Path(__file__).with_name("messages.schema.json")
 _ADDED = ("resolution", "previous", "last_seen", "merged")
@@ -14,7 +14,7 @@ _ADDED = ("resolution", "previous", "last_seen", "merged")
 
 
 def message_schema() -> dict[str, Any]:
-    schema = msgspec.json.schema(RegimeShift | Alert | Score | DeadLetter | Label)
+    schema = msgspec.json.schema(RegimeShift | Alert | Incident | Score | DeadLetter | Label)
     for definition in (each for name, each in schema["$defs"].items() if name != "Label"):
         # A default is always written out.
         definition["required"] = [name for name in definition["properties"] if name not in _ADDED]

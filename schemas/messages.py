@@ -1,14 +1,19 @@
 """The messages on the output topics. Every time in them is an event time, in UTC."""
 
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from msgspec import Meta, Struct
 
 VERSION = 1
 
+PEERS = "peers"
+"""Stands in `detectors` for an alert that a comparison with the key's peers has raised."""
+
 Bytes = bytes  # `DeadLetter` has a field of that name
 Severity = Literal["info", "warning", "critical"]
+SEVERITIES: tuple[Severity, ...] = get_args(Severity)
+"""The mildest first."""
 Resolution = Literal["recovered", "accepted", "retired", "reset"]
 
 
@@ -56,6 +61,30 @@ class Alert(Struct, frozen=True, kw_only=True, tag_field="type", tag="alert"):
     resolution: Annotated[Resolution | None, Meta(description="Why it was resolved; null while open.")] = None
     previous: Annotated[str | None, Meta(description="The id of the key's last alert with the same cause.")] = None
     last_seen: Annotated[datetime | None, Meta(description="When that alert ended.")] = None
+
+
+class Incident(Struct, frozen=True, kw_only=True, tag_field="type", tag="incident"):
+    """An incident, which is the alerts of one stream that share a time and a cause, was opened, updated or resolved."""
+
+    version: int = VERSION
+    stream: str
+    id: Annotated[str, Meta(description="Shared by all of an incident's messages.")]
+    status: Annotated[
+        Literal["open", "updated", "resolved"], Meta(description="`updated` when it turns more severe, or grows.")
+    ]
+    severity: Severity
+    score: Annotated[float, Meta(description="That of its worst alert.")]
+    started_at: Annotated[datetime, Meta(description="The earliest start among its alerts.")]
+    raised_at: Annotated[datetime, Meta(description="When the first of them was raised.")]
+    ended_at: Annotated[datetime | None, Meta(description="The latest end among them; null while one is open.")]
+    resolution: Annotated[Resolution | None, Meta(description="`recovered` only if all of them have; null while open.")]
+    reasons: Annotated[list[Reason], Meta(description="What most alerts share comes first, each at its worst.")]
+    key_count: Annotated[int, Meta(description="How many keys it has touched.")]
+    keys: Annotated[list[str], Meta(description="The worst 100, worst first.")]
+    key_prefix: Annotated[str | None, Meta(description="What all of several keys begin with, such as 'plant-2/'.")]
+    peer_group: Annotated[str | None, Meta(description="The group of `peers` that all of its keys are in.")]
+    alert_count: int
+    worst_alert: Annotated[str, Meta(description="The id of the alert behind its first reason.")]
 
 
 class Score(Struct, frozen=True, kw_only=True, tag_field="type", tag="score"):

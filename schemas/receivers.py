@@ -5,6 +5,7 @@ from typing import Literal
 from msgspec import Struct
 
 from regimewatch.schemas.connections import Secret
+from regimewatch.schemas.durations import HOUR, NEVER, SECOND, DurationOrNever
 from regimewatch.schemas.messages import Severity
 
 _PAGERDUTY_URL = "https://events.pagerduty.com/v2/enqueue"
@@ -17,6 +18,9 @@ class Receiver(Struct, kw_only=True):
     url: Secret = ""
     routing_key: Secret = ""
     """PagerDuty's integration key."""
+    send: Literal["alerts", "incidents"] = "alerts"
+    remind_after: DurationOrNever | None = None
+    """How long an incident may go unacknowledged before it is sent again."""
     streams: list[str] | None = None
     min_severity: Severity = "warning"
     headers: dict[str, Secret] = {}
@@ -30,6 +34,16 @@ class Receiver(Struct, kw_only=True):
             raise ValueError('`routing_key` is for PagerDuty. Remove it, or set kind = "pagerduty"')
         if not self.url:
             raise ValueError("`url` is missing. Add it")
+        if self.remind_after is not None and self.send != "incidents":
+            raise ValueError('`remind_after` is for incidents. Remove it, or set send = "incidents"')
+        if self.reminder < SECOND:
+            raise ValueError('`remind_after` is shorter than a second. Lengthen it, or write "never"')
+
+    @property
+    def reminder(self) -> int:
+        """`remind_after`, or its default. PagerDuty and Alertmanager remind people themselves."""
+        default = NEVER if self.kind in ("pagerduty", "alertmanager") else HOUR
+        return default if self.remind_after is None else int(self.remind_after)
 
     def __repr__(self) -> str:
         return f"Receiver({self.kind!r}, ...)"  # a webhook's URL is its password

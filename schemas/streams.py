@@ -8,8 +8,19 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 from msgspec import Meta, Struct, field, structs
 
-from regimewatch.schemas.durations import DAY, HOUR, MILLISECOND, MINUTE, SECOND, Duration, DurationOrNever, spell
+from regimewatch.schemas.durations import (
+    DAY,
+    HOUR,
+    MILLISECOND,
+    MINUTE,
+    NEVER,
+    SECOND,
+    Duration,
+    DurationOrNever,
+    spell,
+)
 from regimewatch.schemas.errors import suggest
+from regimewatch.schemas.rules import Rule
 
 MAX_SLOTS = 100_000
 """In a window."""
@@ -17,7 +28,10 @@ MAX_CYCLE_SLOTS = 10_000
 """A longer cycle is cut, and goes on as a new one."""
 CYCLE_SLOTS = 100
 """The nominal length of a cycle, for timeouts and budgets."""
+MIN_SENSITIVITY, MAX_SENSITIVITY = 0.001, 100.0
 KINDS = ("events", "sensors")
+VOLUME_FIELD = "events"
+"""Stands for the number of events in a window, where a channel's name would."""
 FORMATS = ("auto", "json", "telegraf", "line-protocol", "senml", "connect", "cloudevents", "registry")
 TIME_FORMATS = ("day-first", "month-first", "s", "ms", "us", "ns", "spreadsheet")
 
@@ -90,9 +104,13 @@ class Stream(Struct, kw_only=True):
     warmup: Duration | None = None
     grace: Duration = UNSET
     timezone: str | None = None
-    sensitivity: Annotated[float, Meta(ge=0.001, le=100)] = 1.0
+    sensitivity: Annotated[float, Meta(ge=MIN_SENSITIVITY, le=MAX_SENSITIVITY)] = 1.0
     accept_after: DurationOrNever | None = None
     mute: list[Mute] = []
+    watch: dict[str, Rule] = {}
+    unique: Field | None = None
+    peers: bool | Field = False
+    retire_after: DurationOrNever | None = None
     max_keys: Annotated[int, Meta(ge=1)] = 1_000_000
     detectors: dict[str, dict[str, Any]] = {}
 
@@ -103,6 +121,7 @@ class Stream(Struct, kw_only=True):
         self._check_channel_kinds()
         self._check_formats()
         self._settle_times()
+        self._check_rules()
         if self.timezone is not None:
             try:
                 ZoneInfo(self.timezone)
@@ -132,6 +151,21 @@ class Stream(Struct, kw_only=True):
     def acceptance(self) -> int:
         """How long a change must hold before it is the new normal: `accept_after`, or its default."""
         return max(DAY, _ACCEPTANCE_WINDOWS * self.window) if self.accept_after is None else int(self.accept_after)
+
+    @property
+    def retirement(self) -> int:
+        """How long a silence retires a key: `retire_after`, or never."""
+        return NEVER if self.retire_after is None else int(self.retire_after)
+
+    @property
+    def measures(self) -> list[str]:
+        """What has a number in each window: the channels, or the count of events."""
+        return self.channels or [VOLUME_FIELD]
+
+    @property
+    def peer_field(self) -> str | None:
+        """The field that names each key's group of peers."""
+        return self.peers if isinstance(self.peers, str) else None
 
     def replace(self, **settings: Any) -> Self:
         """A changed copy, which is checked again."""
@@ -169,6 +203,22 @@ class Stream(Struct, kw_only=True):
                     raise ValueError(f"{name!r} is listed twice in `{setting}`. Remove one")
         if both := [name for name in self.counters if name in self.angles]:
             raise ValueError(f"{both[0]!r} is in both `counters` and `angles`. Remove it from one")
+
+    def _check_rules(self) -> None:
+        for name in self.watch:
+            if name not in self.measures:
+                hint = suggest(name, self.measures).rstrip(".")
+                raise ValueError(f"`watch` has {name!r}, which is no channel. Remove or correct it. {hint}")
+        if self.peers and not self.key:
+            raise ValueError("`peers` compares keys, and there is no `key`. Add one, or remove `peers`")
+        if self.peers and self.cycle:
+            raise ValueError("`peers` compares keys in the same window, and cycles share none. Remove one of them")
+        if self.peer_field is not None and self.peer_field == self.key:
+            raise ValueError("`peers` names the key, so each would be alone. Name what keys share, or write true")
+        if self.unique is not None and self.unique in (self.key, *self.attributes):
+            raise ValueError(f"`unique` is {self.unique!r}, which many records share. Name a record's own id")
+        if self.retirement <= self.window:
+            raise ValueError(f"`retire_after` is no longer than a window of {spell(self.window)}. Lengthen it")
 
     def _check_formats(self) -> None:
         for name in self.missing if isinstance(self.missing, dict) else ():

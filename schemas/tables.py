@@ -20,7 +20,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects.postgresql import ARRAY, JSON, JSONB
 
-REVISION = "0002"
+REVISION = "0003"
 """The newest migration."""
 
 metadata = MetaData()
@@ -41,6 +41,10 @@ def _empty(name: str) -> Column[Any]:
 
 def _zero(name: str) -> Column[Any]:
     return Column(name, BigInteger, nullable=False, server_default=text("0"))
+
+
+def _serial(name: str) -> Column[Any]:
+    return Column(name, BigInteger, Identity(), primary_key=True)
 
 
 def _stored_at() -> Column[Any]:
@@ -111,6 +115,57 @@ alerts = Table(
     Index("alerts_open", "stream", postgresql_where=text("status = 'open'")),
 )
 
+incidents = Table(
+    "incidents",
+    metadata,
+    _key("id"),
+    _key("stream"),
+    _required("status"),  # open or resolved
+    _required("severity"),
+    _required("score", Double),
+    _required("started_at", _TIME),
+    _required("raised_at", _TIME),
+    Column("ended_at", _TIME),
+    Column("resolution", Text),
+    _required("reasons", JSONB),
+    _required("key_count", BigInteger),
+    _required("keys", ARRAY(Text)),
+    Column("key_prefix", Text),
+    Column("peer_group", Text),
+    _required("alert_count", BigInteger),
+    _required("worst_alert"),
+    Column("acknowledged_at", _TIME),
+    Column("snoozed_until", _TIME),
+    Index("incidents_newest", "started_at", "id"),
+    Index("incidents_open", "stream", postgresql_where=text("status = 'open'")),
+    Index("incidents_snoozed", "stream", postgresql_where=text("snoozed_until IS NOT NULL")),
+)
+
+incident_alerts = Table(
+    "incident_alerts",
+    metadata,
+    _key("alert_id"),
+    _key("stream"),
+    _required("incident_id"),
+    _required("key"),
+    Index("incident_alerts_incident", "incident_id", "key"),
+)
+
+actions = Table(
+    "actions",
+    metadata,
+    _serial("number"),
+    _required("stream"),
+    _required("action"),
+    Column("incident_id", Text),
+    Column("alert_id", Text),
+    Column("key", Text),
+    Column("until", _TIME),
+    Column("note", Text),
+    _stored_at(),
+    Index("actions_incident", "incident_id"),
+)
+
 window_scores = Table(
     "window_scores",
     metadata,
@@ -172,6 +227,7 @@ shards = Table(
     Column("former_token", Text),  # while it still has blocks from a former source topic to take
     _zero("without_record"),  # source offsets of transaction markers, and of aborted or compacted records
     _zero("needed_grace"),  # the longest that a late record has needed, in microseconds
+    _empty("settled"),  # it has closed every window that the records before these offsets allow
 )
 
 checkpoints = Table(
@@ -186,6 +242,7 @@ checkpoints = Table(
     _required("warm", Boolean),
     _required("warmup_left", BigInteger),  # in windows
     _required("state", LargeBinary),
+    Column("retired", Boolean, nullable=False, server_default=text("false")),
 )
 
 open_rows = Table(
@@ -193,7 +250,7 @@ open_rows = Table(
     metadata,
     _key("stream"),
     _key("shard", Integer),
-    Column("position", BigInteger, Identity(), primary_key=True),
+    _serial("position"),
     _required("data", LargeBinary),
 )
 
@@ -201,7 +258,7 @@ outbox = Table(
     "outbox",
     metadata,
     _key("stream"),
-    Column("position", BigInteger, Identity(), primary_key=True),
+    _serial("position"),
     _required("shard", Integer),
     _required("topic"),
     _required("key", LargeBinary),
@@ -220,7 +277,7 @@ publishers = Table(
 published = Table(
     "published",
     metadata,
-    Column("number", BigInteger, Identity(), primary_key=True),
+    _serial("number"),
     _required("stream"),
     _required("identity", LargeBinary),
     _stored_at(),
@@ -265,3 +322,59 @@ topic_offsets = Table(
 )
 
 replayed = Table("replayed", metadata, _key("stream"), _key("origin", BigInteger))
+
+# A stream's row is the lock on its incidents, and holds the keys that are unlike their peers.
+coordinators = Table("coordinators", metadata, _key("stream"), Column("peers", LargeBinary))
+
+open_incidents = Table(
+    "open_incidents",
+    metadata,
+    _key("stream"),
+    _key("id"),
+    _required("last_start", BigInteger),
+    _required("is_told_in_full", Boolean),  # its last message counted all of its keys
+    _required("state", LargeBinary),
+)
+
+# What the shards have found, until the coordinator takes it in order of `due`.
+alert_changes = Table(
+    "alert_changes",
+    metadata,
+    _serial("position"),
+    _required("stream"),
+    _required("due", BigInteger),
+    _required("rank", LargeBinary),
+    _required("data", LargeBinary),
+    _stored_at(),
+    Index("alert_changes_order", "stream", "due", "rank"),
+)
+
+peer_windows = Table(
+    "peer_windows",
+    metadata,
+    _serial("position"),
+    _required("stream"),
+    _required("due", BigInteger),
+    _required("keys", Integer),
+    _required("data", LargeBinary),
+    _stored_at(),
+    Index("peer_windows_order", "stream", "due"),
+)
+
+# Alerts to close and keys to retire, until their owner has done it.
+requests = Table(
+    "requests",
+    metadata,
+    _serial("number"),
+    _required("stream"),
+    _required("shard", Integer),
+    _required("key"),
+    Column("alert_id", Text),  # null to retire the key
+    Index("requests_shard", "stream", "shard", "number"),
+)
+
+# Open alerts that have turned critical since their message.
+escalations = Table("escalations", metadata, _key("stream"), _key("alert_id"))
+
+# The open incidents and escalations that a receiver knows of. `sent_at` is null while a snooze holds one back.
+deliveries = Table("deliveries", metadata, _key("receiver"), _key("id"), Column("sent_at", _TIME))

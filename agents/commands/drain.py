@@ -1,18 +1,27 @@
-"""`run --drain`: waits for the input's end, has every shard close its windows, and waits for the outbox.
+"""`run --drain`: waits for the input's end, has every shard close its windows and judge its silent keys, has the
+coordinator finish, and waits for the outbox.
 
 It goes by Kafka and Postgres alone, so it also works when other workers own some of the shards.
 """
 
 from collections.abc import Sequence
+from datetime import UTC, datetime
 from typing import Any
+
+import numpy as np
+from sqlalchemy import select
 
 from regimewatch.agents.kafka.block_producer import BlockProducer
 from regimewatch.agents.kafka.blocks import Block
 from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.kafka.lookups import last_shared
 from regimewatch.agents.stages.stage import WorkerContext
+from regimewatch.agents.store.coordinator import Coordinator
 from regimewatch.agents.store.outbox import has_waiting
 from regimewatch.agents.store.shards import read_shards, stored_offsets, stored_positions
+from regimewatch.pipeline.core.time import from_datetime
+from regimewatch.pipeline.windows.ending import common_end
+from regimewatch.schemas.tables import checkpoints
 
 
 class DrainStage:
@@ -21,7 +30,8 @@ class DrainStage:
     def __init__(self, context: WorkerContext) -> None:
         self._context = context
         self._ends: dict[str, dict[int, int]] = {}
-        self._flushes: dict[str, dict[int, int]] = {}  # the offset of the request to flush, in each shard
+        self._flushes: dict[str, dict[int, int]] = {}  # the offset of the last block sent, in each shard
+        self._is_ended = set[str]()  # streams whose flush has been followed by their end
 
     def fetch(self) -> Sequence[Any]:
         self._context.stopping.wait(0.05)
@@ -48,11 +58,28 @@ class DrainStage:
         shards = read_shards(database, stream)
         if stream not in self._flushes:
             if self._is_read(layout, shards):
-                producer = BlockProducer(self._context.cluster, layout.blocks, layout.token)
-                self._flushes[stream] = producer.send([Block(flush=True).encode()] * layout.shards) or {}
+                self._send(layout, Block(flush=True))
             return False
-        flushed = all(row.next_block > self._flushes[stream][row.shard] for row in shards)
-        return flushed and not has_waiting(database, stream)
+        if not all(row.next_block > self._flushes[stream][row.shard] for row in shards):
+            return False
+        if stream not in self._is_ended:
+            self._send(layout, Block(ends_at=self._end(layout)))
+            self._is_ended.add(stream)
+            return False
+        with database.takeover() as connection:
+            has_more = Coordinator(database, layout.plan).finish(connection)
+        return not has_more and not has_waiting(database, stream)
+
+    def _send(self, layout: Layout, block: Block) -> None:
+        producer = BlockProducer(self._context.cluster, layout.blocks, layout.token)
+        self._flushes[layout.stream] = producer.send([block.encode()] * layout.shards) or {}
+
+    def _end(self, layout: Layout) -> int | None:
+        """Where its last key has ended. One whose clock is ahead must not make all the others look silent."""
+        rows = self._context.database.read(select(checkpoints.c.closed).where(checkpoints.c.stream == layout.stream))
+        closed, window = np.array([row.closed for row in rows], np.int64), layout.plan.stream.window
+        end, now = common_end(closed, window), from_datetime(datetime.now(UTC))
+        return min(end, now) if end is not None and np.median(closed) <= now + window else end
 
     def _is_read(self, layout: Layout, shards: Sequence[Any]) -> bool:
         ends, stored = self._ends[layout.stream], stored_offsets(shards, layout.starts)

@@ -9,20 +9,21 @@ from sqlalchemy import Connection, delete, func, insert, select, update
 
 from regimewatch.agents.kafka.blocks import OFFSET_BITS, shard_of
 from regimewatch.agents.kafka.layout import next_token, shard_count
+from regimewatch.agents.store.coordinator import Coordinator
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.history import alert_of_row
-from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.agents.store.shards import ROWS_VERSION, stored_offsets
+from regimewatch.pipeline.alerts.changes import Change, Step
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.core.batch import Batch
-from regimewatch.pipeline.core.time import to_datetime
+from regimewatch.pipeline.core.time import from_datetime, to_datetime
 from regimewatch.pipeline.engine.monitor import Monitor
 from regimewatch.pipeline.engine.plan import Plan
-from regimewatch.pipeline.windows.clocks import NEVER
+from regimewatch.pipeline.windows.clocks import FOREVER, NEVER
 from regimewatch.schemas import tables
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import RegimewatchError, StateError
-from regimewatch.schemas.tables import alerts, checkpoints, open_rows, outbox, regime_history, regimes, shards, streams
+from regimewatch.schemas.tables import alerts, checkpoints, open_rows, regime_history, regimes, shards, streams
 
 _TOTALS = ("records", "rejected", "without_record")
 
@@ -41,12 +42,12 @@ def reset_stream(config: Config, stream: str, *, replay: bool) -> ResetOutcome:
     try:
         with database.exclusively() as connection:
             database.migrate(connection)
-            return _reset(connection, plan, shard_count(config, stream), replay)
+            return _reset(database, connection, plan, shard_count(config, stream), replay)
     finally:
         database.close()
 
 
-def _reset(connection: Connection, plan: Plan, count: int, replay: bool) -> ResetOutcome:
+def _reset(database: Database, connection: Connection, plan: Plan, count: int, replay: bool) -> ResetOutcome:
     stream = plan.name
     stored = connection.execute(select(streams).where(streams.c.stream == stream)).one_or_none()
     if stored is None:
@@ -58,7 +59,9 @@ def _reset(connection: Connection, plan: Plan, count: int, replay: bool) -> Rese
     journal = connection.scalars(
         delete(open_rows).where(open_rows.c.stream == stream).returning(open_rows.c.data)
     ).all()
-    _end_history(connection, stream, {row.key: row.closed for row in marks}, len(old))
+    closed = {row.key: row.closed for row in marks}
+    _end_segments(connection, stream, closed)
+    _end_alerts(database, connection, plan, closed)
 
     count = max(count, len(old))  # a topic cannot lose partitions
     fresh: dict[str, Any] = {"stream": stream, "epoch": max(row.epoch for row in old) + 1}
@@ -98,19 +101,29 @@ def _rewind(offsets: dict[int, int], journal: Sequence[bytes]) -> dict[int, int]
     return offsets
 
 
-def _end_history(connection: Connection, stream: str, closed: dict[str, int], count: int) -> None:
-    """Ends each key's stay, and resolves its open alert, where its closed windows end."""
+def _end_segments(connection: Connection, stream: str, closed: dict[str, int]) -> None:
+    """Ends each key's stay in its regime where its closed windows end."""
     stay = regime_history.c
     current = stay.stream == stream, stay.ended_at.is_(None)
     for key in connection.scalars(select(stay.key).where(*current)).all():
         end = func.greatest(stay.started_at, to_datetime(closed[key])) if key in closed else stay.started_at
         connection.execute(update(regime_history).where(*current, stay.key == key).values(ended_at=end))
+
+
+def _end_alerts(database: Database, connection: Connection, plan: Plan, closed: dict[str, int]) -> None:
+    """Resolves each open alert where its key's closed windows end, and so each incident."""
+    stream, coordinator = plan.name, Coordinator(database, plan)
+    coordinator.register(connection)
+    coordinator.forget_peers(connection)
+    connection.execute(delete(tables.requests).where(tables.requests.c.stream == stream))
+    changes = []
     for row in connection.execute(select(alerts).where(alerts.c.stream == stream, alerts.c.status == "open")).all():
         ended_at = max(to_datetime(max(closed.get(row.key, 0), 0)), row.raised_at)
-        changes = {"status": "resolved", "ended_at": ended_at, "resolution": "reset"}
-        connection.execute(update(alerts).where(alerts.c.stream == stream, alerts.c.id == row.id).values(changes))
-        message = Outgoing.of(alert_of_row(row._asdict() | changes))
-        connection.execute(insert(outbox).values(stream=stream, shard=shard_of(row.key, count), **message._asdict()))
+        alert = alert_of_row(row._asdict() | {"status": "resolved", "ended_at": ended_at, "resolution": "reset"})
+        changes.append(Change(Step.RESOLVED, alert, from_datetime(ended_at), FOREVER))
+    coordinator.record(connection, changes)
+    while coordinator.finish(connection):
+        pass
 
 
 def _set_history_aside(connection: Connection, stream: str) -> str:
@@ -119,7 +132,8 @@ def _set_history_aside(connection: Connection, stream: str) -> str:
     connection.execute(delete(tables.published).where(tables.published.c.stream == stream))
     taken = set(connection.scalars(names))
     archive = next(name for number in range(1, len(taken) + 2) if (name := f"{stream}@{number}") not in taken)
-    for table in (regime_history, regimes, tables.regime_components, alerts, tables.window_scores, tables.kept_windows):
+    of_keys = regime_history, regimes, tables.regime_components, alerts, tables.window_scores, tables.kept_windows
+    for table in (*of_keys, tables.incidents, tables.incident_alerts, tables.actions):
         connection.execute(update(table).where(table.c.stream == stream).values(stream=archive))
     return archive
 

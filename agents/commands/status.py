@@ -20,9 +20,10 @@ from regimewatch.pipeline.backtest.diagnosis import Facts, diagnose
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.formats.records.columns import wanted_fields
 from regimewatch.pipeline.windows.clocks import NEVER
+from regimewatch.pipeline.windows.duplicates import DUPLICATE
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.durations import SECOND, spell
-from regimewatch.schemas.tables import alerts, checkpoints
+from regimewatch.schemas.tables import alerts, checkpoints, incidents
 
 
 class Ledger(Struct, kw_only=True):
@@ -32,7 +33,7 @@ class Ledger(Struct, kw_only=True):
     used: int
     waiting: int
     filtered: int = 0
-    """Left out by the configuration. No setting does that yet."""
+    """Left out by the configuration, as duplicates."""
     dead_letters: int
     expired: int
     """Deleted by Kafka before they were read."""
@@ -61,6 +62,7 @@ class StreamStatus(Struct, kw_only=True):
     needed_grace_seconds: float | None = None
     """The `grace` that would have kept every late record."""
     ledger: Ledger | None = None
+    open_incidents: int = 0
 
 
 class Status(Struct):
@@ -89,14 +91,16 @@ def read_stream(config: Config, database: Database, stream: str) -> StreamStatus
     """All that Postgres alone can tell."""
     shards, own = read_shards(database, stream), checkpoints.c
     figures = select(
-        func.count(),
-        func.count().filter(~own.warm),
-        func.min(own.warmup_left).filter(~own.warm),
+        func.count().filter(~own.retired),
+        func.count().filter(~own.warm, ~own.retired),
+        func.min(own.warmup_left).filter(~own.warm, ~own.retired),
         func.sum(own.windows),
         func.max(own.closed),
     )
     ((keys, warming, left, windows, closed),) = database.read(figures.where(own.stream == stream))
     ((open_alerts,),) = database.read(select(func.count()).where(alerts.c.stream == stream, alerts.c.status == "open"))
+    is_open = incidents.c.stream == stream, incidents.c.status == "open"
+    ((open_incidents,),) = database.read(select(func.count()).where(*is_open))
     status = StreamStatus(
         topic=config.source(stream),
         lag=None,
@@ -108,6 +112,7 @@ def read_stream(config: Config, database: Database, stream: str) -> StreamStatus
         windows=int(windows or 0),
         closed_until=None if closed in (None, NEVER) else to_datetime(closed),
         open_alerts=open_alerts,
+        open_incidents=open_incidents,
         unpublished=count_waiting(database, stream),
         error=next((row.error for row in shards if row.error), None) or _stalls(database),
     )
@@ -170,12 +175,14 @@ def _add_source(cluster: Cluster, status: StreamStatus, shards: Sequence[Any]) -
         status.notes.append(f"Kafka has deleted {unnoticed:,} records that no worker has read yet.")
     waiting = count_lag(counted, beginnings, ends)
     expired = rejected.pop("expired", 0) + unnoticed
-    dead_letters = min(rejected.total() - rejected["detector_error"], records)
+    filtered = rejected.pop(DUPLICATE, 0)
+    dead_letters = min(rejected.total() - rejected["detector_error"], records - filtered)
     without_record = sum(row.without_record for row in shards)
     status.ledger = Ledger(
         offsets=records + waiting + expired + without_record,
-        used=records - dead_letters,
+        used=records - dead_letters - filtered,
         waiting=waiting,
+        filtered=filtered,
         dead_letters=dead_letters,
         expired=expired,
         without_record=without_record,

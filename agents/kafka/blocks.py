@@ -14,7 +14,7 @@ from regimewatch.pipeline.core.batch import Batch, Reject
 from regimewatch.pipeline.formats.records.columns import Decoded
 
 VERSION = 2
-"""In version 1, spans end with `expired_from`, and rows do not name their channels."""
+"""In version 1, spans end with `expired_from`, rows do not name their channels, and there is no `ends_at`."""
 
 OFFSET_BITS = 44
 """A row's origin is its partition above so many bits of its offset."""
@@ -61,16 +61,20 @@ class Block:
     """For configured fields: None if a record had it, and otherwise a hint."""
     flush: bool = False
     """Asks the shard to close every open window."""
+    ends_at: int | None = None
+    """After a flush, where the whole stream has ended. A key that stopped well before has fallen silent."""
 
     def encode(self) -> bytes:
         rows = self.rows.dump() if self.rows else None
-        return state.pack([self.spans, rows, self.records, self.rejects, self.fields, self.flush], VERSION)
+        return state.pack(
+            [self.spans, rows, self.records, self.rejects, self.fields, self.flush, self.ends_at], VERSION
+        )
 
     @classmethod
     def decode(cls, data: bytes, what: str) -> "Block":
-        spans, rows, records, rejects, fields, flush = state.unpack(data, VERSION, what)
+        spans, rows, records, rejects, fields, *rest = state.unpack(data, VERSION, what)
         rejects = msgspec.convert(rejects, list[Reject])
-        return cls([Span(*span) for span in spans], rows and Batch.load(rows), records, rejects, fields, flush)
+        return cls([Span(*span) for span in spans], rows and Batch.load(rows), records, rejects, fields, *rest)
 
 
 def split(

@@ -7,9 +7,10 @@ from regimewatch.schemas.errors import ConfigError
 
 SHIFTS = "regime-shifts"
 ALERTS = "alerts"
+INCIDENTS = "incidents"
 DEAD_LETTERS = "dead-letters"
 LABELS = "labels"
-OUTPUTS = (SHIFTS, ALERTS, DEAD_LETTERS)
+OUTPUTS = (SHIFTS, ALERTS, INCIDENTS, DEAD_LETTERS)
 
 _LARGE_MESSAGES = {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
 # A block is deleted once it is stored, and never because of its age.

@@ -18,6 +18,7 @@ from regimewatch.agents.observability import metrics
 from regimewatch.agents.stages.shard import Shard
 from regimewatch.agents.stages.source_progress import MissingBlocksError
 from regimewatch.agents.stages.stage import WorkerContext
+from regimewatch.agents.store.actions import shards_with_requests
 from regimewatch.agents.store.shards import FencedError, ShardStore, UnregisteredError, give_up_blocks, read_shards
 from regimewatch.schemas.durations import MILLISECOND, SECOND
 from regimewatch.schemas.errors import StateError
@@ -26,6 +27,8 @@ log = logging.getLogger("regimewatch")
 
 _IDLE_AFTER = 150 * MILLISECOND
 """With no block for so long, the stage is idle. While it is busy, it commits no more often than this."""
+_REQUESTS_INTERVAL = SECOND
+"""How often it looks for alerts to close and keys to retire."""
 _MAX_UNSAVED_KEYS = 5000
 """A model can only be evicted once it is stored, so this bounds the memory."""
 
@@ -51,7 +54,7 @@ class DetectStage:
         self._committed_blocks: dict[Place, int] = {}  # kept through outages, to notice a database that has gone back
         self._reader: Reader | None = None
         self._shards: dict[Place, Shard] = {}
-        self._committed_at = self._commit_took = self._all_committed_at = self._heard_at = 0
+        self._committed_at = self._commit_took = self._all_committed_at = self._heard_at = self._asked_at = 0
         self._broken = False
 
     def fetch(self) -> Sequence[Any]:
@@ -76,6 +79,8 @@ class DetectStage:
             with self._guard(place):
                 shard.advance(partial(ends, shard.layout.source), self._tails[shard.layout.stream], now)
             self._limit_memory(place)
+        if self._shards and now - self._asked_at >= _REQUESTS_INTERVAL:
+            self._serve_requests(now)
 
         # Commits take at most half of the time when someone is waiting for them, and a tenth otherwise.
         now = self._clock()
@@ -156,6 +161,16 @@ class DetectStage:
         is_ours = token == (shard.progress.former_token or shard.layout.token)
         what = f"Block {message.offset()} of {place[0]}[{place[1]}]"
         shard.accept(Block.decode(message.value(), what) if is_ours else Block(), now)
+
+    def _serve_requests(self, now: int) -> None:
+        asked = shards_with_requests(self._context.database)
+        places = [place for place, shard in self._shards.items() if (shard.layout.stream, place[1]) in asked]
+        for place in places:
+            with self._guard(place):
+                if shard := self._shards.get(place):
+                    shard.serve_requests()
+                    self._store(place, shard)
+        self._asked_at = 0 if places else now  # there may be more
 
     def _limit_memory(self, place: Place) -> None:
         if place in self._shards and self._shards[place].engine.unsaved > _MAX_UNSAVED_KEYS:

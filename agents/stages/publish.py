@@ -94,7 +94,7 @@ class Relay:
             self._store.forget_before(self._released_positions())
         found = Counter[bytes]()
         for suffix, end in ends.items():
-            mark = (self._store.marks or ends)[suffix]
+            mark = self._store.marks.get(suffix, end)
             starts = mark.offsets if mark.topic_id == end.topic_id else {}
             for message in read_between(self._context.cluster, self._name, self._topics[suffix], starts, end.offsets):
                 if identity := self._identity_if_ours(message):

@@ -19,6 +19,7 @@ from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.agents.store.shards import Changes, ShardStore
 from regimewatch.pipeline.core.batch import Reject
 from regimewatch.pipeline.engine.engine import Engine
+from regimewatch.pipeline.windows.duplicates import DUPLICATE
 from regimewatch.pipeline.windows.watermark import Ends, Watermark
 
 
@@ -36,6 +37,7 @@ class Shard:
         self._causes = Counter[str]()
         self._records = 0
         self._losses: list[str] = []
+        self._served: list[int] = []
         self._reused: dict[int, int] = {}  # partitions that must be read again from there, before windows close
         self._flushed = False
         self.changed = False
@@ -77,6 +79,9 @@ class Shard:
         if block.flush:
             self.engine.process(self.engine.windower.flush())
             self._flushed = True
+        if block.ends_at is not None:
+            self.engine.process(self.engine.windower.end(block.ends_at))
+            self._flushed = True
         self.progress.next_block += 1
         self.changed = self.has_accepted = True
 
@@ -110,24 +115,38 @@ class Shard:
             return
         for closed in self._watermark.release(ChainMap(self._reused, progress.offsets), ends, now):
             self.engine.process(closed)
-            self.changed |= bool(closed.keys) or self.engine.has_news
+            self.changed |= bool(closed.keys) or self.engine.unsaved > 0
+        if self._watermark.settled and self._watermark.settled != progress.settled:
+            progress.settled = dict(self._watermark.settled)
+            self.changed = True
+
+    def serve_requests(self) -> None:
+        """Closes alerts and retires keys for operators. It must be committed before it is asked again."""
+        requests = self.store.requests()
+        self.engine.act([(row.key, row.alert_id) for row in requests])
+        self._served = [row.number for row in requests]
+        self.changed = True
 
     def commit(self, letters: DeadLetterWriter) -> bool:
         """Says whether there are new messages to publish. After a failure the shard must be loaded afresh."""
         results, stream = self.engine.take_results(), self.layout.stream
         # A record with several bad events is one dead letter.
-        once = {reject.origin: reject for reject in results.rejects + self._rejects}
+        every = sorted(results.rejects + self._rejects, key=lambda reject: reject.cause != DUPLICATE)
+        once = {reject.origin: reject for reject in every}
         rejects = _rejects_from(self.progress.counted, once.values())
         self._causes += Counter(reject.cause for reject in rejects) + Counter(detector_error=results.failures)
         self.progress.rejected.update(self._causes)
         self.progress.records += self._records
         self.progress.needed_grace = max([self.progress.needed_grace, *(each.needed_grace or 0 for each in rejects)])
         is_current = self.progress.former_token is None
-        outgoing = list(map(Outgoing.of, [*results.messages, *letters.write(self.layout, rejects, reread=is_current)]))
+        dead = letters.write(self.layout, [each for each in rejects if each.cause != DUPLICATE], reread=is_current)
+        outgoing = list(map(Outgoing.of, [*results.messages, *dead]))
         journal = self.engine.windower.buffer.journal()
         with metrics.COMMIT_SECONDS.labels(stream).time():
             self.store.commit(
-                Changes(self.progress, self.engine.checkpoints(), journal, results, outgoing, self._losses)
+                Changes(
+                    self.progress, self.engine.checkpoints(), journal, results, outgoing, self._losses, self._served
+                )
             )
 
         metrics.RECORDS.labels(stream).inc(self._records)
@@ -138,7 +157,7 @@ class Shard:
             metrics.MESSAGES.labels(stream, topic).inc(number)
         for text in self._losses:
             announce_fault(stream, "lost_tail", text)
-        self._rejects, self._losses = [], []
+        self._rejects, self._losses, self._served = [], [], []
         self._causes.clear()
         self._records = 0
         self._flushed = self.changed = False

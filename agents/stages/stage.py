@@ -49,7 +49,7 @@ class WorkerContext(WorkerState):
     drained: threading.Event = field(default_factory=threading.Event)
     """Set when `run --drain` has finished its input."""
     led: set[str] = field(default_factory=set)
-    """The streams whose shard 0 this worker has, which makes it their publisher."""
+    """The streams whose shard 0 this worker has, which makes it their publisher and their coordinator."""
 
     exiting: threading.Event = field(default_factory=threading.Event)
     """Set when the worker is to end. Without it, stages that stop are made again."""

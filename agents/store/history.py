@@ -7,15 +7,16 @@ from math import isfinite
 from typing import Any
 
 import msgspec
-from sqlalchemy import Connection, bindparam, delete, update
+from sqlalchemy import Connection, bindparam, delete, func, update
 from sqlalchemy.dialects.postgresql import insert
 
 from regimewatch.agents.store.database import POSTGRES_EPOCH, Database
+from regimewatch.pipeline.alerts.changes import Change, Step
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.engine.history import RegimeCount
 from regimewatch.pipeline.engine.results import Results, Scores
 from regimewatch.schemas.messages import Alert, RegimeShift
-from regimewatch.schemas.tables import alerts, regime_components, regime_history, regimes, window_scores
+from regimewatch.schemas.tables import alerts, escalations, regime_components, regime_history, regimes, window_scores
 
 _SCORE_TYPES = {
     **dict.fromkeys(("stream", "key", "detector"), "text"),
@@ -30,11 +31,8 @@ _PART_TYPES = {
 def write_results(database: Database, connection: Connection, stream: str, results: Results) -> None:
     if shifts := [message for message in results.messages if isinstance(message, RegimeShift)]:
         _write_segments(connection, stream, shifts)
-    if episodes := {message.id: message for message in results.messages if isinstance(message, Alert)}:
-        statement = insert(alerts)
-        changes = {column.name: statement.excluded[column.name] for column in alerts.c if not column.primary_key}
-        rows = [{column.name: getattr(alert, column.name) for column in alerts.c} for alert in episodes.values()]
-        connection.execute(statement.on_conflict_do_update(alerts.primary_key, set_=changes), rows)
+    if results.changes:
+        write_alerts(connection, stream, results.changes)
     if results.regime_counts:
         _write_regimes(database, connection, stream, results.regime_counts)
     for shift in shifts:
@@ -42,6 +40,19 @@ def write_results(database: Database, connection: Connection, stream: str, resul
             _write_merge(connection, stream, shift)
     if results.scores:
         database.copy(connection, window_scores, _SCORE_TYPES, _score_rows(stream, results.scores))
+
+
+def write_alerts(connection: Connection, stream: str, changes: Sequence[Change]) -> None:
+    latest = {change.alert.id: change for change in changes}
+    statement = insert(alerts)
+    changed = {column.name: statement.excluded[column.name] for column in alerts.c if not column.primary_key}
+    rows = [{column.name: getattr(each.alert, column.name) for column in alerts.c} for each in latest.values()]
+    connection.execute(statement.on_conflict_do_update(alerts.primary_key, set_=changed), rows)
+    if risen := [{"stream": stream, "alert_id": own} for own, each in latest.items() if each.step == Step.ESCALATED]:
+        connection.execute(insert(escalations).on_conflict_do_nothing(), risen)
+    if ended := [own for own, each in latest.items() if each.step == Step.RESOLVED]:
+        gone = escalations.c.stream == stream, escalations.c.alert_id == func.any(ended)
+        connection.execute(delete(escalations).where(*gone))
 
 
 def alert_of_row(row: Mapping[str, Any]) -> Alert:

@@ -11,12 +11,13 @@ import msgspec
 from sqlalchemy import BigInteger, Connection, bindparam, delete, func, insert, literal, select, update
 from sqlalchemy.dialects.postgresql import ARRAY
 
-from regimewatch.agents.kafka.topics import ALERTS, DEAD_LETTERS, SHIFTS
+from regimewatch.agents.kafka.topics import ALERTS, DEAD_LETTERS, INCIDENTS, SHIFTS
 from regimewatch.agents.store.database import Database
-from regimewatch.schemas.messages import Alert, DeadLetter, Origin, RegimeShift
+from regimewatch.schemas.messages import Alert, DeadLetter, Incident, Origin, RegimeShift
 from regimewatch.schemas.tables import outbox, published, publishers
 
-_TOPICS = {RegimeShift: SHIFTS, Alert: ALERTS, DeadLetter: DEAD_LETTERS}
+_TOPICS = {RegimeShift: SHIFTS, Alert: ALERTS, Incident: INCIDENTS, DeadLetter: DEAD_LETTERS}
+_TYPES = {"stream": "text", "shard": "int4", "topic": "text", "key": "bytea", "value": "bytea"}
 _BATCH_ROWS = 5000
 """The most messages that are read for one Kafka transaction."""
 _BATCH_BYTES = 2**24
@@ -33,8 +34,16 @@ class Outgoing(NamedTuple):
     value: bytes
 
     @classmethod
-    def of(cls, message: RegimeShift | Alert | DeadLetter) -> "Outgoing":
-        return cls(_TOPICS[type(message)], f"{message.stream}/{message.key}".encode(), msgspec.json.encode(message))
+    def of(cls, message: RegimeShift | Alert | Incident | DeadLetter) -> "Outgoing":
+        key = message.id if isinstance(message, Incident) else message.key
+        return cls(_TOPICS[type(message)], f"{message.stream}/{key}".encode(), msgspec.json.encode(message))
+
+
+def write_outgoing(
+    database: Database, connection: Connection, stream: str, shard: int, messages: Sequence[Outgoing]
+) -> None:
+    if messages:
+        database.copy(connection, outbox, _TYPES, ((stream, shard, *message) for message in messages))
 
 
 class _Identity(msgspec.Struct):

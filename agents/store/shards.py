@@ -13,23 +13,23 @@ from sqlalchemy.dialects.postgresql import insert
 
 from regimewatch.agents.kafka.clients import Position
 from regimewatch.agents.kafka.layout import Layout
+from regimewatch.agents.store import actions, queues
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.faults import record_fault
 from regimewatch.agents.store.history import write_results
-from regimewatch.agents.store.outbox import Outgoing
+from regimewatch.agents.store.outbox import Outgoing, write_outgoing
 from regimewatch.agents.store.windows import write_windows
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.core.batch import Batch
 from regimewatch.pipeline.engine.engine import Checkpoint
 from regimewatch.pipeline.engine.results import Results
-from regimewatch.schemas.tables import checkpoints, open_rows, outbox, shards, streams
+from regimewatch.schemas.tables import checkpoints, open_rows, shards, streams
 
 ROWS_VERSION = 2
 """Of the stored form of `open_rows`."""
 _CHECKPOINTS_PER_STATEMENT = 200
 """Keys whose state is written at once, to bound memory."""
 _CHECKPOINT_COLUMNS = ("stream", "shard", *Checkpoint._fields)
-_OUTBOX_TYPES = {"stream": "text", "shard": "int4", "topic": "text", "key": "bytea", "value": "bytea"}
 
 
 class FencedError(Exception):
@@ -56,6 +56,7 @@ class Progress:
     former_token: str | None
     without_record: int
     needed_grace: int
+    settled: dict[int, int]
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,6 +70,8 @@ class Changes:
     results: Results
     outgoing: list[Outgoing]
     faults: list[str]
+    served: list[int]
+    """The numbers of the requests that it has carried out."""
 
 
 class ShardStore:
@@ -110,6 +113,7 @@ class ShardStore:
             former_token=row.former_token,
             without_record=row.without_record,
             needed_grace=row.needed_grace,
+            settled=by_partition(row.settled),
         )
 
     def is_as_left(self, row: Any) -> bool:
@@ -128,6 +132,9 @@ class ShardStore:
     def states(self, keys: Sequence[str]) -> dict[str, bytes]:
         wanted = checkpoints.c.stream == self._stream, checkpoints.c.key == func.any(list(keys))
         return dict(self._database.read(select(checkpoints.c.key, checkpoints.c.state).where(*wanted)))
+
+    def requests(self) -> Sequence[Any]:
+        return actions.read_requests(self._database, self._stream, self._shard)
 
     def commit(self, changes: Changes) -> None:
         own = {"stream": self._stream, "shard": self._shard}
@@ -152,11 +159,13 @@ class ShardStore:
             write_results(self._database, connection, self._stream, changes.results)
             if changes.results.windows and self._database.settings.keep_windows:
                 settings = self._layout.plan.stream
-                channels = list(map(settings.label, settings.channels)) or ["events"]
-                write_windows(self._database, connection, self._stream, channels, changes.results.windows)
-            if changes.outgoing:
-                messages = ((self._stream, self._shard, *message) for message in changes.outgoing)
-                self._database.copy(connection, outbox, _OUTBOX_TYPES, messages)
+                write_windows(self._database, connection, self._stream, settings, changes.results.windows)
+            if changes.results.changes:
+                queues.add_changes(self._database, connection, self._stream, changes.results.changes)
+            if changes.results.summaries:
+                queues.add_summaries(self._database, connection, self._stream, changes.results.summaries)
+            actions.forget_requests(connection, changes.served)
+            write_outgoing(self._database, connection, self._stream, self._shard, changes.outgoing)
         self._commit_id = commit_id
 
     def _mine(self, table: Table) -> tuple[Any, Any]:

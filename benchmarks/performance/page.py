@@ -41,6 +41,15 @@ INSERT INTO alerts SELECT 'a' || n || '-' || a, 'fleet', key, CASE WHEN a = 0 AN
     ago(20 * a + 5), ago(20 * a + 4), ago(20 * a + 2), 'warning', 1 + random(), '{{signal}}',
     '[{{"field": "c0", "value": null, "observed": 70, "expected": 50, "text": "c0 is 70, usually 50"}}]', '{{}}'
     FROM keys, generate_series(0, 1) a WHERE mod(n, 2) = 0;
+INSERT INTO incidents SELECT 'i' || id, stream, status, severity, score, started_at, raised_at, ended_at, NULL, reasons, 1,
+    ARRAY[key], NULL, NULL, 1, id FROM alerts;
+INSERT INTO incident_alerts SELECT id, stream, 'i' || id, key FROM alerts;
+-- One storm on every key.
+INSERT INTO alerts SELECT 's' || n, 'fleet', key, 'resolved', ago(45), ago(44), ago(40), 'warning', 1 + random(), '{{signal}}',
+    '[{{"field": "c1", "value": null, "observed": 30, "expected": 50, "text": "dip: c1 fell to 30, usually 50"}}]', '{{}}' FROM keys;
+INSERT INTO incidents SELECT 'storm', stream, status, 'critical', score, started_at, raised_at, ended_at, NULL, reasons, {keys},
+    ARRAY(SELECT key FROM keys LIMIT 100), NULL, NULL, {keys}, id FROM alerts WHERE id = 's0';
+INSERT INTO incident_alerts SELECT 's' || n, 'fleet', 'storm', key FROM keys;
 DROP INDEX window_scores_key, window_scores_age;
 INSERT INTO window_scores SELECT 'fleet', 'd0', d, ago(w), ago(w - 1), random()
     FROM generate_series({long}, {windows} + 1, -1) w, unnest('{{signal,modes}}'::text[]) d;
@@ -60,13 +69,13 @@ def fill(database, keys, scores):
         for key, windows in (("d0", 7 * 1440), ("d2", 50)):  # a row for each window, as a live worker keeps them
             for start in END * 10**6 - MINUTE * np.arange(windows, 0, -1)[:, None]:
                 runs.append((key, SensorWindows(start, start + MINUTE, np.array([0, 6]), random.normal(50, 3, (6, 8)))))
-        write_windows(database, connection, "fleet", CHANNELS, runs)
+        write_windows(database, connection, "fleet", config.parse(CONFIG).streams["fleet"], runs)
         return connection.exec_driver_sql("SELECT count(*) FROM window_scores").scalar()
 
 
 def views(keys):
     """Each one's address, and the requests that it makes."""
-    top = ["overview", "alerts?status=open&order=worst&limit=5"]
+    top = ["overview", "incidents?status=open&order=worst&limit=10"]
     found = {"overview": ("/", [*top, "keys"])}
     for name, query in (("search", f"search={keys - 1}"), ("last page", f"offset={keys - 25}")):
         found[f"overview, {name}"] = f"/?{query}", [*top, f"keys?{query}"]
@@ -75,6 +84,9 @@ def views(keys):
         found[f"timeline{name}"] = f"/timeline?{own}{more}", [f"timeline?{own}{more}", f"alerts?{own}"]
     simple = {"alerts": "alerts", "alerts, worst first": "alerts?order=worst", "alert": "alerts/a0-0"}
     simple["regime"] = "regime?stream=fleet&key=d2&regime=2"
+    simple |= {"incidents": "incidents", "incidents, worst first": "incidents?order=worst"}
+    simple["incidents, search"] = f"incidents?search={keys - 2}"
+    found["incident on every key"] = "/incidents/storm", ["incidents/storm", "alerts?incident=storm&order=worst"]
     found["fleet"] = "/fleet", ["heatmap?stream=fleet"]
     return found | {name: (f"/{path}", [path]) for name, path in simple.items()}
 

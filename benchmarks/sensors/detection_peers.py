@@ -64,5 +64,7 @@ def alerts_of(series, scores, blamed):
     def explain(window):
         return [] if blamed is None else [Reason(f"c{blamed[firsts[window]]}", None, 0, 0, "")]
 
-    alerts = Episodes("s", "", patience * window).update(windows, [DetectorLevels("", levels, explain)], [])
-    return list({alert.id: alert for alert in alerts}.values())
+    changes = Episodes("s", "", patience * window, "sensors", window).update(
+        windows, [DetectorLevels("", levels, explain)], []
+    )
+    return list({change.alert.id: change.alert for change in changes}.values())

@@ -78,6 +78,7 @@ class Health(BaseModel):
     unpublished: int = 0
     error: str | None = None
     notes: list[str] = []
+    open_incidents: int = 0
 
 
 class Overview(BaseModel):
@@ -194,18 +195,52 @@ class RegimeDetail(BaseModel):
     stays: Page[Segment]
 
 
+class Mark(BaseModel):
+    kind: Literal["expected", "limit", "peers"]
+    value: float
+
+
 class Comparison(Series):
     """Readings, with the 10th, 50th and 90th percentile of the same slot in earlier windows that had no alert."""
 
     low: list[float | None]
     usual: list[float | None]
     high: list[float | None]
+    least: list[float | None] = Field([], description="With `centre` and `most`, the band that it was expected in.")
+    centre: list[float | None] = []
+    most: list[float | None] = []
+    basis: str | None = Field(None, description="What that band was taken from.")
+    reference: Mark | None = Field(None, description="What the alert's reason measures it against.")
+    departure: tuple[float, float] | None = Field(None, description="The time and the value at which it left the band.")
+    is_named: bool = Field(False, description="Whether a reason is about it.")
 
 
 # An earlier alert with the same cause.
 class Similar(BaseModel):
     alert: Episode
     close: bool = Field(description="Alike in size as well as in cause.")
+
+
+# As the message, with the status `open` or `resolved`, and what operators have done.
+class IncidentState(BaseModel):
+    id: str
+    stream: str
+    status: str
+    severity: str
+    score: float
+    started_at: datetime
+    raised_at: datetime
+    ended_at: datetime | None
+    resolution: Resolution | None
+    reasons: list[Reason]
+    key_count: int
+    keys: list[str] = Field(description="The worst 100.")
+    key_prefix: str | None
+    peer_group: str | None
+    alert_count: int
+    worst_alert: str
+    acknowledged_at: datetime | None = None
+    snoozed_until: datetime | None = Field(None, description="Null unless it is snoozed now.")
 
 
 # All that an alert's page shows.
@@ -216,6 +251,30 @@ class Evidence(BaseModel):
     normal_windows: int
     similar: list[Similar]
     notes: list[str]
+    slices: list[Comparison] = Field(description="For events, the shares of the slices that its reasons name.")
+    until: datetime = Field(description="The end of the part of it that is drawn.")
+    incident: IncidentState | None = None
+
+
+class ActionTaken(BaseModel):
+    action: str
+    stored_at: datetime
+    alert_id: str | None = Field(description="Null if it was taken on the whole incident.")
+    key: str | None
+    until: datetime | None
+    note: str | None
+
+
+class IncidentDetail(BaseModel):
+    incident: IncidentState
+    evidence: Evidence = Field(description="Of its worst alert.")
+    earlier: list[IncidentState] = Field(description="With the same first reason.")
+    actions: list[ActionTaken] = Field(description="The latest first.")
+
+
+class ActionOutcome(BaseModel):
+    done: bool = Field(description="False if there was nothing left to do.")
+    detail: str
 
 
 class ShapeletModel(BaseModel):

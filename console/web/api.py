@@ -1,50 +1,39 @@
 """The JSON API."""
 
-from datetime import UTC, datetime
 from itertools import chain
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Depends, Path, Query
+from fastapi import APIRouter, Depends, Query
 from fastapi.responses import StreamingResponse
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from sqlalchemy import update
 
 from regimewatch.agents.store import labels
 from regimewatch.agents.store.database import Database
-from regimewatch.console.web import answers, listings
+from regimewatch.console.web import answers, incidents, listings, on_call
 from regimewatch.console.web.evidence import evidence
 from regimewatch.console.web.export import as_csv
 from regimewatch.console.web.fleet import stored_heatmap
-from regimewatch.console.web.history import NotFoundError
+from regimewatch.console.web.parameters import (
+    Id,
+    Limit,
+    Number,
+    Offset,
+    Search,
+    Text,
+    Time,
+    chosen_streams,
+    known_stream,
+    storable,
+)
 from regimewatch.console.web.regime import regime_detail
 from regimewatch.console.web.shapelets import shapelet_model
 from regimewatch.console.web.stored import StoredHistory
 from regimewatch.console.web.timeline import settings_of, timeline
 from regimewatch.schemas.config import Config
-from regimewatch.schemas.errors import suggest
+from regimewatch.schemas.errors import NotFoundError
 from regimewatch.schemas.messages import Label, Resolution, Severity
 from regimewatch.schemas.tables import regimes
-
-
-def _storable(text: str) -> str:
-    if "\0" in text or any("\ud800" <= character <= "\udfff" for character in text):
-        raise ValueError("it holds a NUL or half of a surrogate pair")
-    return text
-
-
-def _in_range(moment: datetime) -> datetime:
-    if not 2 <= moment.year <= 9998:
-        raise ValueError("it must lie in the years 2 to 9998")
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-
-
-Text = Annotated[str, Field(max_length=2000), AfterValidator(_storable)]
-Time = Annotated[datetime, AfterValidator(_in_range)]
-Search = Annotated[Text, Query(description="A part of the key, in any case.")]
-AlertId = Annotated[Text, Path()]
-Number = Annotated[int, Query(ge=0, lt=2**31)]
-Offset = Annotated[int, Query(ge=0, le=10_000_000)]
-Limit = Annotated[int, Query(ge=1, le=500)]
 
 
 class Verdict(BaseModel):
@@ -55,7 +44,7 @@ class Verdict(BaseModel):
 
 class Name(BaseModel):
     model_config = ConfigDict(extra="forbid")
-    name: Annotated[str, Field(max_length=200), AfterValidator(_storable)] | None = Field(description="Null for none.")
+    name: Annotated[str, Field(max_length=200), AfterValidator(storable)] | None = Field(description="Null for none.")
 
 
 def routes(config: Config, database: Database) -> APIRouter:
@@ -70,12 +59,10 @@ def routes(config: Config, database: Database) -> APIRouter:
     every = list(config.streams)
 
     def known(stream: Text) -> str:
-        if stream not in config.streams:
-            raise NotFoundError(f"There is no stream {stream!r:.80}. {suggest(stream, every)}")
-        return stream
+        return known_stream(config, stream)
 
     def chosen(stream: Text | None = None) -> list[str]:
-        return every if stream is None else [known(stream)]
+        return chosen_streams(config, stream)
 
     def history_of(stream: Text, key: Text = "") -> StoredHistory:
         return StoredHistory(database, known(stream), config.streams[stream], key)
@@ -87,8 +74,11 @@ def routes(config: Config, database: Database) -> APIRouter:
         status: Literal["open", "resolved"] | None = None,
         severity: Severity | None = None,
         resolution: Resolution | None = None,
+        incident: Text | None = None,
     ) -> Any:
-        return listings.select_alerts(streams, search, status, key=key, severity=severity, resolution=resolution)
+        return listings.select_alerts(
+            streams, search, status, incident, key=key, severity=severity, resolution=resolution
+        )
 
     @router.get("/streams")
     def streams() -> list[answers.StreamSettings]:
@@ -135,13 +125,15 @@ def routes(config: Config, database: Database) -> APIRouter:
         return StreamingResponse(as_csv(chain([first], batches)), media_type="text/csv", headers=headers)
 
     @router.get("/alerts/{alert_id}")
-    def alert(alert_id: AlertId) -> answers.Evidence:
+    def alert(alert_id: Id) -> answers.Evidence:
         """An episode, its windows against normal ones, and earlier episodes that are like it."""
         found = listings.find_alert(database, every, alert_id)
-        return evidence(history_of(found.stream, found.key), found)
+        shown = evidence(history_of(found.stream, found.key), found)
+        shown.incident = incidents.incident_of_alert(database, found.stream, found.id)
+        return shown
 
     @router.put("/alerts/{alert_id}/verdict")
-    def judge(alert_id: AlertId, body: Verdict) -> Verdict:
+    def judge(alert_id: Id, body: Verdict) -> Verdict:
         """Marks an episode real or false, as `regimewatch label` does."""
         found = listings.find_alert(database, every, alert_id)
         with database.transaction() as connection:
@@ -182,4 +174,5 @@ def routes(config: Config, database: Database) -> APIRouter:
         """The shapelet model in service."""
         return shapelet_model(name, config.streams[name], database)
 
+    on_call.add_routes(router, config, database)
     return router

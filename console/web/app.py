@@ -17,11 +17,20 @@ from regimewatch.console.web import assets
 from regimewatch.console.web.access import SIGN_IN, Access
 from regimewatch.console.web.answers import Problem
 from regimewatch.console.web.api import routes
-from regimewatch.console.web.history import NotFoundError
 from regimewatch.schemas.config import Config
-from regimewatch.schemas.errors import InputError, RegimewatchError, UsageError
+from regimewatch.schemas.errors import InputError, NotFoundError, RegimewatchError, UsageError
 
-_VIEWS = "/", "/fleet", "/alerts", "/alerts/{alert_id}", "/timeline", "/regime", "/shapelets"
+_VIEWS = (
+    "/",
+    "/incidents",
+    "/incidents/{incident_id}",
+    "/fleet",
+    "/alerts",
+    "/alerts/{alert_id}",
+    "/timeline",
+    "/regime",
+    "/shapelets",
+)
 _HEADERS = {
     "Content-Security-Policy": assets.policy("'self'", "'self'") + "; connect-src 'self'; frame-ancestors 'none'",
     "X-Content-Type-Options": "nosniff",

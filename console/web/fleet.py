@@ -7,7 +7,7 @@ from sqlalchemy import Integer, and_, cast, func, or_, select
 from regimewatch.agents.store.database import Database
 from regimewatch.console.web.answers import Heatmap
 from regimewatch.console.web.heatmap import MOST_ROWS, Columns, heatmap
-from regimewatch.console.web.history import Span
+from regimewatch.console.web.history import EARLIEST, Span
 from regimewatch.console.web.listings import WORST_FIRST, matching
 from regimewatch.console.web.stored import episodes, read_episodes
 from regimewatch.console.web.timeline import DEFAULT_WINDOWS
@@ -18,7 +18,6 @@ from regimewatch.schemas.tables import alerts, checkpoints
 
 _MOST_ALERTS = 5000
 """Of the keys that are drawn. Past this, the mildest are left out."""
-_EARLIEST = datetime(2, 1, 1, tzinfo=UTC)
 
 
 def stored_heatmap(database: Database, name: str, stream: Stream, search: str, hours: float | None) -> Heatmap:
@@ -53,4 +52,4 @@ def _latest_span(database: Database, name: str, stream: Stream, hours: float | N
         length = timedelta(microseconds=min(windows or 1, DEFAULT_WINDOWS) * stream.window)
     else:
         length = timedelta(hours=hours)
-    return Span(end - min(length, (end - _EARLIEST) / 2), end)
+    return Span(end - min(length, (end - to_datetime(EARLIEST)) / 2), end)

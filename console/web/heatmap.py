@@ -7,9 +7,9 @@ from math import ceil
 
 import numpy as np
 
-from regimewatch.agents.stages.delivery.wording import SEVERITIES
 from regimewatch.console.web.answers import Episode, Heatmap, HeatmapCell, HeatmapRow
 from regimewatch.console.web.history import Span
+from regimewatch.schemas.messages import SEVERITIES
 from regimewatch.schemas.streams import Stream
 
 MOST_ROWS = 40

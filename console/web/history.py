@@ -6,16 +6,15 @@ from datetime import datetime
 from typing import Protocol
 
 from regimewatch.console.web.answers import Episode, Part, Regime, Segment, Series
+from regimewatch.pipeline.core.time import from_datetime
 from regimewatch.pipeline.tensors import SensorWindows
-from regimewatch.schemas.errors import RegimewatchError
 from regimewatch.schemas.streams import Stream
+
+EARLIEST, LATEST = (from_datetime(datetime(year, 1, 1)) for year in (2, 9999))
+"""In microseconds. In any time zone, Python can still represent a time between these."""
 
 Run = tuple[list[str], SensorWindows]
 """Windows, with the channels that they were kept with."""
-
-
-class NotFoundError(RegimewatchError):
-    """An address names something that is not there."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,22 +10,36 @@ from regimewatch.agents.commands.status import read_stream
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.windows import decode_windows
 from regimewatch.console.web.answers import Episode, Health, KeyState, LastReading, Overview, Page
-from regimewatch.console.web.history import NotFoundError
 from regimewatch.console.web.stored import episodes, read_episodes
 from regimewatch.console.web.timeline import last_reading
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.windows.clocks import NEVER
 from regimewatch.schemas.config import Config
+from regimewatch.schemas.errors import NotFoundError
+from regimewatch.schemas.messages import SEVERITIES
 from regimewatch.schemas.streams import Stream
-from regimewatch.schemas.tables import alerts, checkpoints, kept_windows, regime_history, regimes, window_scores
+from regimewatch.schemas.tables import (
+    alerts,
+    checkpoints,
+    incident_alerts,
+    kept_windows,
+    regime_history,
+    regimes,
+    window_scores,
+)
 
 
 def _is_open(table: Any) -> Any:
     return table.c.status == literal_column("'open'")  # a prepared plan cannot use the partial index with a parameter
 
 
+def gravity(table: Any) -> Any:
+    """0 for the gravest severity."""
+    return case({name: place for place, name in enumerate(reversed(SEVERITIES))}, value=table.c.severity)
+
+
 def _worst_first(table: Any) -> tuple[Any, ...]:
-    return case({"critical": 0, "warning": 1}, value=table.c.severity, else_=2), -table.c.score, table.c.id
+    return gravity(table), -table.c.score, table.c.id
 
 
 _OPEN = _is_open(alerts)
@@ -54,7 +68,10 @@ def matching(table: Any, streams: Sequence[str], search: str) -> Any:
 def list_keys(
     database: Database, streams: Mapping[str, Stream], search: str, offset: int, limit: int
 ) -> Page[KeyState]:
-    """Those with an open alert, those with a past one, and the rest. In tiers, so that no query sorts every key."""
+    """Those with an open alert, those with a past one, and the rest. In tiers, so that no query sorts every key.
+
+    A key that is retired is left out.
+    """
     # A key can have several alerts open, or started together. One of them stands for it, so that it is listed once.
     other = alerts.alias()
     has_other = exists().where(other.c.stream == alerts.c.stream, other.c.key == alerts.c.key)
@@ -63,11 +80,12 @@ def list_keys(
     own = checkpoints.c
     alerted = select(*alerts.c["stream", "key", "id"]).where(matching(alerts, list(streams), search))
     quiet = ~exists().where(alerts.c.stream == own.stream, alerts.c.key == own.key)
+    is_retired = exists().where(own.stream == alerts.c.stream, own.key == alerts.c.key, own.retired)
     tiers: list[Any] = [
         alerted.where(_OPEN, ~has_other.where(_is_open(other), is_worse)).order_by(*WORST_FIRST),
-        alerted.where(~_OPEN, ~has_other.where(or_(_is_open(other), is_later))).order_by(*_NEWEST),
+        alerted.where(~_OPEN, ~is_retired, ~has_other.where(or_(_is_open(other), is_later))).order_by(*_NEWEST),
         select(own.stream, own.key)
-        .where(matching(checkpoints, list(streams), search), quiet)
+        .where(matching(checkpoints, list(streams), search), quiet, ~own.retired)
         .order_by(own.stream, own.key),
     ]
     found: list[Any] = []
@@ -145,9 +163,15 @@ def _last_reading(stream: Stream, latest: int, data: bytes | None) -> LastReadin
     return kept if latest == NEVER else LastReading(at=to_datetime(latest), values=kept.values if kept else {})
 
 
-def select_alerts(streams: Sequence[str], search: str, status: str | None, **equal: str | None) -> Any:
+def select_alerts(
+    streams: Sequence[str], search: str, status: str | None, incident: str | None = None, **equal: str | None
+) -> Any:
     """`equal` has the value that each of those columns must have, or None for any."""
     query = episodes.where(matching(alerts, streams, search))
+    if incident is not None:
+        query = query.where(
+            alerts.c.id.in_(select(incident_alerts.c.alert_id).where(incident_alerts.c.incident_id == incident))
+        )
     query = query.where(*(alerts.c[column] == value for column, value in equal.items() if value is not None))
     return query if status is None else query.where(_OPEN if status == "open" else ~_OPEN)
 

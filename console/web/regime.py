@@ -4,7 +4,8 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from regimewatch.console.web.answers import Difference, Page, Part, Regime, RegimeDetail, Segment
-from regimewatch.console.web.history import KeyHistory, NotFoundError
+from regimewatch.console.web.history import KeyHistory
+from regimewatch.schemas.errors import NotFoundError
 
 _MAX_DIFFERENCES = 10
 """Values whose shares are listed, for events."""

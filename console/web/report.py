@@ -2,25 +2,29 @@
 
 import re
 from collections.abc import Container, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import msgspec
 from pydantic_core import to_json
 
 from regimewatch.console.terminal import printable
 from regimewatch.console.web import assets
-from regimewatch.console.web.answers import Episode, Health, Heatmap, KeyState, Overview
+from regimewatch.console.web.answers import Episode, Health, Heatmap, IncidentState, KeyState, Overview
 from regimewatch.console.web.evidence import evidence
 from regimewatch.console.web.heatmap import MOST_ROWS, Columns, heatmap
 from regimewatch.console.web.history import Span
 from regimewatch.console.web.regime import regime_detail
 from regimewatch.console.web.scanned import Scan, ScannedRecord
 from regimewatch.console.web.shapelets import shapelet_model
-from regimewatch.console.web.timeline import CHANNELS, channels_of, last_reading, settings_of, timeline
+from regimewatch.console.web.similar import SIMILAR_CANDIDATES, similar_incidents
+from regimewatch.console.web.timeline import CHANNELS, last_reading, settings_of, timeline
 from regimewatch.pipeline.backtest.backtest import Outcome
 from regimewatch.schemas.errors import RegimewatchError, UsageError
+from regimewatch.schemas.messages import SEVERITIES
 
-MOST_KEYS, MOST_ALERTS = 50, 300
+MOST_KEYS, MOST_INCIDENTS, MOST_ALERTS = 50, 150, 300
 _POINTS, _EVIDENCE_POINTS = 600_000, 50_000  # shared among the series, to bound the file's size
 _STAYS = 500
 _IMPORT = re.compile(r'^import [^;]+ from "\./([\w.]+)";\n', re.MULTILINE)
@@ -51,9 +55,10 @@ def report_html(scan: Scan, source: Path, outcome: Outcome) -> str:
         rejected=dict(facts.rejected),
         closed_until=None,
         open_alerts=sum(each.status == "open" for each in scan.episodes.values()),
+        open_incidents=sum(each.status == "open" for each in outcome.incidents),
         notes=list(map(printable, outcome.notes)),
     )
-    return _html(_contents(scan, source, health, outcome.warmup_left))
+    return _html(_contents(scan, source, health, outcome))
 
 
 def _html(contents: dict[str, Any]) -> str:
@@ -80,14 +85,25 @@ def _bundle(module: str, seen: set[str]) -> str:
     return needed + re.sub(r"^export ", "", _IMPORT.sub("", text), flags=re.MULTILINE)
 
 
-def _contents(scan: Scan, source: Path, health: Health, warmup_left: dict[str, int]) -> dict[str, Any]:
+def _contents(scan: Scan, source: Path, health: Health, outcome: Outcome) -> dict[str, Any]:
+    every = [IncidentState(**msgspec.to_builtins(each)) for each in outcome.incidents]
+    every.sort(key=lambda each: (-SEVERITIES.index(each.severity), -each.key_count, -each.score, each.id))
+    incidents = every[:MOST_INCIDENTS]
     ranked = sorted(scan.records.values(), key=lambda record: (-_worst(record), record.key))
     records = {record.key: record for record in ranked[:MOST_KEYS]}
-    alerts = sorted((each for each in scan.episodes.values() if each.key in records), key=lambda each: -each.score)
-    alerts = alerts[:MOST_ALERTS]
-    for name, held, count in (("keys", len(records), len(ranked)), ("alerts", len(alerts), len(scan.episodes))):
-        if held < count:
-            health.notes.append(f"This report holds the worst {held:,} of {count:,} {name}. `scan --jsonl` gives all.")
+    # Each incident needs its worst alert, whatever key that is on.
+    worst = {each.worst_alert for each in incidents}
+    alerts = [each for each in scan.episodes.values() if each.key in records or each.id in worst]
+    alerts = sorted(
+        sorted(alerts, key=lambda each: (each.id not in worst, -each.score))[:MOST_ALERTS], key=lambda each: -each.score
+    )
+    counts = {"keys": (records, ranked), "incidents": (incidents, every), "alerts": (alerts, scan.episodes)}
+    for name, (held, found) in counts.items():
+        if len(held) < len(found):
+            health.notes.append(
+                f"This report holds the worst {len(held):,} of {len(found):,} {name}. `scan --incidents` gives all."
+            )
+    newest = sorted(every, key=lambda each: each.started_at, reverse=True)
     timelines = []
     for record in records.values():
         if whole := record.extent():
@@ -98,15 +114,24 @@ def _contents(scan: Scan, source: Path, health: Health, warmup_left: dict[str, i
         "source": source.name.encode(errors="replace").decode(),
         "streams": [settings_of(scan.name, scan.stream)],
         "overview": Overview(streams=[health], idle_seconds=None),
-        "keys": [_state(record, warmup_left.get(key, 0)) for key, record in records.items()],
+        "keys": [_state(record, outcome.warmup_left.get(key, 0)) for key, record in records.items()],
         "heatmap": _heatmap(scan, ranked, {alert.id for alert in alerts}),
         "timelines": timelines,
+        "incidents": [
+            {"incident": each, "earlier": similar_incidents(each, _before(each, newest)), "actions": []}
+            for each in incidents
+        ],
+        "members": {alert.id: outcome.members[alert.id] for alert in alerts},
         "regimes": [regime_detail(each, number, 0, _STAYS) for each in records.values() for number in each.tallied],
         "evidence": [
-            evidence(records[alert.key], alert, min(_EVIDENCE_POINTS // len(alerts), 800)) for alert in alerts
+            evidence(scan.records[alert.key], alert, min(_EVIDENCE_POINTS // len(alerts), 800)) for alert in alerts
         ],
         "shapelets": shapelet_model(scan.name, scan.stream, None),
     }
+
+
+def _before(incident: IncidentState, newest: Sequence[IncidentState]) -> list[IncidentState]:
+    return list(islice((each for each in newest if each.started_at < incident.started_at), SIMILAR_CANDIDATES))
 
 
 def _heatmap(scan: Scan, ranked: Sequence[ScannedRecord], held: Container[str]) -> Heatmap | None:
@@ -125,7 +150,7 @@ def _worst(record: ScannedRecord) -> float:
 
 def _channels(record: ScannedRecord, alerts: Sequence[Episode]) -> list[str]:
     """Of many channels, those that its alerts name come first."""
-    known = channels_of(record.stream)
+    known = record.stream.measures
     named = [each.field for alert in alerts if alert.key == record.key for each in alert.reasons if each.field in known]
     return sorted(list(dict.fromkeys(named + known))[: 2 * CHANNELS], key=known.index)
 

@@ -11,12 +11,12 @@ import numpy as np
 from regimewatch.console.web.answers import Episode, Part, Regime, Segment, Series
 from regimewatch.console.web.history import Run, Span
 from regimewatch.console.web.series import series
-from regimewatch.console.web.timeline import channels_of
 from regimewatch.pipeline.core.time import from_datetime, to_datetime
 from regimewatch.pipeline.engine.history import RegimeCount
 from regimewatch.pipeline.engine.results import Results, Scores
 from regimewatch.pipeline.tensors import SensorWindows
-from regimewatch.schemas.messages import Alert, RegimeShift
+from regimewatch.pipeline.windows.kept import keep
+from regimewatch.schemas.messages import RegimeShift
 from regimewatch.schemas.streams import Stream
 
 _CANDIDATES = 1000
@@ -36,18 +36,18 @@ class Scan:
         return self.records[key]
 
     def add(self, results: Results) -> None:
+        for change in results.changes:
+            episode = Episode(**msgspec.to_builtins(change.alert))
+            self.episodes[episode.id] = self._of(episode.key).episodes[episode.id] = episode
         for message in results.messages:
-            if isinstance(message, Alert):
-                episode = Episode(**msgspec.to_builtins(message))
-                self.episodes[message.id] = self._of(message.key).episodes[message.id] = episode
-            else:
+            if isinstance(message, RegimeShift):
                 self._of(message.key).shift(message)
         for tally in results.regime_counts:
             self._of(tally.key).tally(tally)
         for scores in results.scores:
             self._of(scores.key).scored[scores.detector].append(scores)
         for key, run in results.windows:
-            self._of(key).runs.append(run)
+            self._of(key).runs.append(keep(run, self.stream.attributes))
 
 
 @dataclass
@@ -125,7 +125,7 @@ class ScannedRecord:
         ], False
 
     def labelled(self, run: SensorWindows) -> Run:
-        return list(map(self.stream.label, channels_of(self.stream))), run
+        return list(map(self.stream.label, self.stream.measures)), run
 
     def why_missing(self, what: str) -> str:
         return "A key has none during its warm-up." if what == "scores" else "The file has none for that time."

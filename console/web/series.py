@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,19 +81,27 @@ def in_first_turn(shown: Slots, normal: Slots) -> tuple[Slots, Slots]:
     return replace(shown, values=shown.values - turns), replace(normal, values=normal.values - turns)
 
 
-def compare(name: str, shown: Slots, normal: Slots, points: int, label: str | None = None) -> Comparison:
-    kept = thin(shown.times, shown.values, points)
-    places = normal.times - normal.starts
-    order = np.lexsort((normal.values, places))
+def quantiles(places: Ints, values: Floats, wanted: Ints, shares: Sequence[float], fewest: int = 1) -> list[Floats]:
+    """For each share, that quantile of the values at each wanted place. NaN where it has fewer than `fewest`."""
+    order = np.lexsort((values, places))
     places = places[order]
-    ranked = np.append(normal.values[order], np.nan)
-    wanted = shown.times - shown.starts
+    ranked = np.append(values[order], np.nan)
     firsts = np.searchsorted(places, wanted)
     counts = np.searchsorted(places, wanted, "right") - firsts
-    low, usual, high = (
-        _figures(ranked[np.where(counts, firsts + np.rint(share * (counts - 1)).astype(np.int64), -1)], kept)
-        for share in (0.1, 0.5, 0.9)
+    return [
+        ranked[np.where(counts >= fewest, firsts + np.rint(share * (counts - 1)).astype(np.int64), -1)]
+        for share in shares
+    ]
+
+
+def compare(
+    name: str, shown: Slots, normal: Slots, points: int, label: str | None = None, band: Sequence[Floats] = ()
+) -> Comparison:
+    """`band` has the least, the centre and the most that were expected of each point."""
+    kept = thin(shown.times, shown.values, points)
+    by_slot = quantiles(normal.times - normal.starts, normal.values, shown.times - shown.starts, (0.1, 0.5, 0.9))
+    columns = zip(
+        ("values", "low", "usual", "high", "least", "centre", "most"), (shown.values, *by_slot, *band), strict=False
     )
-    times = _milliseconds(shown.times, kept)
-    values = _figures(shown.values, kept)
-    return Comparison(name=name, times=times, values=values, low=low, usual=usual, high=high, label=label)
+    figures: dict[str, Any] = {column: _figures(values, kept) for column, values in columns}
+    return Comparison(name=name, label=label, times=_milliseconds(shown.times, kept), **figures)

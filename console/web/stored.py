@@ -13,6 +13,7 @@ from regimewatch.agents.store.windows import decode_windows
 from regimewatch.console.web.answers import Episode, Part, Regime, Segment, Series
 from regimewatch.console.web.history import Run, Span, start_of
 from regimewatch.console.web.series import series
+from regimewatch.console.web.similar import SIMILAR_CANDIDATES
 from regimewatch.pipeline.core.time import from_datetime
 from regimewatch.schemas.durations import spell
 from regimewatch.schemas.streams import Stream
@@ -32,8 +33,6 @@ MAX_RUNS = 3000
 """Rows of kept windows that one request reads."""
 MAX_BYTES = 16 << 20
 """The size at which it stops reading those."""
-_SIMILAR_CANDIDATES = 500
-"""Earlier alerts, of the key and again of other keys, among which similar ones are sought."""
 
 episodes = select(alerts, labels.c.verdict, labels.c.note).outerjoin_from(
     alerts,
@@ -111,8 +110,8 @@ class StoredHistory:
     def alerts_before(self, moment: datetime) -> list[Episode]:
         before = alerts.c.started_at < moment
         others = and_(alerts.c.stream == self.name, alerts.c.key != self.key)
-        own = self._alerts(_SIMILAR_CANDIDATES, before, self._own(alerts))
-        return own + self._alerts(_SIMILAR_CANDIDATES, before, others) if self.stream.key else own
+        own = self._alerts(SIMILAR_CANDIDATES, before, self._own(alerts))
+        return own + self._alerts(SIMILAR_CANDIDATES, before, others) if self.stream.key else own
 
     def scores(self, span: Span, points: int) -> tuple[list[Series], bool]:
         own = window_scores.c

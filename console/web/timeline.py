@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from regimewatch.console.web.answers import LastReading, StreamSettings, Timeline
-from regimewatch.console.web.history import KeyHistory, NotFoundError, Run, Span, start_of
+from regimewatch.console.web.history import KeyHistory, Run, Span, start_of
 from regimewatch.console.web.series import series, slots_of
 from regimewatch.pipeline.channels.angles import TURN
 from regimewatch.pipeline.core.time import from_datetime, to_datetime
-from regimewatch.schemas.errors import UsageError, suggest
+from regimewatch.schemas.errors import NotFoundError, UsageError, suggest
 from regimewatch.schemas.streams import Stream
 
 CHANNELS = 6
@@ -17,10 +17,6 @@ DEFAULT_WINDOWS = 1000
 """The latest windows that are drawn unless a span is asked for."""
 _MAX_MARKS = 300
 """Segments, and again alerts, that are drawn."""
-
-
-def channels_of(stream: Stream) -> list[str]:
-    return stream.channels or ["events"]
 
 
 def step_of(stream: Stream) -> int:
@@ -33,7 +29,7 @@ def settings_of(name: str, stream: Stream) -> StreamSettings:
         name=name,
         kind=stream.kind,
         key=stream.key,
-        channels=channels_of(stream),
+        channels=stream.measures,
         timezone=stream.timezone or "UTC",
         has_shapelets="shapelets" in stream.detectors,
     )
@@ -46,7 +42,7 @@ def timeline(
     channels: Sequence[str] = (),
     points: int = 1500,
 ) -> Timeline:
-    known = channels_of(history.stream)
+    known = history.stream.measures
     if unknown := [name for name in channels if name not in known]:
         raise UsageError(f"There is no channel {unknown[0]!r:.80}. {suggest(unknown[0], known)}")
     if (whole := history.extent()) is None:
@@ -110,7 +106,7 @@ def timeline(
 def last_reading(stream: Stream, run: Run) -> LastReading | None:
     """The last value in a run of windows, for each of the first few channels."""
     latest, values = [], {}
-    for name in channels_of(stream)[:CHANNELS]:
+    for name in stream.measures[:CHANNELS]:
         slots = slots_of([run], stream.label(name), stream.slot)
         if len(slots.times):
             latest.append(int(slots.times[-1]))

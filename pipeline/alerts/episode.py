@@ -6,7 +6,8 @@ from itertools import chain, zip_longest
 import msgspec
 
 from regimewatch.pipeline.alerts.calibration import MAX_LEVEL
-from regimewatch.pipeline.alerts.levels import CRITICAL_LEVEL, DetectorLevels, NamedSighting, is_volume
+from regimewatch.pipeline.alerts.levels import DetectorLevels, NamedSighting, is_volume
+from regimewatch.pipeline.alerts.severity import Critical
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.detectors.protocol import Sighting
 from regimewatch.schemas.messages import Alert, Reason, Resolution
@@ -46,6 +47,7 @@ class Episode(msgspec.Struct, kw_only=True):
     is_silence: bool = False
     calm: int = 0
     """Ordinary windows in a row."""
+    is_critical: bool = False
     accepted: bool = False
     was_reset: bool = False
     previous: tuple[str, int] | None = None
@@ -54,6 +56,14 @@ class Episode(msgspec.Struct, kw_only=True):
     @property
     def is_over(self) -> bool:
         return not (self.causes or self.follows_levels or self.is_silence)
+
+    def escalate(self, now: int, critical: Critical) -> bool:
+        """Turns critical if it is large, or has lasted. Says whether that is news."""
+        was_critical = self.is_critical
+        # The level of a silence is only its length.
+        is_large = self.peak >= critical.level and not self.is_silence
+        self.is_critical |= is_large or now - self.started >= critical.duration
+        return self.is_critical and not was_critical
 
     def accounts_for(self, volume_change: float) -> bool:
         """Whether its slices make up at least half of a change in the volume."""
@@ -89,21 +99,25 @@ class Episode(msgspec.Struct, kw_only=True):
         """A slice that accounts for the volume is the better account, however much stranger the volume is."""
         return is_volume(sighting.reason) and self.accounts_for(sighting.change), -sighting.level
 
-    def message(self, stream: str, key: str, *, resolved: bool) -> Alert:
-        resolution: Resolution = "reset" if self.was_reset else "accepted" if self.accepted else "recovered"
+    @property
+    def resolution(self) -> Resolution:
+        """Once it is over."""
+        return "reset" if self.was_reset else "accepted" if self.accepted else "recovered"
+
+    def message(self, stream: str, key: str, resolution: Resolution | None = None) -> Alert:
         return Alert(
             stream=stream,
             key=key,
             id=self.id,
-            status="resolved" if resolved else "open",
+            status="resolved" if resolution else "open",
             started_at=to_datetime(self.started),
             raised_at=to_datetime(self.raised),
-            ended_at=to_datetime(self.ended) if resolved else None,
-            severity="critical" if self.peak >= CRITICAL_LEVEL else "warning",
+            ended_at=to_datetime(self.ended) if resolution else None,
+            severity="critical" if self.is_critical else "warning",
             score=round(self.peak, 3),
             detectors=self.detectors,
             reasons=self.reasons,
-            resolution=resolution if resolved else None,
+            resolution=resolution,
             previous=self.previous and self.previous[0],
             last_seen=self.previous and to_datetime(self.previous[1]),
         )

@@ -7,17 +7,21 @@ from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
-from regimewatch.pipeline.alerts.calibration import HOLD_LEVEL
+from regimewatch.pipeline.alerts.calibration import HOLD_LEVEL, MAX_LEVEL
+from regimewatch.pipeline.alerts.changes import Change, Step
 from regimewatch.pipeline.alerts.episode import Cause, Episode
-from regimewatch.pipeline.alerts.levels import DetectorLevels, NamedSighting, is_volume
+from regimewatch.pipeline.alerts.levels import LIMIT, DetectorLevels, NamedSighting, is_volume
 from regimewatch.pipeline.alerts.recurrence import Recurrence
+from regimewatch.pipeline.alerts.severity import Critical
+from regimewatch.pipeline.alerts.silence import SILENCE, Gap
 from regimewatch.pipeline.core.ids import message_id
 from regimewatch.pipeline.core.time import from_datetime
 from regimewatch.pipeline.detectors.protocol import Sighting
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.durations import MINUTE
-from regimewatch.schemas.messages import Alert, Reason
+from regimewatch.schemas.messages import Alert, Reason, Resolution
 
 RECOVERY_WINDOWS = 2
 """Ordinary windows in a row that end an episode of levels, or a silence."""
@@ -36,11 +40,14 @@ class Episodes:
     begin together share an alert. Levels cannot tell causes apart, so they share one.
     """
 
-    def __init__(self, stream: str, key: str, accept_after: int) -> None:
+    def __init__(self, stream: str, key: str, accept_after: int, kind: str, window: int) -> None:
         self._stream = stream
         self._key = key
         self._accept_after = accept_after
+        self._critical = Critical.of(kind, window)
+        self._is_of_events = kind == "events"
         self.open: list[Episode] = []
+        self._dismissed: list[tuple[str, int]] = []  # causes whose alert was closed, until their detector ends them
         self._recurrence = Recurrence()
         self._awaits_calm = False  # high levels have been accepted, and open nothing until they have fallen
         self._waited = 0  # windows in a row with a high level and no cause
@@ -51,57 +58,94 @@ class Episodes:
         return any(each.is_silence or any(c.is_volume and c.change < 0 for c in each.causes) for each in self.open)
 
     def update(
-        self, windows: Windows, detector_levels: Sequence[DetectorLevels], sightings: Sequence[NamedSighting]
-    ) -> list[Alert]:
-        """The alerts that a run of windows opens or resolves."""
+        self,
+        windows: Windows,
+        detector_levels: Sequence[DetectorLevels],
+        sightings: Sequence[NamedSighting],
+        part: slice = slice(None),
+    ) -> list[Change]:
+        """What a run of windows, or a part of one, does to the alerts."""
         levels = np.zeros(len(windows))
         for each in detector_levels:
             np.maximum(levels, each.levels, out=levels)
         has_levels = self._awaits_calm or self._waited or levels.max() >= 1
-        is_waiting = any(each.follows_levels or each.is_silence or each.is_over for each in self.open)
-        if not (sightings or has_levels or is_waiting):
+        if not (sightings or has_levels or self.open):
             return []
         by_window = defaultdict[int, list[NamedSighting]](list)
         for detector, sighting in sightings:
             by_window[sighting.window].append((detector, sighting))
-        alerts: list[Alert] = []
-        numbers = np.arange(len(windows))
-        if not (has_levels or is_waiting):  # an alert that is over in its first window is resolved in the next
-            numbers = np.unique(np.minimum(np.add.outer(list(by_window), [0, 1]), len(windows) - 1))
+        numbers = np.arange(len(windows))[part]
+        if not (has_levels or any(each.follows_levels or each.is_silence or each.is_over for each in self.open)):
+            numbers = np.intersect1d(numbers, self._eventful(windows, list(by_window)))
+        changes: list[Change] = []
         columns = (column[numbers].tolist() for column in (windows.starts, windows.ends, levels, windows.filled()))
         for window, start, end, level, is_filled in zip(numbers.tolist(), *columns, strict=True):
             self._awaits_calm &= level >= HOLD_LEVEL or not is_filled
             self._waited = self._waited + 1 if level >= 1 and not self.open else 0
             if self.open or level >= 1 or window in by_window:
-                alerts += self._step(
+                changes += self._step(
                     _Window(window, start, end, level, is_filled), detector_levels, by_window.get(window, ())
                 )
-        return alerts
+        return changes
 
-    def open_silence(self, started: int, raised: int, level: float, detector: str, reasons: list[Reason]) -> Alert:
+    def open_silence(
+        self, started: int, raised: int, level: float, detector: str, reasons: list[Reason], due: int
+    ) -> Change:
         """Opens an alert ahead of its windows, which may yet be delivered."""
         episode = self._begin(started, raised)
         episode.is_silence = True
         episode.peak = level
         episode.detectors = [detector]
         episode.reasons = reasons
-        return self._announce(episode)
+        return self._announce(episode, due)
 
-    def adopt(self, alert: Alert) -> Alert:
+    def adopt(self, alert: Alert, due: int) -> Change:
         """Opens the silence that a rehearsal of empty windows has found."""
         started, raised = from_datetime(alert.started_at), from_datetime(alert.raised_at)
-        return self.open_silence(started, raised, alert.score, alert.detectors[0], alert.reasons)
+        return self.open_silence(started, raised, alert.score, alert.detectors[0], alert.reasons, due)
+
+    def prolong_silence(self, gap: Gap, due: int) -> list[Change]:
+        """Takes the open alerts through a time that has no windows."""
+        changes = []
+        for episode in (each for each in self.open if each.is_silence):
+            episode.calm = 0
+            turns_at = max(episode.started + self._critical.duration, gap.since)
+            if turns_at <= gap.until and episode.escalate(turns_at, self._critical):
+                _deepen(episode, gap._replace(until=turns_at))
+                changes.append(Change(Step.ESCALATED, episode.message(self._stream, self._key), turns_at, due))
+            _deepen(episode, gap)
+        return changes
+
+    def close(self, episode: Episode, at: int) -> Change:
+        """An operator accepts it. What its detectors go on to say of its causes opens nothing."""
+        self._dismissed += [(cause.detector, cause.number) for cause in episode.causes if cause.detector != LIMIT]
+        self._awaits_calm |= episode.follows_levels
+        episode.ended = max(episode.ended, at)
+        return self._resolve(episode, "accepted", episode.ended, episode.ended)
+
+    def retire(self, at: int, due: int) -> list[Change]:
+        for episode in self.open:
+            episode.ended = max(episode.ended, at)
+        return [self._resolve(episode, "retired", episode.ended, due) for episode in list(self.open)]
 
     def dump(self) -> Any:
-        return [msgspec.to_builtins(self.open), self._recurrence.dump(), self._awaits_calm, self._waited]
+        return [
+            msgspec.to_builtins(self.open),
+            self._recurrence.dump(),
+            self._awaits_calm,
+            self._waited,
+            self._dismissed,
+        ]
 
     def load(self, state: Any) -> None:
-        episodes, recurrence, self._awaits_calm, self._waited = state
+        episodes, recurrence, self._awaits_calm, self._waited, dismissed = state
+        self._dismissed = [(detector, number) for detector, number in dismissed]
         self.open = msgspec.convert(episodes, list[Episode])
         self._recurrence.load(recurrence)
 
     def abandon(self, detector: str, numbers: Collection[int] | None = None) -> None:
         """For causes that a detector will never say are over: these, or all if it starts afresh or is removed."""
+        self._dismissed = [each for each in self._dismissed if each[0] != detector or numbers is not None]
         for episode in self.open:
             kept = [
                 cause
@@ -117,9 +161,16 @@ class Episodes:
             if episode.follows_levels and set(episode.detectors) <= set(detectors):
                 episode.was_reset = True
 
+    def _eventful(self, windows: Windows, sighted: list[int]) -> NDArray[np.int64]:
+        """The windows in which something can happen to alerts that only follow causes."""
+        numbers = np.array(sighted, np.int64)
+        starts = np.append(windows.starts[numbers], np.array([each.started for each in self.open], np.int64))
+        # An alert that is over in its first window is resolved in the next.
+        return np.concatenate((numbers, numbers + 1, windows.ends.searchsorted(starts + self._critical.duration)))
+
     def _step(
         self, window: "_Window", detector_levels: Sequence[DetectorLevels], sightings: Sequence[NamedSighting]
-    ) -> Iterator[Alert]:
+    ) -> Iterator[Change]:
         before = {episode.id for episode in self.open}
         strange = self._assign(window, sightings)
         self._follow_levels(window, detector_levels, strange)
@@ -132,17 +183,25 @@ class Episodes:
             elif episode.is_silence:
                 self._await_data(episode, window)
             if episode.id not in before:
-                yield self._announce(episode)
+                yield self._announce(episode, window.end)
             elif episode.is_over:
-                self.open.remove(episode)
-                self._recurrence.remember(episode.id, episode.ended, [episode.first_reason, *episode.reasons[:1]])
-                yield episode.message(self._stream, self._key, resolved=True)
+                yield self._resolve(episode, episode.resolution, window.end, window.end)
+            elif episode.escalate(self._strange_until(episode, window), self._critical):
+                yield Change(Step.ESCALATED, episode.message(self._stream, self._key), window.end, window.end)
+
+    def _strange_until(self, episode: Episode, window: "_Window") -> int:
+        """A sensor's cause is strange while it is open. One among events may only be waiting for traffic to tell."""
+        return window.end if episode.causes and not self._is_of_events else episode.ended
 
     def _assign(self, window: "_Window", sightings: Sequence[NamedSighting]) -> dict[str, list[NamedSighting]]:
         """Gives each sighting to its episode, or to a new one. The result has the strange ones, by episode."""
         strange: dict[str, list[NamedSighting]] = {}
         # Slices come first, since one of them may account for the volume.
         for detector, sighting in sorted(sightings, key=lambda each: is_volume(each[1].reason)):
+            if (detector, sighting.cause) in self._dismissed:
+                if sighting.resolution:
+                    self._dismissed.remove((detector, sighting.cause))
+                continue
             episode, cause = self._find(detector, sighting)
             if sighting.resolution:
                 if episode:
@@ -153,7 +212,7 @@ class Episodes:
                     episode.ended = window.end
                 continue
             if episode is None:
-                needs_own_alert = sighting.is_sudden and sighting.level >= OWN_ALERT_LEVEL
+                needs_own_alert = detector == LIMIT or (sighting.is_sudden and sighting.level >= OWN_ALERT_LEVEL)
                 episode = self._related(cause, window, needs_own_alert) or self._begin(window.start, window.end)
                 episode.causes.append(cause)
                 episode.is_silence = False
@@ -224,10 +283,24 @@ class Episodes:
         self.open.append(Episode(id=own, started=start, raised=end, ended=end))
         return self.open[-1]
 
-    def _announce(self, episode: Episode) -> Alert:
+    def _announce(self, episode: Episode, due: int) -> Change:
         episode.first_reason = next(iter(episode.reasons), None)
         episode.previous = self._recurrence.last(episode.first_reason)
-        return episode.message(self._stream, self._key, resolved=False)
+        episode.escalate(episode.started, self._critical)
+        return Change(Step.OPENED, episode.message(self._stream, self._key), episode.raised, due)
+
+    def _resolve(self, episode: Episode, resolution: Resolution, at: int, due: int) -> Change:
+        self.open.remove(episode)
+        self._recurrence.remember(episode.id, episode.ended, [episode.first_reason, *episode.reasons[:1]])
+        episode.escalate(episode.started, self._critical)
+        return Change(Step.RESOLVED, episode.message(self._stream, self._key, resolution), at, due)
+
+
+def _deepen(episode: Episode, gap: Gap) -> None:
+    """A silence that `rate` found keeps its words."""
+    if episode.detectors == [SILENCE] and (level := min(gap.level, MAX_LEVEL)) >= episode.peak:
+        episode.peak = level
+        episode.reasons = [gap.reason]
 
 
 @dataclass(frozen=True, slots=True)

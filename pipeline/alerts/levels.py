@@ -15,8 +15,10 @@ SLIGHT_SHARE = 0.05
 """Below this share a slice may still be named, given `WAIT_WINDOWS`. A larger one that raised nothing is a rhythm."""
 WAIT_WINDOWS = 5
 """Windows in a row with a high level and no slice to blame, after which `SLIGHT_SHARE` applies."""
-CRITICAL_LEVEL = 3.0
-"""The level from which an alert is critical, and no longer a warning."""
+WITNESS_LEVEL = 3.0
+"""The level from which a witness may open an alert about a diffuse change."""
+LIMIT = "limit"
+"""The name under which a fixed limit raises an alert, where a detector's would stand."""
 
 NamedSighting = tuple[str, Sighting]
 """The name of a detector, and one of its sightings."""
@@ -43,7 +45,7 @@ class DetectorLevels:
         if self.leads(window):
             return True
         share = SLIGHT_SHARE if waited > WAIT_WINDOWS else DIFFUSE_SHARE
-        return bool(self.levels[window] >= CRITICAL_LEVEL) and all(
+        return bool(self.levels[window] >= WITNESS_LEVEL) and all(
             abs(reason.observed - reason.expected) < share for reason in self.explain(window)
         )
 

@@ -13,12 +13,16 @@ from regimewatch.pipeline.autoconfig import timing
 from regimewatch.pipeline.autoconfig.channels import Channel, examine, missing_setting
 from regimewatch.pipeline.autoconfig.fields import Profile, profile
 from regimewatch.pipeline.autoconfig.sample import Sample
+from regimewatch.pipeline.autoconfig.sensitivity import choose_sensitivity
+from regimewatch.pipeline.formats.records.columns import to_batch, wanted_fields
 from regimewatch.pipeline.formats.records.envelopes import TIME
 from regimewatch.pipeline.formats.values import conventions
 from regimewatch.pipeline.formats.values.numbers import marks_that_fit
 from regimewatch.pipeline.formats.values.times import NO_TIME
 from regimewatch.schemas.durations import spell
 from regimewatch.schemas.errors import InputError
+from regimewatch.schemas.streams import Stream
+from regimewatch.schemas.validation import convert
 
 _DEVICE = re.compile(
     r"id$|device|sensor|machine|host|station|asset|unit|meter|node|serial|vehicle|pump|source|@key", re.I
@@ -75,12 +79,14 @@ def propose(sample: Sample, source: Path, name: str, given: dict[str, str]) -> s
     if decimal and kind.value == "sensors":
         settings.append(Setting("decimal", decimal, "Numbers are written with this decimal mark."))
     settings += [Setting(each, given[each]) for each in ("encoding", "timezone") if each in given]
+    settings += shape
+    settings.append(_sensitivity(name, settings, sample, clock))
     lines = [
         *_comment(f"Proposed from {len(timed):,} rows of {source.name}."),
         "",
         f"[streams.{_value(name) if '.' in name else name}]",
     ]
-    for setting, value, why in settings + shape:
+    for setting, value, why in settings:
         lines += [*_comment(why), *([] if value is None else [f"{setting} = {_value(value)}"])]
     if left := [each for each in profiles if each.name not in used]:
         lines += ["", "# Left out:"]
@@ -90,6 +96,15 @@ def propose(sample: Sample, source: Path, name: str, given: dict[str, str]) -> s
             for line in _comment(f"- {each.name}: {each.why or 'it does not suit this kind'}.")
         ]
     return "\n".join(lines) + "\n"
+
+
+def _sensitivity(name: str, settings: Sequence[Setting], sample: Sample, clock: timing.Clock) -> Setting:
+    stream = convert({each.name: each.value for each in settings if each.value is not None}, Stream, f"streams.{name}")
+    # The times have been read already.
+    columns = {each: sample.columns.get(each, [None] * len(sample)) for each in wanted_fields(stream)}
+    rows = to_batch(stream, columns, np.arange(len(sample)), [], clock.times).batch
+    sensitivity, why = choose_sensitivity(name, stream, rows)
+    return Setting("sensitivity", None if sensitivity == stream.sensitivity else sensitivity, why)
 
 
 def _decimal(sample: Sample, columns: dict[str, list[Any]], source: Path) -> str | None:

@@ -4,49 +4,74 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from regimewatch.pipeline.alerts.changes import Change
 from regimewatch.pipeline.backtest.diagnosis import Facts, diagnose
+from regimewatch.pipeline.backtest.noise import Noise, NoiseMeter
+from regimewatch.pipeline.backtest.whole_stream import gather, peer_queue, take_results
 from regimewatch.pipeline.core.batch import Batch
 from regimewatch.pipeline.core.progress import Progress
 from regimewatch.pipeline.core.rejections import Rejections
 from regimewatch.pipeline.engine.engine import Engine
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.engine.results import Results
+from regimewatch.pipeline.fleet.incidents import Incidents
 from regimewatch.pipeline.formats.files.reader import Input, label_of, read_file
 from regimewatch.pipeline.windows.ordering import closings
 from regimewatch.schemas.errors import InputError
+from regimewatch.schemas.messages import Incident
 
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """How a backtest went, apart from what it found."""
+    """How a backtest went, and what can only be told of the whole input."""
 
     facts: Facts
     warmup_left: dict[str, int]
     """Windows, for each key that was still warming up."""
     notes: list[str]
     """Lines on the records that were not used, and on why there may be no alerts."""
+    incidents: list[Incident]
+    """As each ends, with the status `open` or `resolved`."""
+    members: dict[str, str]
+    """The id of each alert's incident."""
+    messages: list[Incident]
+    """What was said of the incidents on the way."""
 
 
 class Backtest:
     """Sorts the rows by time and feeds them to an `Engine`, so that none is late. Results come a part at a time."""
 
-    def __init__(self, plan: Plan, progress: Progress = lambda *_: None) -> None:
+    def __init__(self, plan: Plan, progress: Progress = lambda *_: None, *, measures_noise: bool = False) -> None:
         plan.load_model_files()
         self.engine = Engine(plan)
         self.rejections = Rejections()
         self.records = self.rows = 0
         self._plan = plan
         self._progress = progress
+        self._peers = peer_queue(plan)
+        self._changes: list[Change] = []
+        self._meter = NoiseMeter(plan) if measures_noise else None
 
     def of_file(self, data: Input) -> Iterator[Results]:
         return self.of_batches(self._read(data))
 
     def of_batches(self, batches: Iterable[Batch]) -> Iterator[Results]:
         for closed in closings(self.engine.windower, batches, self.rejections.add, self._progress):
-            self.engine.process(closed)
-            results = self.engine.take_results()
+            self.engine.process(self._meter.tap(closed) if self._meter else closed)
+            results = take_results(self.engine, self._peers, has_ended=closed.is_end)
+            if self._meter:
+                self._meter.follow(closed, results)
             self.rejections.add(results.rejects)
+            self._changes += results.changes
             yield results
+
+    def noise(self) -> Noise | None:
+        """Once the results have been read, if it measures that."""
+        return self._meter.result() if self._meter else None
+
+    def incidents(self) -> tuple[Incidents, list[Incident]]:
+        """Once the results have been read: as they end, and their messages."""
+        return gather(self._plan, self._changes)
 
     def outcome(self, data: Input) -> Outcome:
         """Once the results have been read. It is an error if nothing could be used."""
@@ -65,7 +90,14 @@ class Backtest:
             warming_up=len(left),
             warmup_windows_left=min(left.values(), default=0),
         )
-        return Outcome(facts, left, [*self.rejections.lines(), *diagnose(self._plan.stream, facts)])
+        notes = [*self.rejections.lines(), *diagnose(self._plan.stream, facts)]
+        if self.engine.windower.common_end() is None:
+            notes.append(
+                "Most keys end early, at different times, as separate recordings do. So no end is called a silence."
+            )
+        incidents, messages = self.incidents()
+        states = [tally.state(self._plan.name) for tally in incidents.tallies.values()]
+        return Outcome(facts, left, notes, states, incidents.members, messages)
 
     def _read(self, data: Input) -> Iterator[Batch]:
         def report(done: int) -> None:

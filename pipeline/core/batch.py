@@ -17,6 +17,8 @@ MIN_LEAD = MINUTE
 """Clocks differ a little, so a row that is dated less far ahead of Kafka's timestamp has a lead of 0."""
 NO_LEAD = -1
 """The lead of a row that has no Kafka timestamp to be compared with."""
+NO_ID = 0
+"""The id of a row that lacks the `unique` field. It is never a duplicate."""
 
 
 class Reject(Struct, array_like=True):
@@ -54,6 +56,10 @@ class Labels:
         return cls(np.fromiter(map(positions.__getitem__, column), np.int32, len(column)), list(positions))
 
     @classmethod
+    def blank(cls, rows: int) -> "Labels":
+        return cls(np.zeros(rows, np.int32), [""])
+
+    @classmethod
     def concat(cls, parts: Sequence["Labels"]) -> "Labels":
         if all(part.values is parts[0].values for part in parts):
             return cls(np.concatenate([part.codes for part in parts]), parts[0].values)
@@ -71,6 +77,15 @@ class Labels:
         positions = np.zeros(len(self.values), np.int32)
         positions[used] = np.arange(len(used))
         return Labels(positions.take(self.codes), list(map(self.values.__getitem__, used)))
+
+    def dump(self) -> list[Any]:
+        used = self.compact()
+        return [used.codes.astype(np.min_scalar_type(len(used.values))), used.values]
+
+    @classmethod
+    def load(cls, state: list[Any]) -> "Labels":
+        codes, values = state
+        return cls(codes.astype(np.int32), values)
 
 
 class Dictionary:
@@ -107,6 +122,10 @@ class Batch:
     """Whole seconds by which each row is dated ahead of Kafka's timestamp. None stands for NO_LEAD in every row."""
     channels: Sequence[str] | None = None
     """The names of the columns of `numbers`. Rows that were stored in version 1 have none."""
+    ids: NDArray[np.int64] | None = None
+    """A hash of each row's `unique` field, or NO_ID."""
+    group: Labels | None = None
+    """The field that `peers` names."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -120,6 +139,11 @@ class Batch:
             leads = np.concatenate(
                 [np.full(len(part), NO_LEAD, np.int32) if part.leads is None else part.leads for part in parts]
             )
+        ids = group = None
+        if any(part.ids is not None for part in parts):
+            ids = np.concatenate([np.full(len(part), NO_ID) if part.ids is None else part.ids for part in parts])
+        if any(part.group is not None for part in parts):
+            group = Labels.concat([(part.group or Labels.blank(len(part))).compact() for part in parts])
         return cls(
             np.concatenate([part.time for part in parts]),
             np.concatenate([part.origin for part in parts]),
@@ -129,6 +153,8 @@ class Batch:
             np.concatenate([part.numbers for part in parts]),
             leads,
             parts[0].channels,
+            ids,
+            group,
         )
 
     def take(self, rows: Rows) -> "Batch":
@@ -136,8 +162,9 @@ class Batch:
             rows = np.flatnonzero(rows)
         labels = [column.take(rows) for column in self.labels]
         time, origin, count = (_take(column, rows) for column in (self.time, self.origin, self.count))
-        leads = None if self.leads is None else _take(self.leads, rows)
-        return Batch(time, origin, count, self.key.take(rows), labels, _take(self.numbers, rows), leads, self.channels)
+        leads, ids = (None if column is None else _take(column, rows) for column in (self.leads, self.ids))
+        key, numbers, group = self.key.take(rows), _take(self.numbers, rows), self.group and self.group.take(rows)
+        return Batch(time, origin, count, key, labels, numbers, leads, self.channels, ids, group)
 
     def with_channels(self, channels: Sequence[str], former: Sequence[str]) -> "Batch":
         """Under another list of channels than `former`. One that is new has no readings."""
@@ -152,21 +179,28 @@ class Batch:
         return [Reject(at, cause, detail, self.key.values[key]) for at, key in zip(origins.tolist(), keys, strict=True)]
 
     def dump(self) -> list[Any]:
-        texts = []
-        for column in (self.key, *self.labels):
-            used = column.compact()
-            texts.append([used.codes.astype(np.min_scalar_type(len(used.values))), used.values])
+        texts = [column.dump() for column in (self.key, *self.labels)]
         count = self.count if (self.count != 1).any() else None
         leads = self.leads if self.leads is None or self.leads.any() else self.leads[:1]  # one 0 stands for all
-        return [self.time, self.origin, count, texts, self.numbers, leads, self.channels]
+        return [
+            self.time,
+            self.origin,
+            count,
+            texts,
+            self.numbers,
+            leads,
+            self.channels,
+            self.ids,
+            self.group and self.group.dump(),
+        ]
 
     @classmethod
     def load(cls, state: list[Any]) -> "Batch":
         time, origin, count, texts, numbers, *since_version_2 = state
-        leads, channels = since_version_2 or (None, None)
-        key, *labels = (Labels(codes.astype(np.int32), values) for codes, values in texts)
+        leads, channels, ids, group = since_version_2 or [None] * 4
+        key, *labels = map(Labels.load, texts)
         if count is None:
             count = np.ones(len(time), np.int64)
         if leads is not None and len(leads) < len(time):
             leads = np.zeros(len(time), np.int32)
-        return cls(time, origin, count, key, labels, numbers, leads, channels)
+        return cls(time, origin, count, key, labels, numbers, leads, channels, ids, group and Labels.load(group))

@@ -53,6 +53,7 @@ def guarded(name: str, detector: Any) -> type[Detector]:
             "describe": _plain_parts,
             "dump": _storable,
             "load": _as_it_is,
+            "accept": _as_it_is,
             "carry_over": lambda causes, *_: list(map(int, causes)),
         }
         members = {

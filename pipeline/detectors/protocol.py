@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from regimewatch.schemas.durations import DAY
 from regimewatch.schemas.messages import Reason, Resolution
+from regimewatch.schemas.rules import Rule
+from regimewatch.schemas.streams import VOLUME_FIELD as VOLUME_FIELD  # a reason about the number of events has it
 from regimewatch.schemas.streams import channel_label
-
-VOLUME_FIELD = "events"
-"""The `field` of a reason that is about the number of events, and has no `value`."""
 
 State = dict[str, Any]
 """Numbers, text, None, numpy arrays, and lists and dicts of them. Never an object."""
@@ -44,6 +43,8 @@ class Context:
     """Channels whose values are a counter's rate, per hour."""
     angles: tuple[str, ...] = ()
     """Channels in degrees, unwrapped: they may lie outside 0 to 360, and are shown modulo 360."""
+    rules: tuple[tuple[str, Rule], ...] = ()
+    """The stream's `watch`, as pairs of a field and its rule."""
 
     def label(self, field: str) -> str:
         """The words for a field's values in a reason, such as "energy_kwh per hour"."""
@@ -169,3 +170,10 @@ class FollowsCauses(Protocol):
 
     def follow(self, windows: Any, warm: int, muted: NDArray[np.bool_]) -> Findings:
         """Stands for `update`. No cause opens before position `warm`, and muted windows are not judged or learnt."""
+
+
+class AcceptsCauses(Protocol):
+    """A `FollowsCauses` that can be told to stop waiting. Any other is ignored about that cause until it ends it."""
+
+    def accept(self, cause: int) -> None:
+        """An operator has closed the cause's alert, so take the values as they now are for the usual."""

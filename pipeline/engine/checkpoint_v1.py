@@ -11,6 +11,8 @@ from regimewatch.pipeline.core.ids import message_id
 
 PATIENCE_WINDOWS = 100
 """After so many strange windows, version 1 took a detector's scores for the new normal."""
+_CRITICAL_LEVEL = 3.0
+"""From this level on, version 1 called an alert critical. It stays so."""
 
 
 def episodes(saved: Any, stream: str, key: str, detectors: Mapping[str, Any]) -> list[Episode]:
@@ -19,6 +21,7 @@ def episodes(saved: Any, stream: str, key: str, detectors: Mapping[str, Any]) ->
         return []
     episode = msgspec.convert(saved | {"id": message_id("alert", stream, key, saved["started"])}, Episode)
     episode.first_reason = next(iter(episode.reasons), None)
+    episode.is_critical = episode.peak >= _CRITICAL_LEVEL
     volume = next((each for each in episode.reasons if is_volume(each)), None)
     if episode.detectors == ["silence"]:
         episode.is_silence = True

@@ -4,12 +4,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from regimewatch.pipeline.alerts.changes import Change, count_open
 from regimewatch.pipeline.core.batch import Batch
 from regimewatch.pipeline.detectors.protocol import Findings
 from regimewatch.pipeline.engine.monitor import Monitor
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.engine.results import Results
+from regimewatch.pipeline.fleet.summaries import Summary, summarise
 from regimewatch.pipeline.tensors import Windows
+from regimewatch.pipeline.windows.arrivals import Arrivals
 from regimewatch.pipeline.windows.windower import Closed, Windower
 
 _LOAD_AT_ONCE = 500
@@ -31,6 +36,7 @@ class Checkpoint(NamedTuple):
     windows: int
     warm: bool
     warmup_left: int
+    retired: bool
     state: bytes
 
 
@@ -56,7 +62,7 @@ class Engine:
     @property
     def has_news(self) -> bool:
         """Whether results are waiting that someone should be told of."""
-        return bool(self._results.messages or self._results.rejects)
+        return bool(self._results.messages or self._results.changes or self._results.rejects)
 
     @property
     def unsaved(self) -> int:
@@ -68,7 +74,7 @@ class Engine:
 
     def process(self, closed: Closed) -> None:
         """Runs the detectors on what the windower has closed."""
-        self._results.rejects += closed.strays
+        self._results.rejects += closed.rejects
         self._changed.update(closed.keys)
         self._load_monitors(closed.keys)
         models = self._plan.feedback.models  # read once, so that a new version starts at a window boundary
@@ -80,13 +86,27 @@ class Engine:
                 for own, findings in zip(found, kind.update_many(detectors, runs), strict=True):
                     own[name] = findings
             for key, monitor, windows, own in zip(group, monitors, runs, found, strict=True):
+                open_before, first = monitor.open_alerts, len(self._results.changes)
                 monitor.update(windows, self._results, models, own, forgiving=self._forgiving)
-                self._results.windows.append((key, windows.as_readings()))
+                self._results.windows.append((key, windows))
+                self._share(key, self._results.changes[first:], closed.arrivals)
+                if self._plan.stream.peers:
+                    self._summarise(key, windows, open_before, self._results.changes[first:], closed.arrivals)
         self._load_monitors([key for key, _, _ in closed.silences])
         for key, since, until in closed.silences:
-            if alerts := self.monitors[key].fall_silent(since, until):
-                self._results.messages += alerts
-                self._changed.add(key)
+            was_retired = self.monitors[key].is_retired
+            self._take(key, self.monitors[key].fall_silent(since, until), was_retired, until, closed.arrivals)
+
+    def act(self, requests: Sequence[tuple[str, str | None]]) -> None:
+        """Closes alerts for an operator, each given with its key. A key that comes without an alert is retired."""
+        requests = [(key, alert) for key, alert in requests if self.windower.knows(key)]
+        self._load_monitors(list(dict.fromkeys(key for key, _ in requests)))
+        for key, alert in requests:
+            monitor = self.monitors[key]
+            closed, _ = self.windower.mark(key)
+            was_retired = monitor.is_retired
+            changes = monitor.retire(closed) if alert is None else monitor.close(alert, closed)
+            self._take(key, changes, was_retired, closed, Arrivals())
 
     def take_results(self) -> Results:
         results, self._results = self._results, Results()
@@ -96,9 +116,12 @@ class Engine:
         """The keys that have changed since the last call."""
         changed, self._changed = self._changed, set()
         for key in sorted(changed):
-            warmup, data = self.monitors[key].warmup, self.monitors[key].dump()
+            monitor = self.monitors[key]
+            warmup, data = monitor.warmup, monitor.dump()
             self._typical_bytes += (len(data) - self._typical_bytes) / 16
-            yield Checkpoint(key, *self.windower.mark(key), warmup.windows, warmup.over, warmup.left, data)
+            yield Checkpoint(
+                key, *self.windower.mark(key), warmup.windows, warmup.over, warmup.left, monitor.is_retired, data
+            )
 
     def evict(self, memory: int) -> None:
         """Forgets the least recently used models that have been stored, until the rest take about so many bytes."""
@@ -106,6 +129,40 @@ class Engine:
         for key in list(islice(self.monitors, max(len(self.monitors) - keep, 0))):
             if key not in self._changed:
                 del self.monitors[key]
+
+    def _take(self, key: str, changes: list[Change], was_retired: bool, at: int, arrivals: Arrivals) -> None:
+        """For what has happened to a key between its windows."""
+        has_retired = self.monitors[key].is_retired and not was_retired
+        if changes or has_retired:
+            self._changed.add(key)
+        self._share(key, changes, arrivals)
+        self._results.add_changes(changes)
+        if has_retired and self._plan.stream.peers:
+            (due,) = arrivals.due(key, np.array([at])).tolist()
+            self._results.summaries.append(Summary.of_retirement(key, at, due))
+
+    def _share(self, key: str, changes: Sequence[Change], arrivals: Arrivals) -> None:
+        """Gives changes what is needed to merge them with those of other keys."""
+        if changes:
+            ends = np.array([change.due for change in changes], np.int64)
+            for change, due, group in zip(
+                changes, arrivals.due(key, ends).tolist(), arrivals.groups(key, ends), strict=True
+            ):
+                change.due, change.group = due, group
+
+    def _summarise(
+        self, key: str, windows: Windows, open_before: int, changes: Sequence[Change], arrivals: Arrivals
+    ) -> None:
+        stream = self._plan.stream
+        dues = arrivals.due(key, windows.ends)
+        for change in changes:
+            if change.alert.resolution == "retired":
+                self._results.summaries.append(Summary.of_retirement(key, change.at, change.due))
+        # The peers of a key that paused have been compared without it by then.
+        is_used = (dues == windows.ends) & ~self._plan.mutes.cover(key, windows)
+        is_alerting = count_open(windows.ends, open_before, changes) > 0
+        groups = arrivals.groups(key, windows.ends)
+        self._results.summaries += summarise(stream, key, windows, groups, is_used, is_alerting)
 
     def _load_monitors(self, keys: Sequence[str]) -> None:
         for start in range(0, len(keys), _LOAD_AT_ONCE):

@@ -5,23 +5,24 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.alerts.calibration import HOLD_LEVEL, Calibration
+from regimewatch.pipeline.alerts.absence import Absence
+from regimewatch.pipeline.alerts.changes import Change, Step
 from regimewatch.pipeline.alerts.episodes import Episodes
-from regimewatch.pipeline.alerts.levels import DetectorLevels, NamedSighting
-from regimewatch.pipeline.alerts.silence import Silence
+from regimewatch.pipeline.alerts.levels import LIMIT, DetectorLevels, NamedSighting
+from regimewatch.pipeline.alerts.limits import Limits
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS, Warmup
 from regimewatch.pipeline.channels.converter import Converter
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.core.channel_set import ChannelSet, sources_of
-from regimewatch.pipeline.detectors.budget import false_alarms
-from regimewatch.pipeline.detectors.protocol import CarriesOver, Detector, Findings, FollowsCauses, State, TracksRegimes
+from regimewatch.pipeline.detectors.protocol import CarriesOver, Detector, Findings, FollowsCauses, TracksRegimes
 from regimewatch.pipeline.detectors.registry import DetectorSpec, present_name
 from regimewatch.pipeline.engine import checkpoint_v1
+from regimewatch.pipeline.engine.calibrated import CalibratedDetector, SavedDetector
 from regimewatch.pipeline.engine.history import History
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.engine.results import Results, Scores
@@ -30,7 +31,7 @@ from regimewatch.pipeline.tensors import Windows
 from regimewatch.pipeline.training.models import LoadedModel
 from regimewatch.pipeline.windows.events import empty_windows
 from regimewatch.schemas.errors import DetectorError, RegimewatchError, StateError
-from regimewatch.schemas.messages import Alert, Reason
+from regimewatch.schemas.messages import Reason
 
 log = logging.getLogger("regimewatch")
 
@@ -38,41 +39,6 @@ STATE_VERSION = 2
 
 Models = Mapping[str, LoadedModel]
 _NONE: Mapping[str, Any] = MappingProxyType({})
-
-
-class SavedDetector(NamedTuple):
-    """A `CalibratedDetector` in a checkpoint."""
-
-    version: int
-    model: State
-    calibration: Any
-    ready_at: int
-
-
-class CalibratedDetector:
-    """One key's model of a detector, with the calibration that turns its scores into levels."""
-
-    def __init__(self, plan: Plan, key: str, spec: DetectorSpec, ready_at: int = 0) -> None:
-        self.spec = spec
-        self.detector = spec.detector(plan.context(key), spec.options)
-        share = false_alarms(plan.stream.window, plan.stream.sensitivity) / len(plan.specs)
-        self.calibration = Calibration(share, -(-plan.stream.acceptance // plan.stream.window))
-        self.ready_at = ready_at
-        """One that joins a key later warms up alone, until the key has had so many windows."""
-
-    def wait_out(self, superseded: Sequence[DetectorLevels], seen: int, windows: int) -> NDArray[np.bool_]:
-        """The windows that it must not learn while it warms up, because a detector that is warm finds them strange."""
-        skipped = np.zeros(windows, np.bool_)
-        for window in range(windows if superseded else 0):
-            if seen + window >= self.ready_at:
-                break
-            if any(other.levels[window] >= HOLD_LEVEL for other in superseded):
-                skipped[window] = True
-                self.ready_at += 1
-        return skipped
-
-    def dump(self) -> SavedDetector:
-        return SavedDetector(self.detector.state_version, self.detector.dump(), self.calibration.dump(), self.ready_at)
 
 
 class Monitor:
@@ -86,15 +52,25 @@ class Monitor:
     def __init__(self, plan: Plan, key: str, regimes_used: int = 0) -> None:
         self._plan = plan
         self._key = key
+        stream = plan.stream
         # Those that supersede others come last, since they wait while those see a fault.
         specs = sorted(plan.specs, key=lambda spec: bool(spec.supersedes))
         self._detectors = {spec.name: CalibratedDetector(plan, key, spec) for spec in specs}
-        self._episodes = Episodes(plan.name, key, plan.stream.acceptance)
+        self._episodes = Episodes(plan.name, key, stream.acceptance, stream.kind, stream.window)
         self._history = History(plan.name, key, regimes_used)
-        self._silence = Silence()
+        self._absence = Absence(plan.stream, key, plan.mutes, self._episodes)
+        self._limits = Limits(plan.stream)
         self._verdict_filter = VerdictFilter(plan.feedback)
         self.warmup = Warmup(plan.stream)
         self.converter = Converter(plan.stream)
+
+    @property
+    def open_alerts(self) -> int:
+        return len(self._episodes.open)
+
+    @property
+    def is_retired(self) -> bool:
+        return self._absence.is_retired
 
     def detector(self, name: str, models: Models) -> Any:
         """Ready to score, with its model if it has one."""
@@ -116,8 +92,8 @@ class Monitor:
         seen_before = self.warmup.windows
         key_warm = self.warmup.count(windows)
         has_data = windows.filled()
-        is_muted = self._plan.mutes.cover(self._key, windows)
-        self._silence.observe(windows, has_data)
+        is_retired, retirements = self._absence.retired_windows(windows, has_data)
+        is_muted = self._plan.mutes.cover(self._key, windows) | is_retired
         levels: dict[str, DetectorLevels] = {}
         sightings: list[NamedSighting] = []
         cleared = []  # for each model trained on labels, the windows that it finds normal
@@ -158,8 +134,27 @@ class Monitor:
                 results.regime_counts += counts
         self._verdict_filter.overrule(list(levels.values()), cleared)
         sightings = self._verdict_filter.screen(sightings, cleared)
-        alerts = self._episodes.update(windows, list(levels.values()), sightings)
-        results.messages += [self._verdict_filter.annotate(alert, models) for alert in alerts]
+        sightings += self._limits.update(windows, is_muted, is_first=not seen_before)
+        # `rate` judges the empty windows of a gap itself.
+        gaps = self._absence.silence.observe(windows, has_data, len(windows) if "rate" in self._detectors else key_warm)
+        changes = []
+        done = 0
+        for position in [*sorted({*gaps, *retirements}), len(windows)]:
+            changes += self._episodes.update(windows, list(levels.values()), sightings, slice(done, position))
+            if has_data[done:position].any():
+                self._absence.note_data()
+            if position in gaps:
+                changes += self._absence.judge(gaps[position], int(windows.ends[position]))
+            if position in retirements:
+                since, until = retirements[position], int(windows.starts[position])
+                changes += self._absence.retire_if_due(since, until, int(windows.ends[position]))
+            done = position
+        results.add_changes(self._annotated(changes, models))
+
+    def _annotated(self, changes: list[Change], models: Models = _NONE) -> list[Change]:
+        for change in changes:
+            change.alert = self._verdict_filter.annotate(change.alert, models)
+        return changes
 
     def _run(self, name: str, models: Models, windows: Windows, warm: int, muted: NDArray[np.bool_]) -> Findings:
         detector = self.detector(name, models)
@@ -167,21 +162,45 @@ class Monitor:
             return cast(FollowsCauses, detector).follow(windows, warm, muted)
         return cast(Detector, detector).update(windows)
 
-    def fall_silent(self, since: int, until: int) -> list[Alert]:
-        """Opens an alert if such a silence is strange. No model learns it, since the data may yet be delivered."""
-        if not self.warmup.over or self._episodes.is_silent:
+    def fall_silent(self, since: int, until: int) -> list[Change]:
+        """Judges a silence that no window has ended yet. No model learns it, since the data may yet be delivered."""
+        changes = []
+        if self.warmup.over:
+            if "rate" in self._detectors and self._absence.may_alert:
+                changes += self._rehearse_silence(since, self._absence.until_retirement(since, until))
+            changes += self._absence.judge(self._absence.silence.gap(since, until), until)
+        return changes + self._absence.retire_if_due(since, until, until)
+
+    def _rehearse_silence(self, since: int, until: int) -> list[Change]:
+        """What empty windows would raise, tried on a copy."""
+        windows = empty_windows(self._plan.stream, since, until)
+        if not len(windows):
             return []
-        if "rate" in self._detectors:
-            rehearsal = Monitor(self._plan, self._key)
-            rehearsal.load(self.dump())
-            rehearsal.update(empty_windows(self._plan.stream, since, until), results := Results())
-            for alert in results.messages:
-                if isinstance(alert, Alert) and alert.status == "open":
-                    return [self._episodes.adopt(alert)]
-        level, reason = self._silence.judge(until)
-        if level < 1 or self._plan.mutes.cover(self._key, Windows(np.array([until - 1]), np.array([until])))[0]:
+        rehearsal = Monitor(self._plan, self._key)
+        rehearsal.load(self.dump())
+        rehearsal.update(windows, results := Results())
+        opened = [change.alert for change in results.changes if change.step == Step.OPENED]
+        return [self._episodes.adopt(alert, until) for alert in opened[:1]]
+
+    def close(self, alert_id: str, at: int) -> list[Change]:
+        """An operator accepts what an alert is about as the new normal. One that is not open is left alone."""
+        if not (episode := next((each for each in self._episodes.open if each.id == alert_id), None)):
             return []
-        return [self._episodes.open_silence(since, until, level, "silence", [reason])]
+        was_silent = self._episodes.is_silent
+        for cause in episode.causes:
+            if (calibrated := self._detectors.get(cause.detector)) and hasattr(calibrated.detector, "accept"):
+                calibrated.detector.accept(cause.number)
+        changes = [self._episodes.close(episode, at)]
+        self._absence.is_dismissed |= was_silent and not self._episodes.is_silent
+        return self._annotated(changes)
+
+    def retire(self, at: int) -> list[Change]:
+        """By an operator. A detector that was in the middle of a fault starts afresh, should the key speak again."""
+        following = {cause.detector for episode in self._episodes.open for cause in episode.causes}
+        changes = self._absence.retire(at, at)
+        for name in sorted(following & self._detectors.keys()):
+            self._start_afresh(self._detectors[name].spec)
+        return self._annotated(changes)
 
     def dump(self) -> bytes:
         saved = {
@@ -191,7 +210,9 @@ class Monitor:
             "detectors": {name: each.dump() for name, each in self._detectors.items()},
             "tracker": self._plan.tracker,
             "episodes": self._episodes.dump(),
-            "silence": self._silence.dump(),
+            "silence": self._absence.silence.dump(),
+            "absence": self._absence.dump(),
+            "limits": self._limits.dump(),
             "review": self._verdict_filter.dump(),
             "history": self._history.dump(),
         }
@@ -211,7 +232,9 @@ class Monitor:
         is_version_1 = "episode" in saved
         if not is_version_1:
             self._episodes.load(saved["episodes"])
-        self._silence.load(saved["silence"])
+            self._absence.load(saved["absence"])
+            self._episodes.abandon(LIMIT, self._limits.load(saved["limits"]))
+        self._absence.silence.load(saved["silence"])
         self._verdict_filter.load(saved["review"])
         self._history.load(saved["history"])
         to_carry = []

@@ -74,6 +74,7 @@ class Plan:
             warmup=WARMUP_WINDOWS * stream.window if stream.warmup is None else int(stream.warmup),
             counters=tuple(stream.counters),
             angles=tuple(stream.angles),
+            rules=tuple(stream.watch.items()),
         )
 
     def shape(self) -> dict[str, Any]:

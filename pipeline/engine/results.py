@@ -9,10 +9,12 @@ from operator import itemgetter
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.alerts.changes import Change
 from regimewatch.pipeline.core.batch import Reject
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.engine.history import RegimeCount
-from regimewatch.pipeline.tensors import SensorWindows
+from regimewatch.pipeline.fleet.summaries import Summary
+from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.messages import Alert, Message, RegimeShift, Score
 
 
@@ -55,13 +57,21 @@ class Results:
 
     messages: list[RegimeShift | Alert] = field(default_factory=list)
     """Each key's shifts are in order, and so are its alerts."""
+    changes: list[Change] = field(default_factory=list)
+    """Every step of an alert, also those that have no message."""
+    summaries: list[Summary] = field(default_factory=list)
+    """For a stream with `peers`."""
     scores: list[Scores] = field(default_factory=list)
     regime_counts: list[RegimeCount] = field(default_factory=list)
     rejects: list[Reject] = field(default_factory=list)
-    windows: list[tuple[str, SensorWindows]] = field(default_factory=list)
-    """What is kept of the runs that were scored, by key."""
+    windows: list[tuple[str, Windows]] = field(default_factory=list)
+    """The runs that were scored, by key."""
     failures: int = 0
     """Runs on which a detector failed."""
+
+    def add_changes(self, changes: Sequence[Change]) -> None:
+        self.changes += changes
+        self.messages += [change.alert for change in changes if change.is_published]
 
     def in_time_order(self, stream: str, *, scores: bool = False) -> list[Message]:
         """The shifts and alerts, and if asked the scores. A key's alerts keep the order that they have live."""

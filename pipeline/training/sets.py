@@ -49,7 +49,7 @@ def examples_of_file(path: Path, stream: Stream, label: str | None, rejections: 
 
     windower = Windower(source)
     for closed in closings(windower, batches(), rejections.add):
-        rejections.add(closed.strays)
+        rejections.add(closed.rejects)
         for key, run in closed.runs:
             assert isinstance(run, SensorWindows)
             for start, end, values in zip(run.starts.tolist(), run.ends.tolist(), run, strict=True):

@@ -31,7 +31,7 @@ class EventCutter(Cutter):
 
     def squash(self, rows: Batch) -> Batch:
         """The same events in fewer rows. Small windows stay as they are, since their rows may yet prove strays."""
-        group = _combine([rows.key.codes, self.grid.number(rows.time)])
+        group = combine([rows.key.codes, self.grid.number(rows.time)])
         _, positions, sizes = np.unique(group, return_inverse=True, return_counts=True)
         large = sizes[positions] > 10 * STRAY_ROWS
         if not large.any():
@@ -76,12 +76,12 @@ class EventCutter(Cutter):
             number = self.grid.number(rows.time)
             # The extra hour of a long day goes to its last slot.
             slot = np.minimum((rows.time - self.grid.start(number)) // self.slot, self._slots - 1).astype(np.int32)
-            cell = _combine([rows.key.codes, number, slot, *(column.codes for column in rows.labels)])
+            cell = combine([rows.key.codes, number, slot, *(column.codes for column in rows.labels)])
             order = np.argsort(cell)
-            heads = _heads(cell[order])
+            heads = run_heads(cell[order])
             firsts = order[heads]
             cells = replace(rows.take(firsts), count=np.add.reduceat(rows.count[order], heads))
-            capped = _cap(cells, _heads(_combine([cells.key.codes, number[firsts]])))
+            capped = _cap(cells, run_heads(combine([cells.key.codes, number[firsts]])))
             if capped is None:
                 return cells, number[firsts], slot[firsts]
             rows = capped
@@ -128,7 +128,7 @@ def _cap(cells: Batch, heads: NDArray[np.int64]) -> Batch | None:
     return replace(cells, labels=labels) if changed else None
 
 
-def _combine(columns: Sequence[NDArray[Any]]) -> NDArray[np.int64]:
+def combine(columns: Sequence[NDArray[Any]]) -> NDArray[np.int64]:
     """One number for each row that sorts as the columns do together."""
     combined = np.zeros(len(columns[0]), np.int64)
     size = 1
@@ -147,6 +147,6 @@ def _combine(columns: Sequence[NDArray[Any]]) -> NDArray[np.int64]:
     return combined
 
 
-def _heads(ordered: NDArray[np.int64]) -> NDArray[np.int64]:
+def run_heads(ordered: NDArray[np.int64]) -> NDArray[np.int64]:
     """Where each run of equal values starts."""
     return np.flatnonzero(np.diff(ordered, prepend=-1))

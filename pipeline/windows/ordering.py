@@ -111,6 +111,7 @@ def closings(
         yield windower.flush() if bound is None else windower.close(windower.clocks(bound), caught_up=False)
         done += len(rows)
         progress("Detecting", done, order.rows)
+    yield windower.end(windower.common_end())
 
 
 def _sorted_pieces(held: list[Batch]) -> list[Batch]:

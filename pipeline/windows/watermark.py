@@ -37,6 +37,8 @@ class PendingClose:
     clocks: Clocks
     taken: int
     """When, by the wall clock."""
+    read: Ends
+    """How far the shard had read by then."""
     replay: bool = False
     """Whether event time had leapt by several windows, as it does when history is replayed."""
     live: bool = False
@@ -68,6 +70,8 @@ class Watermark:
         self._front_at = NEVER  # the wall clock when that last moved
         self._has_new_rows = True
         self._live = False
+        self.settled: Ends = {}
+        """Every window that the records before these offsets allow to close has closed."""
 
     def heard(self, partition: int, earliest: int, now: int) -> None:
         """A fetch from this partition held events from `earliest` on."""
@@ -77,7 +81,7 @@ class Watermark:
 
     def release(self, read: Ends, ends: Callable[[], Ends], now: int) -> Iterator[Closed]:
         """Closes what may close. `read` is how far the shard has read; `ends` asks Kafka."""
-        self._queue_closes(now)
+        self._queue_closes(read, now)
         for close in self._pending:
             if close.ends is None and self._settled(close, now):
                 close.ends = ends()
@@ -91,6 +95,9 @@ class Watermark:
                 yield self._windower.time_out(clocks)
             else:
                 yield self._windower.close(close.clocks, caught_up=True)
+                self.settled = close.read
+        if not self._has_new_rows and all(close.idle for close in self._pending):
+            self.settled = dict(read)
 
         if self._pending and self._windower.buffer.size > self._hold_rows and self._heard == now:
             limit = min((self._earliest.get(partition, NEVER) for partition in _behind(read, ends())), default=None)
@@ -99,7 +106,7 @@ class Watermark:
             if limit is not None:
                 yield self._windower.close(self._windower.clocks(limit), caught_up=False)
 
-    def _queue_closes(self, now: int) -> None:
+    def _queue_closes(self, read: Ends, now: int) -> None:
         if len(self._pending) >= _MAX_PENDING:
             return
         if self._has_new_rows:
@@ -113,14 +120,14 @@ class Watermark:
                 if step:
                     self._live = step <= 2 * (now - self._front_at) and self._front != NEVER
                 replay = step > 2 * self._window + SECOND
-                self._pending.append(PendingClose(clocks, now, replay, self._live and not replay))
+                self._pending.append(PendingClose(clocks, now, dict(read), replay, self._live and not replay))
                 self._front = front
                 self._front_at = now if step else self._front_at
         if now - self._idle_checked >= _IDLE_CHECK_INTERVAL:
             self._idle_checked = now
             clocks = self._windower.idle_clocks(now)
             if self._windower.due(clocks, empties=False).any() or self._windower.silent(clocks).any():
-                self._pending.append(PendingClose(clocks, now, idle=True))
+                self._pending.append(PendingClose(clocks, now, dict(read), idle=True))
 
     def _settled(self, close: PendingClose, now: int) -> bool:
         if close.replay and now - self._heard < SETTLE:

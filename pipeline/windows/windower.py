@@ -11,9 +11,12 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.channels.converter import Converter
 from regimewatch.pipeline.core.batch import MIN_LEAD, Batch, Dictionary, Reject
 from regimewatch.pipeline.tensors import Windows
+from regimewatch.pipeline.windows.arrivals import Arrivals
 from regimewatch.pipeline.windows.buffer import Buffer
 from regimewatch.pipeline.windows.clocks import BLANK, FOREVER, NEVER, STAMP_ERROR, advance
 from regimewatch.pipeline.windows.cutter import Cutter
+from regimewatch.pipeline.windows.duplicates import drop_duplicates
+from regimewatch.pipeline.windows.ending import common_end
 from regimewatch.pipeline.windows.events import EventCutter
 from regimewatch.pipeline.windows.sensors import CycleCutter, SensorCutter
 from regimewatch.pipeline.windows.strays import real_span
@@ -37,14 +40,17 @@ _SILENCE_BACKOFF = 8
 
 @dataclass(slots=True)
 class Closed:
-    """What one close gave: runs of windows by key, rows that were dropped as strays, and silences."""
+    """What one close gave: runs of windows by key, rows that were dropped, and silences."""
 
     keys: list[str] = field(default_factory=list)
     """The keys whose marks moved."""
     runs: Iterable[tuple[str, Windows]] = ()
-    strays: list[Reject] = field(default_factory=list)
+    rejects: list[Reject] = field(default_factory=list)
     silences: list[tuple[str, int, int]] = field(default_factory=list)
-    """Keys that have sent nothing from the one time to the other, by the wall clock's reckoning."""
+    """Keys that have sent nothing from the one time to the other, by the wall clock or at the input's end."""
+    arrivals: Arrivals = field(default_factory=Arrivals)
+    is_end: bool = False
+    """Whether it is the last of an input."""
 
 
 class Windower:
@@ -80,11 +86,14 @@ class Windower:
         self._far = max(_STRAY_GAP, _STRAY_GAP_WINDOWS * stream.window)
         self._keys = Dictionary()
         self._marks = np.full(16, BLANK)
-        self.buffer = Buffer(self._cutter.squash)
+        self.buffer = Buffer((lambda rows: rows) if stream.unique else self._cutter.squash)  # a merged row has no id
 
     @property
     def keys(self) -> list[str]:
         return self._keys.values
+
+    def knows(self, key: str) -> bool:
+        return key in self._keys.positions
 
     def mark(self, key: str) -> tuple[int, int]:
         """What a checkpoint keeps of a key: the time before which all is closed, and its last time in there."""
@@ -152,7 +161,11 @@ class Windower:
             limits = self._cutter.whole_until(rows, limits)
             keys = np.flatnonzero(self.due(limits))
         until = limits[keys]
+        arrivals = Arrivals(rows, self._keys.positions, self._stream.grace, self._cutter.boundary)
         rows = self.buffer.remove(rows.time < limits[rows.key.codes], closed=True)
+        if self._stream.unique:
+            rows, duplicates = drop_duplicates(rows, self._cutter.end_of(rows.time), self._stream.unique)
+            strays += duplicates
 
         before = self._marks[keys]
         marks = self._marks
@@ -168,16 +181,29 @@ class Windower:
         marks["clock"][keys] = np.maximum(marks["clock"][keys], until)
         self._find_ends()
         runs = self._named(self._cutter.cut(rows, keys, before, until)) if len(keys) else ()
-        return Closed([self.keys[key] for key in keys.tolist()], runs, strays)
+        return Closed([self.keys[key] for key in keys.tolist()], runs, strays, arrivals=arrivals)
 
     def flush(self) -> Closed:
         """Closes every open window, as the end of a file does."""
         strays = self._drop_strays(np.arange(len(self.keys)), trailing=True)
         strays += self._drop_refuted(0)  # no better proof will come
         closed = self.close(np.full(len(self.keys), FOREVER), caught_up=False, empties=False)
-        closed.strays += strays
+        closed.rejects += strays
         closed.runs = _cut_short(closed.runs)
+        closed.arrivals.has_ended = True
         return closed
+
+    def common_end(self) -> int | None:
+        """After a flush."""
+        return common_end(self._marks["closed"][: len(self.keys)], self._stream.window)
+
+    def end(self, until: int | None) -> Closed:
+        """After a flush, reports the keys that stopped before the input's `common_end`."""
+        closed = self._marks["closed"][: len(self.keys)]
+        until = NEVER if until is None else until
+        stopped = np.flatnonzero((closed != NEVER) & (closed <= until - self._timeout)).tolist()
+        silences = [(self.keys[key], int(closed[key]), until) for key in stopped]
+        return Closed(silences=silences, arrivals=Arrivals(has_ended=True), is_end=True)
 
     def silent(self, clocks: Clocks) -> NDArray[np.bool_]:
         """Which keys' silence is due to be judged, given `idle_clocks`."""

@@ -39,5 +39,6 @@ def replay(toml, records, seed, largest=3000):
             commit(engine)
             engine = restart() if draw.random() < 0.4 else engine
     engine.process(engine.windower.flush())
+    engine.process(engine.windower.end(engine.windower.common_end()))
     commit(engine)
     return messages

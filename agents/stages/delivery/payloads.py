@@ -1,4 +1,4 @@
-"""A group of alert messages, as each kind of receiver wants it."""
+"""A group of alerts or of incidents, as each kind of receiver wants it."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -10,7 +10,8 @@ from typing import Any
 import msgspec
 
 from regimewatch.agents.stages.delivery import wording
-from regimewatch.schemas.messages import Alert
+from regimewatch.agents.stages.delivery.wording import Notice, Reminder
+from regimewatch.schemas.messages import Alert, Incident
 
 _SHOWN_ALERTS = 10  # in a chat message. Slack takes 50 blocks, and 3,000 characters in each
 _SLACK_TEXT = 500  # escaping can make it five times as long
@@ -20,22 +21,27 @@ _PAGERDUTY_TEXT_BYTES = 1024  # its limit on a summary
 _HELD_FIRING = timedelta(minutes=1)  # longer than Alertmanager's default group_wait
 
 
-def event_id(alert: Alert) -> str:
-    return f"{alert.id}-{alert.status}"
+def event_id(notice: Notice) -> str:
+    own = f"{notice.id}-{notice.status}"
+    if isinstance(notice, Reminder):
+        return f"{own}-after-{notice.last_sent_at.timestamp():.3f}"
+    if isinstance(notice, Incident) and notice.status == "updated":
+        return f"{own}-{notice.severity}-{notice.key_count}"
+    return own
 
 
-def group_id(alerts: Sequence[Alert]) -> str:
-    return blake2b(" ".join(map(event_id, alerts)).encode(), digest_size=12).hexdigest()
+def group_id(notices: Sequence[Notice]) -> str:
+    return blake2b(" ".join(map(event_id, notices)).encode(), digest_size=12).hexdigest()
 
 
-def webhook(alerts: Sequence[Alert], page: str | None) -> Any:
+def webhook(notices: Sequence[Notice], page: str | None) -> Any:
     entries = [
-        msgspec.to_builtins(each) | {"event_id": event_id(each), "url": wording.link(page, each)} for each in alerts
+        msgspec.to_builtins(each) | {"event_id": event_id(each), "url": wording.link(page, each)} for each in notices
     ]
-    return {"version": 1, "id": group_id(alerts), "alerts": entries}
+    return {"version": 1, "id": group_id(notices), f"{wording.noun(notices[0])}s": entries}
 
 
-def slack(alerts: Sequence[Alert], page: str | None) -> Any:
+def slack(notices: Sequence[Notice], page: str | None) -> Any:
     """Whatever comes from a device goes in plain_text, escaped, so that it can neither link nor mention."""
 
     def section(text: str) -> Any:
@@ -44,20 +50,21 @@ def slack(alerts: Sequence[Alert], page: str | None) -> Any:
             "text": {"type": "plain_text", "emoji": False, "text": escape(text[:_SLACK_TEXT], quote=False)},
         }
 
-    summary, worst = wording.tally(alerts), wording.worst_first(alerts)
-    blocks = [section(summary)] if alerts[1:] else []
-    for alert in worst[:_SHOWN_ALERTS]:
-        blocks.append(section("\n".join([wording.title(alert)[:200], *wording.reasons(alert)[:2]])))
-        name = f"<{escape(link, quote=False)}|{alert.id}>" if (link := wording.link(page, alert)) else alert.id
-        text = wording.footer(alert, name)
+    worst = wording.worst_first(notices)
+    summary = wording.tally(worst)
+    blocks = [section(summary)] if worst[1:] else []
+    for notice in worst[:_SHOWN_ALERTS]:
+        blocks.append(section("\n".join([wording.title(notice)[:200], *wording.reasons(notice)[:2]])))
+        name = f"<{escape(link, quote=False)}|{notice.id}>" if (link := wording.link(page, notice)) else notice.id
+        text = wording.footer(notice, name)
         blocks.append({"type": "context", "elements": [{"type": "mrkdwn", "verbatim": True, "text": text}]})
     if worst[_SHOWN_ALERTS:]:
         blocks.append(section(f"and {len(worst) - _SHOWN_ALERTS} more"))
-    notice = summary if alerts[1:] else ": ".join([wording.title(worst[0]), *wording.reasons(worst[0])[:1]])
-    return {"text": escape(notice[:_SLACK_TEXT], quote=False), "mrkdwn": False, "blocks": blocks}
+    preview = summary if worst[1:] else ": ".join([wording.title(worst[0]), *wording.reasons(worst[0])[:1]])
+    return {"text": escape(preview[:_SLACK_TEXT], quote=False), "mrkdwn": False, "blocks": blocks}
 
 
-def teams(alerts: Sequence[Alert], page: str | None) -> Any:
+def teams(notices: Sequence[Notice], page: str | None) -> Any:
     """An Adaptive Card. All text goes in a TextRun, which unlike a TextBlock takes no Markdown."""
 
     def line(text: str, **style: Any) -> Any:
@@ -67,15 +74,15 @@ def teams(alerts: Sequence[Alert], page: str | None) -> Any:
             "inlines": [{"type": "TextRun", "text": _cut(plain, _TEAMS_LINE_BYTES), **style}],
         }
 
-    worst = wording.worst_first(alerts)
-    body = [line(wording.tally(alerts), weight="Bolder")] if alerts[1:] else []
-    for alert in worst[:_SHOWN_ALERTS]:
-        colour = _TEAMS_COLOURS.get(alert.resolution or alert.severity, "Default")
-        link = wording.link(page, alert)
+    worst = wording.worst_first(notices)
+    body = [line(wording.tally(worst), weight="Bolder")] if worst[1:] else []
+    for notice in worst[:_SHOWN_ALERTS]:
+        colour = _TEAMS_COLOURS.get(notice.resolution or notice.severity, "Default")
+        link = wording.link(page, notice)
         action = {"selectAction": {"type": "Action.OpenUrl", "url": link}} if link else {}
-        body.append(line(wording.title(alert), weight="Bolder", color=colour, **action) | {"separator": bool(body)})
-        body += [line(text) | {"spacing": "None"} for text in wording.reasons(alert)[:2]]
-        body.append(line(wording.footer(alert, alert.id), size="Small", isSubtle=True) | {"spacing": "None"})
+        body.append(line(wording.title(notice), weight="Bolder", color=colour, **action) | {"separator": bool(body)})
+        body += [line(text) | {"spacing": "None"} for text in wording.reasons(notice)[:2]]
+        body.append(line(wording.footer(notice, notice.id), size="Small", isSubtle=True) | {"spacing": "None"})
     if worst[_SHOWN_ALERTS:]:
         body.append(line(f"and {len(worst) - _SHOWN_ALERTS} more"))
     card = {"$schema": "http://adaptivecards.io/schemas/adaptive-card.json", "type": "AdaptiveCard", "version": "1.2"}
@@ -83,47 +90,58 @@ def teams(alerts: Sequence[Alert], page: str | None) -> Any:
     return {"type": "message", "attachments": [attachment | {"content": card | {"body": body}}]}
 
 
-def pagerduty(alert: Alert, page: str | None, routing_key: str) -> Any:
+def pagerduty(notice: Notice, page: str | None, routing_key: str) -> Any:
     """An event of the Events API v2. A trigger that is sent twice makes one alert there, by its `dedup_key`."""
-    event: dict[str, Any] = {"routing_key": routing_key, "dedup_key": alert.id}
-    if alert.status == "resolved":
+    event: dict[str, Any] = {"routing_key": routing_key, "dedup_key": notice.id}
+    if notice.status == "resolved":
         return event | {"event_action": "resolve"}
-    reasons = [_cut(text, _PAGERDUTY_TEXT_BYTES) for text in wording.reasons(alert)]
-    source = _cut(wording.source(alert), _PAGERDUTY_TEXT_BYTES // 4)
-    details = {"reasons": reasons, "score": alert.score, "detectors": alert.detectors, "started_at": alert.started_at}
-    if alert.last_seen:
-        details |= {"last_seen": alert.last_seen, "previous": alert.previous}
+    reasons = [_cut(text, _PAGERDUTY_TEXT_BYTES) for text in wording.reasons(notice)]
+    source = _cut(wording.source(notice), _PAGERDUTY_TEXT_BYTES // 4)
+    details = {"reasons": reasons, "score": notice.score, "started_at": notice.started_at}
+    if isinstance(notice, Incident):
+        details |= {"key_count": notice.key_count, "worst_keys": notice.keys[:_SHOWN_ALERTS]}
+    else:
+        details["detectors"] = notice.detectors
+        if notice.last_seen:
+            details |= {"last_seen": notice.last_seen, "previous": notice.previous}
     event["payload"] = {
         "summary": _cut(": ".join([source, *reasons[:1]]), _PAGERDUTY_TEXT_BYTES),
         "source": source,
-        "severity": alert.severity,
-        "timestamp": alert.raised_at,
-        "group": alert.stream,
+        "severity": notice.severity,
+        "timestamp": notice.raised_at,
+        "group": notice.stream,
         "custom_details": details,
     }
-    if link := wording.link(page, alert):
+    if link := wording.link(page, notice):
         event["links"] = [{"href": link, "text": "See why, in Regimewatch"}]
     return event | {"event_action": "trigger", "client": "Regimewatch"}
 
 
-def alertmanager(alerts: Sequence[Alert], page: str | None, opened_as: Mapping[str, str], now: datetime) -> Any:
-    """Its labels are an alert's identity, so they keep the severity that it opened with."""
-    opened, entries = {each.id for each in alerts if each.status == "open"}, []
-    for alert in {each.id: each for each in alerts}.values():
-        labels = {"alertname": "Regimewatch", "alert_id": alert.id, "stream": alert.stream, "key": alert.key}
-        description = "\n".join(wording.reasons(alert))
-        history = {"resolution": alert.resolution, "previous": alert.previous, "last_seen": alert.last_seen}
+def alertmanager(notices: Sequence[Notice], page: str | None, opened_as: Mapping[str, str], now: datetime) -> Any:
+    """Its labels are an identity. So an alert keeps the severity that it opened with, and an incident that turns more
+    severe is ended there and fires anew.
+    """
+    opened, entries = {each.id for each in notices if each.status != "resolved"}, []
+    for notice in {each.id: each for each in notices}.values():
+        labels = {"alertname": "Regimewatch", f"{wording.noun(notice)}_id": notice.id, "stream": notice.stream}
+        history: dict[str, Any] = {"resolution": notice.resolution}
+        if isinstance(notice, Alert):
+            labels |= {"key": notice.key} if notice.key else {}
+            history |= {"previous": notice.previous, "last_seen": notice.last_seen}
         entry: dict[str, Any] = {
-            "labels": {name: text for name, text in labels.items() if text}
-            | {"severity": opened_as.get(alert.id, alert.severity)},
-            "annotations": {"summary": wording.title(alert), "description": description}
+            "labels": labels | {"severity": opened_as.get(notice.id, notice.severity)},
+            "annotations": {"summary": wording.title(notice), "description": "\n".join(wording.reasons(notice))}
             | {name: value for name, value in history.items() if value},
-            "startsAt": min(alert.started_at, now - timedelta(seconds=1)),  # a device's clock may be ahead
+            "startsAt": min(notice.started_at, now - timedelta(seconds=1)),  # a device's clock may be ahead
         }
-        if alert.status == "resolved":
+        entry |= {"generatorURL": link} if (link := wording.link(page, notice)) else {}
+        if isinstance(notice, Incident) and entry["labels"]["severity"] != notice.severity:
+            entries.append(entry | {"endsAt": now})
+            entry["labels"] = labels | {"severity": notice.severity}
+        if notice.status == "resolved":
             # One that came and went while Alertmanager was away must still fire, or nobody is told.
-            entry["endsAt"] = now + _HELD_FIRING if alert.id in opened else now
-        entries.append(entry | ({"generatorURL": link} if (link := wording.link(page, alert)) else {}))
+            entry["endsAt"] = now + _HELD_FIRING if notice.id in opened else now
+        entries.append(entry)
     return entries
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from regimewatch.agents.stages.delivery import payloads
 from regimewatch.agents.stages.delivery.transport import Failure, Transport
+from regimewatch.agents.stages.delivery.wording import Notice
 from regimewatch.schemas.connections import reveal
-from regimewatch.schemas.messages import Alert
 from regimewatch.schemas.receivers import Receiver
 
 
@@ -31,7 +31,7 @@ _PACES = {
 
 
 class Sender:
-    """Posts groups of alerts to one receiver. Making one reads its secrets, and fails if they cannot be used."""
+    """Posts groups of messages to one receiver. Making one reads its secrets, and fails if they cannot be used."""
 
     def __init__(self, name: str, receiver: Receiver, page: str | None) -> None:
         self.pace = _PACES[receiver.kind]
@@ -40,15 +40,15 @@ class Sender:
         self._routing_key = reveal(receiver.routing_key, f"delivery.{name}.routing_key").strip()
         self._transport = Transport(name, receiver)
 
-    def send(self, group: Sequence[Alert], opened_as: Mapping[str, str]) -> Failure | None:
-        """`opened_as` has the severity that each open alert was first sent with."""
+    def send(self, group: Sequence[Notice], opened_as: Mapping[str, str]) -> Failure | None:
+        """`opened_as` has the severity that each open alert was first sent with, or each incident last."""
         failure = self._transport.post(self._payload(group, opened_as), payloads.group_id(group))
         if failure and failure.about_content and self._kind == "pagerduty":
             # Our events keep to its limits, so the key is the likely cause. Passing them over would lose every page.
             return replace(failure, cause=f"{failure.cause}; check `routing_key`", about_content=False)
         return failure
 
-    def _payload(self, group: Sequence[Alert], opened_as: Mapping[str, str]) -> Any:
+    def _payload(self, group: Sequence[Notice], opened_as: Mapping[str, str]) -> Any:
         match self._kind:
             case "webhook":
                 return payloads.webhook(group, self._page)
@@ -57,7 +57,7 @@ class Sender:
             case "teams":
                 return payloads.teams(group, self._page)
             case "pagerduty":
-                (alert,) = group
-                return payloads.pagerduty(alert, self._page, self._routing_key)
+                (notice,) = group
+                return payloads.pagerduty(notice, self._page, self._routing_key)
             case "alertmanager":
                 return payloads.alertmanager(group, self._page, opened_as, datetime.now(UTC))

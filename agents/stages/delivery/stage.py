@@ -1,38 +1,47 @@
-"""The delivery stage: a subscriber to the alerts topic for one receiver. Its offset moves only past what was taken."""
+"""The delivery stage: a subscriber for one receiver. Its offset moves only past what was taken."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import msgspec
 from confluent_kafka import Consumer, KafkaException, TopicPartition
-from sqlalchemy import select
 
 from regimewatch.agents.kafka.clients import TIMEOUT
 from regimewatch.agents.kafka.lookups import member_trouble
-from regimewatch.agents.kafka.topics import ALERTS
+from regimewatch.agents.kafka.topics import ALERTS, INCIDENTS
+from regimewatch.agents.stages.delivery.follow_up import AlertFollowUp, FollowUp, IncidentFollowUp
 from regimewatch.agents.stages.delivery.notifier import Notifier
+from regimewatch.agents.stages.delivery.wording import Notice
 from regimewatch.agents.stages.stage import WorkerContext
-from regimewatch.agents.store.history import alert_of_row
-from regimewatch.schemas.messages import Alert
-from regimewatch.schemas.tables import alerts
+from regimewatch.agents.store.database import Database
+from regimewatch.schemas.messages import Alert, Incident
+from regimewatch.schemas.receivers import Receiver
 
 _REMIND_SECONDS = 60  # Alertmanager resolves an alert that it has not heard of for five minutes
+_FOLLOW_UP_SECONDS = 1
 _PARTING_SECONDS = 20
 # It does not poll while a receiver is down, and must not leave its group for that.
 _SETTINGS = {"auto.offset.reset": "earliest", "max.poll.interval.ms": 86_400_000, "enable.partition.eof": True}
+_SOURCES: dict[str, tuple[str, type[Notice], Callable[[Database, str, Receiver], FollowUp]]] = {
+    "alerts": (ALERTS, Alert, AlertFollowUp),
+    "incidents": (INCIDENTS, Incident, IncidentFollowUp),
+}
 
 
 class DeliveryStage:
-    """Reads alerts in a consumer group of the receiver's own, and hands them to its `Notifier`."""
+    """Reads alerts or incidents in a consumer group of the receiver's own, and hands them to its `Notifier`."""
 
     def __init__(self, context: WorkerContext, name: str) -> None:
         self._context = context
         receiver = context.config.delivery[name]
         self._notifier = Notifier(name, receiver, context.config.page_url)
-        self._topic, self._group = context.config.topic(ALERTS), context.config.topic(f"delivery.{name}")
-        self._decoder = msgspec.json.Decoder(Alert)
+        suffix, kind, follow_up = _SOURCES[receiver.send]
+        self._topic, self._group = context.config.topic(suffix), context.config.topic(f"delivery.{name}")
+        self._decoder = msgspec.json.Decoder(kind)
+        self._follow_up = follow_up(context.database, name, receiver)
+        self._follow_up_at = 0.0
         self._consumer: Consumer | None = None
         self._read: dict[int, int] = {}
         self._probed: dict[int, int] = {}  # what had been read at the last probe
@@ -51,15 +60,18 @@ class DeliveryStage:
         return self._consumer.consume(self._notifier.pace.most, 0.3)
 
     def handle(self, batch: Sequence[Any]) -> None:
+        notices = []
         for message in batch:
             if message.error() is None:
                 with suppress(msgspec.DecodeError, UnicodeError, TypeError):  # not ours
-                    self._notifier.add([self._decoder.decode(message.value())])
+                    notices.append(self._decoder.decode(message.value()))
             if message.partition() is not None and (message.offset() or 0) >= 0:
                 self._read[message.partition()] = (message.offset() or 0) + (message.error() is None)
-        if not batch and self._notifier.idle and 0 in self._read and time.monotonic() > self._remind_at:
-            self._remind()
-        self._notifier.attempt(time.monotonic())
+        self._notifier.add(self._follow_up.screen(notices))
+        # Only the member that has the first partition, and only when what it has read is delivered.
+        if self._notifier.idle and 0 in self._read and time.monotonic() >= self._follow_up_at:
+            self._add_follow_ups()
+        self._follow_up.record(self._notifier.attempt(time.monotonic()))
         if self._notifier.idle and self._read != self._committed and self._consumer is not None:
             self._consumer.commit(offsets=self._places(self._read), asynchronous=False)
             self._committed = dict(self._read)
@@ -73,7 +85,7 @@ class DeliveryStage:
             return trouble
         ends = self._context.cluster.ends(self._topic)
         if any(self._read.get(each.partition, -1) < ends[each.partition] for each in self._consumer.assignment()):
-            return f"Alerts are waiting in {self._topic}, but none is fetched"
+            return f"Messages are waiting in {self._topic}, but none is fetched"
         return None
 
     def recover(self) -> None:
@@ -88,6 +100,10 @@ class DeliveryStage:
             deadline = time.monotonic() + _PARTING_SECONDS
             while self._context.drained.is_set() and not self._is_done() and time.monotonic() < deadline:
                 self.handle(self.fetch())
+            if self._context.drained.is_set() and 0 in self._read:
+                self._add_follow_ups()
+                while not self._notifier.idle and time.monotonic() < deadline:
+                    self.handle(self.fetch())
         finally:
             self.recover()
 
@@ -97,10 +113,12 @@ class DeliveryStage:
             committed.get(partition, 0) >= end for partition, end in self._context.cluster.ends(self._topic).items()
         )
 
-    def _remind(self) -> None:
-        self._remind_at = time.monotonic() + _REMIND_SECONDS
-        rows = self._context.database.read(select(alerts).where(alerts.c.status == "open"))
-        self._notifier.add([alert_of_row(row._asdict()) for row in rows])
+    def _add_follow_ups(self) -> None:
+        self._follow_up_at = time.monotonic() + _FOLLOW_UP_SECONDS
+        self._notifier.add(self._follow_up.due())
+        if time.monotonic() > self._remind_at:
+            self._remind_at = time.monotonic() + _REMIND_SECONDS
+            self._notifier.add(self._follow_up.still_open())
 
     def _start_from_now(self) -> None:
         """A new receiver is not sent the past. This runs before the worker can raise an alert."""

@@ -1,45 +1,67 @@
-"""What every kind of receiver says of an alert."""
+"""What every kind of receiver says of an alert or an incident."""
 
 from collections import Counter
 from collections.abc import Sequence
+from datetime import datetime
 
-from regimewatch.schemas.messages import Alert
+from regimewatch.schemas.messages import SEVERITIES, Alert, Incident
 from regimewatch.schemas.resolutions import resolved_as
 from regimewatch.schemas.text import printable
 
-SEVERITIES = ("info", "warning", "critical")
+Notice = Alert | Incident
+"""What a receiver is sent."""
 
 
-def link(page: str | None, alert: Alert) -> str | None:
-    return page and f"{page.rstrip('/')}/alerts/{alert.id}"
+class Reminder(Incident, frozen=True, kw_only=True):
+    """An open incident that is sent again."""
+
+    last_sent_at: datetime
 
 
-def source(alert: Alert) -> str:
-    return printable(f"{alert.stream}/{alert.key}".removesuffix("/"))
+def noun(notice: Notice) -> str:
+    return "alert" if isinstance(notice, Alert) else "incident"
 
 
-def title(alert: Alert) -> str:
-    return f"{_state(alert).capitalize()}: {source(alert)}"
+def link(page: str | None, notice: Notice) -> str | None:
+    return page and f"{page.rstrip('/')}/{noun(notice)}s/{notice.id}"
 
 
-def reasons(alert: Alert) -> list[str]:
-    return [printable(reason.text) for reason in alert.reasons]
+def source(notice: Notice) -> str:
+    if isinstance(notice, Alert) or notice.key_count == 1:
+        key = notice.key if isinstance(notice, Alert) else notice.keys[0]
+        return printable(f"{notice.stream}/{key}".removesuffix("/"))
+    shared = (
+        f" in {notice.peer_group}" if notice.peer_group else f" under {notice.key_prefix}" if notice.key_prefix else ""
+    )
+    return printable(f"{notice.key_count:,} keys of {notice.stream}{shared}")
 
 
-def footer(alert: Alert, name: str) -> str:
+def title(notice: Notice) -> str:
+    again = ", still open" if isinstance(notice, Reminder) else ", worse" if notice.status == "updated" else ""
+    return f"{_state(notice).capitalize()}{again}: {source(notice)}"
+
+
+def reasons(notice: Notice) -> list[str]:
+    return [printable(reason.text) for reason in notice.reasons]
+
+
+def footer(notice: Notice, name: str) -> str:
     """`name` is its id, or a link that shows it."""
-    text = f"since {alert.started_at:%Y-%m-%d %H:%M:%S} UTC, alert {name}"
-    return f"{text}, last seen {alert.last_seen:%Y-%m-%d %H:%M:%S} UTC" if alert.last_seen else text
+    text = f"since {notice.started_at:%Y-%m-%d %H:%M:%S} UTC, {noun(notice)} {name}"
+    last_seen = notice.last_seen if isinstance(notice, Alert) else None
+    return f"{text}, last seen {last_seen:%Y-%m-%d %H:%M:%S} UTC" if last_seen else text
 
 
-def tally(alerts: Sequence[Alert]) -> str:
-    counts = Counter(map(_state, alerts))
-    return f"{len(alerts)} alerts: " + ", ".join(f"{number} {name}" for name, number in counts.most_common())
+def tally(notices: Sequence[Notice]) -> str:
+    counts = ", ".join(f"{number} {name}" for name, number in Counter(map(_state, notices)).most_common())
+    return f"{len(notices)} {noun(notices[0])}s: {counts}"
 
 
-def worst_first(alerts: Sequence[Alert]) -> list[Alert]:
-    return sorted(alerts, key=lambda each: (each.status == "resolved", -SEVERITIES.index(each.severity), -each.score))
+def worst_first(notices: Sequence[Notice]) -> list[Notice]:
+    """For people, who need only the latest word on an incident."""
+    latest = {(each.id, isinstance(each, Alert) and each.status): each for each in notices}.values()
+    return sorted(latest, key=lambda each: (each.status == "resolved", -SEVERITIES.index(each.severity), -each.score))
 
 
-def _state(alert: Alert) -> str:
-    return resolved_as(alert.resolution) if alert.status == "resolved" else alert.severity
+def _state(notice: Notice) -> str:
+    return resolved_as(notice.resolution) if notice.status == "resolved" else notice.severity

@@ -41,18 +41,19 @@ export async function plot(view, node, traces, layout) {
   await Plotly.react(node, traces, { ...common, ...layout }, { displayModeBar: false, responsive: true, showTips: false, doubleClick: "reset" });
 }
 
-/** Rows over one time axis. Each has a `title`, a `height` in pixels and `traces`, and may be a `strip` with no scale. */
+/** Rows over one time axis. Each has a `title`, a `height` in pixels and `traces`, and may be a `strip` with no scale.
+ * `most` cuts the title at so many characters, and `scale` has settings for the row's axis. */
 export function stack(rows, range) {
   const total = rows.reduce((sum, each) => sum + each.height + ROW_GAP, 0);
   const layout = { height: total + 44, annotations: [], hovermode: "closest" };
   let top = total;
-  const traces = rows.flatMap(({ title, height, strip, traces }, place) => {
+  const traces = rows.flatMap(({ title, most = 40, height, strip, traces, scale: own }, place) => {
     const number = place ? place + 1 : "";
     top -= ROW_GAP;
     const scale = strip ? { visible: false, range: [0, 1] } : { gridcolor: colours.grid, zeroline: false, nticks: height > 100 ? 5 : 4, automargin: true };
-    layout[`yaxis${number}`] = { domain: [(top - height) / total, top / total], fixedrange: true, ...scale };
+    layout[`yaxis${number}`] = { domain: [(top - height) / total, top / total], fixedrange: true, ...scale, ...own };
     const corner = { xref: "paper", yref: "paper", x: 0, y: top / total, xanchor: "left", yanchor: "bottom" };
-    layout.annotations.push({ text: brief(title, 40), font: { weight: 600 }, showarrow: false, ...corner });
+    layout.annotations.push({ text: brief(title, most), font: { weight: 600 }, showarrow: false, ...corner });
     top -= height;
     return traces.map((trace) => ({ ...trace, yaxis: `y${number}` }));
   });

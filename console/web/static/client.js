@@ -53,23 +53,33 @@ function narrowed(whole, start, end) {
   return { ...whole, readings: readings.map(cut), scores: scores.map(cut), stays: stays.filter(touches), alerts: alerts.filter(touches) };
 }
 
-function lookUp(path, { key, search, regime, order, offset, limit = 25, start, end, status, severity, resolution }) {
+/** A report holds each alert's evidence and each incident once, so they are joined here. */
+function detailIn(kind, id) {
+  const evidenceOf = (wanted) => report.evidence.find((each) => each.alert.id === wanted);
+  const detailOf = (wanted) => report.incidents.find((each) => each.incident.id === wanted);
+  if (kind === "alerts") return evidenceOf(id) && { ...evidenceOf(id), incident: detailOf(report.members[id])?.incident };
+  return detailOf(id) && { ...detailOf(id), evidence: evidenceOf(detailOf(id).incident.worst_alert) };
+}
+
+function lookUp(path, { key, search, regime, order, offset, limit = 25, start, end, status, severity, resolution, incident }) {
   const first = Number(offset ?? 0);
   const paged = (all) => ({ items: all.slice(first, first + limit), next: all.length > first + limit ? first + limit : null });
   const matches = (item) => (key == null || item.key === key) && item.key.toLowerCase().includes((search ?? "").toLowerCase());
   const passes = (alert) => Object.entries({ status, severity, resolution }).every(([name, value]) => !value || alert[name] === value);
+  const belongs = (alert) => !incident || report.members[alert.id] === incident;
   const newest = (one, other) => (order === "worst" ? 0 : new Date(other.started_at) - new Date(one.started_at));
   const answers = {
     "/keys": () => paged(report.keys.filter(matches)),
-    "/alerts": () => paged(report.evidence.map((each) => each.alert).filter(matches).filter(passes).sort(newest)),
+    "/alerts": () => paged(report.evidence.map((each) => each.alert).filter(matches).filter(passes).filter(belongs).sort(newest)),
+    "/incidents": () => paged(report.incidents.map((each) => each.incident).filter(({ keys }) => keys.some((own) => matches({ key: own }))).filter(passes).sort(newest)),
     "/timeline": () => narrowed(report.timelines.find(matches), start, end),
     "/regime": () => {
       const detail = report.regimes.find((each) => matches(each) && each.regime.regime === Number(regime));
       return detail && { ...detail, stays: paged(detail.stays.items) };
     },
   };
-  const found = answers[path]?.() ?? report[path.slice(1)] ?? report.evidence.find((each) => path === `/alerts/${each.alert.id}`);
-  if (!found) throw Object.assign(new Error("This report does not hold that. It keeps the worst keys and alerts."), { status: 404 });
+  const found = answers[path]?.() ?? report[path.slice(1)] ?? detailIn(...path.split("/").slice(1));
+  if (!found) throw Object.assign(new Error("This report does not hold that. It keeps the worst keys, incidents and alerts."), { status: 404 });
   return found;
 }
 

@@ -5,12 +5,14 @@ import { address, get, guarded, here, report, send, streams, trouble } from "./c
 import { button, el, fill, notes, row, section, soft } from "./dom.js";
 import { fleetView, fleets } from "./fleet.js";
 import { printable } from "./format.js";
+import { incidentView, incidentsView } from "./incidents.js";
 import { overviewView } from "./overview.js";
 import { regimeView } from "./regime.js";
 import { shapeletsView } from "./shapelets.js";
 import { timelineView } from "./timeline.js";
 
-const VIEWS = { "": overviewView, fleet: fleetView, alerts: alertsView, timeline: timelineView, regime: regimeView, shapelets: shapeletsView };
+const VIEWS = { "": overviewView, incidents: incidentsView, fleet: fleetView, alerts: alertsView, timeline: timelineView, regime: regimeView, shapelets: shapeletsView };
+const DETAILS = { incidents: incidentView, alerts: alertView };
 const main = document.querySelector("main");
 let leaving;
 
@@ -20,7 +22,7 @@ function drawNavigation() {
   const taught = [...streams.values()].filter((each) => each.has_shapelets);
   fill(
     document.querySelector("nav"),
-    link("Regimewatch", "/", {}), link("Overview", "/"), fleets().length > 0 && link("Fleet", "/fleet"), link("Alerts", "/alerts"),
+    link("Regimewatch", "/", {}), link("Overview", "/"), link("Incidents", "/incidents"), fleets().length > 0 && link("Fleet", "/fleet"), link("Alerts", "/alerts"),
     taught.length > 1 ? taught.map(({ name }) => link(`Shapelets of ${name}`, "/shapelets", { stream: name })) : taught.map(() => link("Shapelets", "/shapelets")),
     !report && el("a", { href: "/openapi.json", target: "_blank" }, "API"),
   );
@@ -72,7 +74,7 @@ async function render() {
   try {
     if (!streams.size) for (const stream of await get("/streams")) streams.set(stream.name, stream);
     const [, name, id] = pathname.split("/");
-    await (name === "alerts" && id ? alertView : VIEWS[name] ?? overviewView)(view, id);
+    await ((id && DETAILS[name]) || (VIEWS[name] ?? overviewView))(view, id);
   } catch (error) {
     if (signal.aborted) return;
     if (error instanceof TypeError) console.error(error);

@@ -1,13 +1,14 @@
-// Streams and their health, open alerts, and keys with the worst first.
+// Open incidents, streams and their health, and keys with the worst first.
 import { address, get, keepFresh, loader, report, streams } from "./client.js";
 import { badge, el, facts, fill, notes, refill, row, section, small, soft, table } from "./dom.js";
 import { duration, figure, plural } from "./format.js";
-import { alertLink, alertTable, filterControls, keyLink, listOf, outcome, pagedList, paramsOf, regimeLink, verdictBadge, when } from "./parts.js";
+import { alertLink, filterControls, incidentTable, keyLink, listOf, outcome, pagedList, paramsOf, regimeLink, verdictBadge, when } from "./parts.js";
 
 function streamCard(health) {
   const rejected = Object.entries(health.rejected).map(([cause, count]) => `${cause} ${count.toLocaleString("en")}`);
   const states = [
     health.error && badge("critical", "stopped"),
+    health.open_incidents > 0 && badge("warning", plural(health.open_incidents, "open incident")),
     health.open_alerts > 0 && badge("warning", plural(health.open_alerts, "open alert")),
     health.warming_up > 0 && badge("", `${plural(health.warming_up, "key")} warming up`),
     !health.windows && badge("", "no data yet"),
@@ -53,15 +54,16 @@ function pulse({ idle_seconds }) {
   return `${stored} This page updates by itself.`;
 }
 
-async function notableAlerts() {
-  if (report) return ["Worst alerts", await get("/alerts", { order: "worst", limit: 5 })];
-  const open = await get("/alerts", { status: "open", order: "worst", limit: 5 });
-  return open.items.length ? ["Open alerts", open, { status: "open", order: "worst" }] : ["No alert is open. The latest:", await get("/alerts", { limit: 5 })];
+async function notableIncidents() {
+  if (report) return ["Worst incidents", await get("/incidents", { order: "worst", limit: 8 }), { order: "worst" }];
+  const filters = { status: "open", order: "worst" };
+  const open = await get("/incidents", { ...filters, limit: 10 });
+  return open.items.length ? ["Open incidents", open, filters] : ["No incident is open. The latest:", await get("/incidents", { limit: 5 })];
 }
 
-function alertDigest([title, { items, next }, filters]) {
-  if (!items.length) return section("No alerts", soft("A key can alert once it has warmed up and a window is unlike those before it."));
-  return section(title, alertTable(items), next && el("p", {}, el("a", { href: address("/alerts", filters) }, "See them all")));
+function incidentDigest([title, { items, next }, filters]) {
+  if (!items.length) return section("No incidents", soft("An incident is the alerts that share a time and a cause. A key can alert once it has warmed up."));
+  return section(title, incidentTable(items), next && el("p", {}, el("a", { href: address("/incidents", filters) }, "See them all")));
 }
 
 export async function overviewView(view) {
@@ -69,14 +71,14 @@ export async function overviewView(view) {
   const filters = paramsOf(view, "search", "stream");
   const nothing = () => (filters.search ? "No key matches. A search finds any part of a key." : "No keys yet. Start a worker with regimewatch run, and send it records.");
   const keys = pagedList(view, "offset", listOf("/keys", filters), keyTable, nothing);
-  const top = loader(view, () => Promise.all([get("/overview"), notableAlerts()]), ([overview, alerts]) => {
+  const top = loader(view, () => Promise.all([get("/overview"), notableIncidents()]), ([overview, incidents]) => {
     fill(beat, pulse(overview));
     refill(cards, overview.streams, (all) => all.map(streamCard));
-    refill(digest, alerts, alertDigest);
+    refill(digest, incidents, incidentDigest);
   });
   const refresh = () => Promise.all([top(), keys.refresh()]);
   await refresh();
   const controls = row(filterControls(view, filters, {}, keys.restart));
-  view.show("Overview", el("h1", {}, "Overview"), beat, cards, digest, section("Keys, worst first", controls, keys.node));
+  view.show("Overview", el("h1", {}, "Overview"), beat, digest, cards, section("Keys, worst first", controls, keys.node));
   keepFresh(view, refresh);
 }

@@ -1,7 +1,7 @@
 // Pieces that several views share.
 import { address, get, guarded, loader, remember, streams, zoneOf } from "./client.js";
 import { badge, button, el, refill, row, select, small, soft, table, textField } from "./dom.js";
-import { clock, figure, instant, lasted, percent } from "./format.js";
+import { clock, figure, instant, lasted, percent, plural } from "./format.js";
 
 const PAGE = 25;
 const REGIME_COLOURS = ["#7fb2e5", "#a77fdc", "#6fc09a", "#e79ac0", "#b5bd4f", "#4fc0d0", "#b8987f", "#6b7fd7"]; // red and orange are for alerts
@@ -40,6 +40,31 @@ export function alertTable(alerts, { keys = true, more = {} } = {}) {
     Started: (alert) => [when(alert.started_at, alert.stream), small(lasted(alert))],
     Status: outcome,
     ...more,
+  });
+}
+
+export const incidentAddress = ({ id }) => address(`/incidents/${encodeURIComponent(id)}`);
+export const summaryOf = (incident) => incident.reasons[0]?.text ?? plural(incident.alert_count, "alert");
+
+export function incidentKeys({ stream, keys, key_count, key_prefix, peer_group }) {
+  if (key_count === 1) return keyLink({ stream, key: keys[0] });
+  const shared = peer_group ? `all in ${peer_group}` : key_prefix && `all begin with ${key_prefix}`;
+  return [`${plural(key_count, "key")} of ${stream}`, shared && small(shared)];
+}
+
+export function incidentState(incident) {
+  if (incident.status !== "open") return outcome(incident);
+  const until = incident.snoozed_until && clock(Math.round(instant(incident.snoozed_until) / 60_000) * 60_000, zoneOf(incident.stream));
+  return [until ? "snoozed" : incident.acknowledged_at ? "acknowledged" : "open", until && small(`until ${until}`)];
+}
+
+export function incidentTable(incidents) {
+  return table(incidents, {
+    Severity: ({ severity }) => badge(severity, severity),
+    Keys: incidentKeys,
+    What: (incident) => el("a", { href: incidentAddress(incident) }, summaryOf(incident)),
+    Started: (incident) => [when(incident.started_at, incident.stream), small(lasted(incident))],
+    Progress: incidentState,
   });
 }
 

@@ -1,4 +1,5 @@
 // One key: regimes, alerts, readings and scores on one axis.
+import { keyActions } from "./actions.js";
 import { brief, chart, colours, curve, plot, shade, stack } from "./charts.js";
 import { address, get, guarded, keepFresh, loader, remember, report, streams, zoneOf } from "./client.js";
 import { button, el, notes, refill, row, section, soft, table } from "./dom.js";
@@ -141,6 +142,7 @@ export async function timelineView(view) {
     ),
     section("Alerts", alerts.node),
     section("Regimes", regimes),
+    !report && section("Out of service?", soft("Retiring resolves the key's alerts, and takes it off the lists until it speaks again."), keyActions(subject)),
   );
   await draw(data);
   if (view.signal.aborted) return;

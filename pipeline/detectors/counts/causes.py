@@ -53,6 +53,7 @@ def begin(tables: Tables, place: int, series: Record, row: int, window: Window, 
     tables.key.causes += 1
     cause.number = tables.key.causes
     cause.rising = series.side
+    cause.is_closed = False
     cause.rows[0] = row
     cause.rows[1] = NONE
     cause.rows[2] = NONE
@@ -159,7 +160,7 @@ def follow(tables: Tables, place: int, window: Window, news: Record) -> bool:
                 cause.steady_since = window.start
     # Silence is never the new normal: a key that has stopped is not well.
     since = cause.steady_since if is_strange else cause.ended  # a slice may also be too rare to show that it is back
-    if window.end - since >= settings.accept_after and events:
+    if (window.end - since >= settings.accept_after or (cause.is_closed and is_strange)) and events:
         return _end(tables, place, ACCEPTED, window, news)
     if is_strange:
         _report(tables, cause, STRANGE, window, news)

@@ -61,6 +61,10 @@ class CountDetector:
 
         return Findings(scores, explain, sightings=sightings)
 
+    def accept(self, cause: int) -> None:
+        if not self.model.key["empties"][0]:  # silence is never the usual
+            self.model.causes["is_closed"] |= self.model.causes["number"] == cause
+
     def dump(self) -> State:
         return {"model": self.model.dump(), "habits": self.recurring_jobs.dump()}
 

@@ -1,15 +1,19 @@
 """The `rate` detector."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, ClassVar
 
+import numpy as np
 from msgspec import Meta, Struct
+from numpy.typing import NDArray
 
 from regimewatch.pipeline.detectors.counts import upgrade
 from regimewatch.pipeline.detectors.counts.detector import CountDetector
 from regimewatch.pipeline.detectors.counts.model import Model
 from regimewatch.pipeline.detectors.counts.tables import Record
-from regimewatch.pipeline.detectors.protocol import VOLUME_FIELD, Context, State
+from regimewatch.pipeline.detectors.protocol import VOLUME_FIELD, Context, Findings, State
+from regimewatch.pipeline.tensors import EventWindows
 from regimewatch.schemas.durations import spell
 from regimewatch.schemas.messages import Reason
 
@@ -42,6 +46,13 @@ class Rate(CountDetector):
             change = "surge" if news["rising"] else "drop"
             text = f"{change}: {count:,.0f} events in {spell(self.window)}, usually {typical}"
         return Reason(VOLUME_FIELD, None, count, round(usual, 3), text)
+
+    def follow(self, windows: EventWindows, warm: int, muted: NDArray[np.bool_]) -> Findings:
+        found = super().follow(windows, warm, muted)
+        if rule := dict(self.context.rules).get(VOLUME_FIELD):
+            allowed = [each for each in found.sightings or () if each.resolution or rule.allows(each.change)]
+            return replace(found, sightings=allowed)
+        return found
 
     def load(self, state: State, version: int) -> None:
         if version == 1:

@@ -172,6 +172,7 @@ CAUSE = np.dtype(
         ("calm_usual", "f8"),
         ("calm_edge", "f8"),  # the end of the forecasts' range that lies towards the fault
         ("calm_exposure", "f8"),
+        ("is_closed", "?"),  # by an operator
     ],
     align=True,
 )

@@ -106,6 +106,8 @@ def _take_row(tables: Tables, row: NDArray[np.float64], time: int) -> float:
     key = tables.key[0]
     highest = 0.0
     is_after_gap = _move_clock(tables.settings[0], key, tables.channels, time)
+    if is_after_gap and key.open_causes:
+        groups.repeat(tables)
     if key.is_joined:
         _admit_new_channels(tables, row)
     for column in range(len(row)):

@@ -6,7 +6,7 @@ A channel learns nothing while its cause is open. It has room for a second one, 
 from math import sqrt
 
 from regimewatch.pipeline.core.jit import hot, inner
-from regimewatch.pipeline.detectors.signal import diagnosis, forecasts, groups, joint, limits
+from regimewatch.pipeline.detectors.signal import diagnosis, forecasts, groups, joint, limits, rules
 from regimewatch.pipeline.detectors.signal.forecasts import nearer
 from regimewatch.pipeline.detectors.signal.limits import HOLD_STRENGTH
 from regimewatch.pipeline.detectors.signal.tables import (
@@ -163,13 +163,15 @@ def _follow(tables: Tables, column: int, place: int) -> None:
         cause.steady_size = abs(cause.size)
         if SETTLING_PARTS * (key.time - cause.steady_since) > tables.settings[0].accept_after:
             cause.steady_since = key.time
-    groups.note(tables, cause.group - 1, diagnosis.diagnose(tables, column, place))
+    group = tables.groups[cause.group - 1]
+    if rules.allows(tables.rules[column], channel, views, cause, change, group.reported_strength > 0):
+        groups.note(tables, cause.group - 1, diagnosis.diagnose(tables, column, place))
+    else:
+        groups.rule_out(tables, cause.group - 1)
+    is_steady = key.time - cause.steady_since >= tables.settings[0].accept_after
+    is_closed = group.is_closed and cause.readings >= SIZE_MEMORY_READINGS  # by then its size is known
     # A channel that has stopped is never the new normal.
-    if (
-        key.time - cause.steady_since >= tables.settings[0].accept_after
-        and cause.opening_view != MISSING
-        and place == PRIMARY
-    ):
+    if (is_steady or is_closed) and cause.opening_view != MISSING and place == PRIMARY:
         _end(tables, column, place, is_accepted=True)
 
 

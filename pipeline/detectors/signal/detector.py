@@ -73,6 +73,9 @@ class Signal:
             ended=int(news["ended"]),
         )
 
+    def accept(self, cause: int) -> None:
+        self.model.groups["is_closed"] |= self.model.groups["number"] == cause
+
     def dump(self) -> State:
         return self.model.dump()
 

@@ -30,6 +30,8 @@ CALM_LONE_CAUSE = 0.3
 """A channel's `lone_cause` fades to this in about a week, and it then counts as seldom straying alone."""
 REPORT_GROWTH_FACTOR = 1.05
 """A group is reported again when it has grown by this factor."""
+FADED_ROWS = 8
+"""A group that the rules have said nothing of for so many rows is over, although its causes are not."""
 MAX_NEWS = MAX_GROUPS * (MAX_REASONS + 1)
 """Rows of news that one window can bring."""
 
@@ -58,7 +60,7 @@ def join(tables: Tables, column: int, is_independent: bool) -> int:
         group.first_row = key.rows
         group.first_channel = column
         group.strength = group.reported_strength = group.members = group.open_members = group.support = 0
-        group.is_accepted = group.is_joint = False
+        group.is_accepted = group.is_joint = group.is_closed = False
     group.members = min(group.members + is_independent, 2**14)
     group.open_members += 1
     group.support += is_independent * (1 - tables.channels[column].lone_cause / 2)
@@ -72,7 +74,24 @@ def note(tables: Tables, place: int, strength: float) -> None:
     group = tables.groups[place]
     group.strength = max(group.strength, strength)
     group.is_strange = True
+    group.strange_row = tables.key[0].rows
     tables.key[0].has_news = True
+
+
+@inner
+def rule_out(tables: Tables, place: int) -> None:
+    """Stands for `note` where a rule says that the row does not matter. That may end what has been reported."""
+    group = tables.groups[place]
+    if group.reported_strength:
+        group.is_ruled_out = True
+        tables.key[0].has_news = True
+
+
+@inner
+def repeat(tables: Tables) -> None:
+    """Has what is still strange reported again. A key may have been retired during a gap, and its alerts with it."""
+    for group in tables.groups:
+        group.reported_strength = min(group.reported_strength, 1e-6)
 
 
 @inner
@@ -116,7 +135,9 @@ def report(tables: Tables, window: int, end: int, news: Records, news_count: int
                 before = news_count
                 news_count = _report_diagnoses(tables, place, window, news, news_count)
                 group.reported_strength = group.strength if news_count > before else group.reported_strength
-        if not group.open_members:
+        has_faded = group.is_ruled_out and tables.key[0].rows - group.strange_row >= FADED_ROWS
+        group.is_ruled_out = False
+        if has_faded or not group.open_members:
             if group.reported_strength:
                 item = news[news_count]
                 item.window = window
@@ -125,6 +146,10 @@ def report(tables: Tables, window: int, end: int, news: Records, news_count: int
                 item.status = ACCEPTED if group.is_accepted else RECOVERED
                 news_count += 1
             group.number = 0
+            if group.open_members:  # should it matter again, that is a new alert
+                tables.key[0].groups += 1
+                group.number = tables.key[0].groups
+                group.strength = group.reported_strength = 0
     for column in range(len(tables.channels)):
         for place in range(CAUSES_OF_A_CHANNEL):
             tables.diagnoses[column, place].strength = 0

@@ -18,6 +18,7 @@ from regimewatch.pipeline.detectors.signal.joint import BLOCK_CHANNELS
 from regimewatch.pipeline.detectors.signal.limits import MIN_WIDTH
 from regimewatch.pipeline.detectors.signal.tables import Records, Tables
 from regimewatch.pipeline.tensors import SensorWindows
+from regimewatch.schemas.rules import Rule
 
 HISTORY_POINTS = 1536
 """Points of past shapes at each scale, shared among a key's channels."""
@@ -40,6 +41,13 @@ def settings_for(
     deviations = sqrt(max(deviations**2 - 2 * log(sensitivity), (MIN_WIDTH * deviations) ** 2))
     parts = (part not in without for part in tables.PARTS)
     return np.array([(slot, min(accept_after, 2**62), deviations, share, *parts)], tables.SETTINGS)
+
+
+@lru_cache(maxsize=256)
+def _rules_for(fields: tuple[str, ...], rules: tuple[tuple[str, Rule], ...]) -> Records:
+    """Shared by the keys of a stream."""
+    stated = {field: (rule.sign, rule.min_change) for field, rule in rules}
+    return np.array([stated.get(field, (0, 0)) for field in fields], tables.RULE)
 
 
 class Model:
@@ -65,6 +73,7 @@ class Model:
         self.causes = np.zeros((count, tables.CAUSES_OF_A_CHANNEL), tables.CAUSE)
         self.groups = np.zeros(tables.MAX_GROUPS, tables.GROUP)
         self.first_readings = np.zeros((count, tables.START_READINGS))
+        self.rules = _rules_for(context.fields, context.rules)
 
     def update(
         self, windows: SensorWindows, warm: int, muted: NDArray[np.bool_]

@@ -3,6 +3,7 @@
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.signal import tables
 from regimewatch.pipeline.detectors.signal.tables import Record
+from regimewatch.pipeline.detectors.wording import NO_READINGS, figures
 from regimewatch.schemas.durations import MINUTE, SECOND, spell
 from regimewatch.schemas.messages import Reason
 
@@ -18,7 +19,7 @@ def reason(news: Record, context: Context) -> Reason:
     expected = float(news["expected"])
     if kind > tables.FROZEN:
         state = {tables.DWELL_LOW: "stuck low", tables.DWELL_HIGH: "stuck high"}.get(kind)
-        what = f"{state}: {name} has not switched" if state else f"no readings: {field} has been missing"
+        what = f"{state}: {name} has not switched" if state else f"{NO_READINGS}: {field} has been missing"
         text = f"{what} for {_duration(observed)}, usually at most {_duration(expected)}"
         return Reason(field, None, round(observed / SECOND, 3), round(expected / SECOND, 3), text)
 
@@ -26,7 +27,7 @@ def reason(news: Record, context: Context) -> Reason:
     turn = 360 if field in context.angles else 0
     if turn and (kind < tables.NOISE or kind == tables.JOINT):
         observed, expected = observed % turn, expected % turn
-    got, usual = _figures(observed, expected)
+    got, usual = figures(observed, expected)
     is_sustained = kind in (tables.SHORT_MEAN, tables.LONG_MEAN, tables.JOINT)
     verb = "averaged" if is_sustained else "turned to" if turn else "reached" if rose else "fell to"
     if kind == tables.FROZEN:
@@ -53,14 +54,3 @@ def reason(news: Record, context: Context) -> Reason:
 def _duration(microseconds: float) -> str:
     unit = MINUTE if microseconds >= 10 * MINUTE else SECOND if microseconds >= SECOND else SECOND // 1000
     return spell(max(round(microseconds / unit), 1) * unit)
-
-
-def _figures(observed: float, expected: float) -> tuple[str, str]:
-    """Both, with enough digits to show how they differ."""
-    size = max(abs(observed), abs(expected))
-    digits = 4
-    while digits < 15 and (0 < abs(observed - expected) < size * 10 ** (2 - digits) or 10**digits <= size < 1e9):
-        digits += 1
-    # What is left of rounding, beside the other figure, is zero.
-    got, usual = (figure if abs(figure) > size * 10**-digits else 0 for figure in (observed, expected))
-    return f"{got:,.{digits}g}", f"{usual:,.{digits}g}"

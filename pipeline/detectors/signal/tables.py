@@ -88,6 +88,9 @@ SETTINGS = np.dtype(
 )
 """What follows from a stream's configuration. It is not stored."""
 
+RULE = np.dtype([("sign", "f8"), ("min_change", "f8")])
+"""What the configuration says of one channel. It is not stored."""
+
 KEY = np.dtype(
     [
         ("rows", "i8"),  # slots in which any channel sent something
@@ -269,6 +272,7 @@ GROUP = np.dtype(
         ("number", "i8"),  # 0 while the place is free
         ("first_row", "i8"),
         ("ended", "i8"),  # the end of its last strange window
+        ("strange_row", "i8"),  # the last
         ("strength", "f4"),
         ("reported_strength", "f4"),
         ("first_channel", "i2"),
@@ -278,6 +282,8 @@ GROUP = np.dtype(
         ("open_members", "i2"),
         ("is_accepted", "?"),
         ("is_strange", "?"),  # in this window
+        ("is_ruled_out", "?"),  # in this window, a rule has said that one of its causes does not matter
+        ("is_closed", "?"),  # by an operator
     ],
     align=True,
 )
@@ -325,6 +331,7 @@ class Tables(NamedTuple):
     groups: Records
     first_readings: Records
     """Of the channels that have not yet begun, sorted."""
+    rules: Records
     diagnoses: Records
     """Like `causes`. It and the rest are for scratch."""
     deviations: Records

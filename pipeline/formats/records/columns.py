@@ -5,12 +5,13 @@ import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.core.batch import Batch, Labels, Reject
+from regimewatch.pipeline.core.batch import NO_ID, Batch, Labels, Reject
 from regimewatch.pipeline.formats import limits
 from regimewatch.pipeline.formats.records.envelopes import TIME
 from regimewatch.pipeline.formats.values.dates import order_shown
@@ -39,11 +40,8 @@ class Decoded:
 
 
 def wanted_fields(stream: Stream) -> list[str]:
-    return list(
-        dict.fromkeys(
-            name for name in (*stream.times, stream.key, stream.cycle, *(stream.pivot or stream.fields)) if name
-        )
-    )
+    names = *stream.times, stream.key, stream.cycle, *(stream.pivot or stream.fields), stream.unique, stream.peer_field
+    return list(dict.fromkeys(filter(None, names)))
 
 
 def to_batch(
@@ -55,7 +53,7 @@ def to_batch(
 ) -> Decoded:
     """`rejects` are the records that could not be read. `stamps` are Kafka's, for a stream that names no time."""
     rows = len(origin)
-    key = _labels(columns[stream.key]) if stream.key else Labels(np.zeros(rows, np.int32), [""])
+    key = _labels(columns[stream.key]) if stream.key else Labels.blank(rows)
     texts = [stream.cycle] if stream.cycle else stream.attributes
     labels = [_labels(columns[name], stream.markers(name)) for name in texts]
     row_filter = _RowFilter(origin, key, rejects)
@@ -69,9 +67,15 @@ def to_batch(
     time = _times(stream, columns, stamps, row_filter)
     for name, column in zip(texts, labels, strict=True):
         row_filter.check_labels(column, name, limits.VALUE_LENGTH)
+    ids = group = None
+    if stream.unique:
+        row_filter.check_labels(unique := _labels(columns[stream.unique]), stream.unique, limits.VALUE_LENGTH)
+        ids = np.fromiter(map(_id_of, unique.values), np.int64, len(unique.values))[unique.codes]
+    if stream.peer_field:
+        row_filter.check_labels(group := _labels(columns[stream.peer_field]), stream.peer_field, limits.KEY_LENGTH)
 
     numbers = _numbers(stream, columns, row_filter)
-    batch = Batch(time, origin, np.ones(rows, np.int64), key, labels, numbers, channels=stream.channels)
+    batch = Batch(time, origin, np.ones(rows, np.int64), key, labels, numbers, None, stream.channels, ids, group)
     seen = {name for name in wanted_fields(stream) if _has_any(columns[name])}
     return Decoded(batch if row_filter.keep.all() else batch.take(row_filter.keep), row_filter.rejects(), seen)
 
@@ -110,6 +114,10 @@ class _RowFilter:
         for origin in np.intersect1d(origins, self._origin[self.keep]).tolist() if origins else ():
             self._rejects[origin].used_in_part = True
         return [self._rejects[origin] for origin in origins]
+
+
+def _id_of(text: str) -> int:
+    return NO_ID if text == MISSING else int.from_bytes(blake2b(text.encode(), digest_size=8).digest(), signed=True)
 
 
 def _has_any(column: Column) -> bool:

@@ -8,6 +8,7 @@ from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.history import write_results
 from regimewatch.console.web.server import serving
 from regimewatch.deploy.postgres import Postgres
+from regimewatch.pipeline.alerts.changes import Change, Step
 from regimewatch.pipeline.engine.results import Results
 from regimewatch.schemas import config
 from regimewatch.schemas.tables import alerts
@@ -40,7 +41,8 @@ def database(settings):
 @pytest.fixture
 def overlapping(database):
     """Stores site.overlapping_alerts() for one test."""
-    results = Results(messages=site.overlapping_alerts())
+    results = Results()
+    results.add_changes([Change(Step.OPENED, alert, 0, 0) for alert in site.overlapping_alerts()])
     with database.transaction() as connection:
         write_results(database, connection, "shop", results)
     yield results

@@ -6,14 +6,16 @@ from functools import cache
 from sqlalchemy import func, insert, update
 
 from regimewatch.agents.store.history import write_results
+from regimewatch.agents.store.incidents import apply_changes
 from regimewatch.agents.store.models import add_version
 from regimewatch.agents.store.windows import write_windows
 from regimewatch.pipeline.backtest.backtest import Backtest
 from regimewatch.pipeline.detectors.trained import Example
+from regimewatch.pipeline.fleet.incidents import in_order
 from regimewatch.pipeline.training.sets import fit, trainable
 from regimewatch.schemas import config
 from regimewatch.schemas.messages import Alert, Reason
-from regimewatch.schemas.tables import alerts, checkpoints
+from regimewatch.schemas.tables import alerts, checkpoints, incidents
 from tests.pipeline.detectors.shapelets.cycles import cycles
 from tests.support import PUMPS, SHOP, START, decode, plan_of, pump_readings, shop_events
 
@@ -88,10 +90,12 @@ def store(database):
         with database.transaction() as connection:
             for results in runs:
                 write_results(database, connection, stream, results)
-                write_windows(database, connection, stream, plan.stream.channels or ["events"], results.windows)
+                write_windows(database, connection, stream, plan.stream, results.windows)
+            apply_changes(database, connection, plan, in_order(each for results in runs for each in results.changes))
             # Whether an episode outlasts the data is the detectors' business.
             ended = func.coalesce(alerts.c.ended_at, alerts.c.raised_at)
             connection.execute(update(alerts).values(status="resolved", ended_at=ended))
+            connection.execute(update(incidents).values(status="resolved"))
             for key, monitor in backtest.engine.monitors.items():
                 closed, latest = backtest.engine.windower.mark(key)
                 row = {"stream": stream, "key": key, "shard": 0, "closed": closed, "latest": latest, "state": b""}

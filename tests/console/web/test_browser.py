@@ -13,7 +13,7 @@ import regimewatch
 from regimewatch.console.scan import run_scan
 from regimewatch.console.web.server import serving
 from regimewatch.schemas.errors import UsageError
-from regimewatch.schemas.tables import alerts, labels, regimes
+from regimewatch.schemas.tables import alerts, incidents, labels, regimes
 from regimewatch.schemas.text import printable
 from regimewatch.testing import sample_readings
 from tests.console.web import site
@@ -81,7 +81,8 @@ def test_from_the_overview_to_a_verdict(page, url, database):
     page.locator("section:has(input) td[data-label='Latest alert'] a").press("Enter")
     expect(page.locator(".reasons")).to_contain_text(f"status={CATEGORY}")
     settled(page, "usually")
-    expect(page.locator(".chart .scatterlayer .trace")).to_have_count(3)
+    expect(page.locator(".chart")).to_contain_text(f"Share of events: status={CATEGORY}")
+    expect(page.locator(".chart")).to_contain_text("left its range")
     page.get_by_label("Note").fill("planned <i>test</i>")
     page.get_by_role("button", name="False").press("Enter")
     expect(page.get_by_role("status")).to_contain_text("Marked false")
@@ -147,16 +148,18 @@ def test_the_overview_updates_by_itself(page, url, database):
     page.clock.install()
     page.goto(url)
     settled(page, "Overview")
-    expect(page.locator("main")).to_contain_text("No alert is open")
+    expect(page.locator("main")).to_contain_text("No incident is open")
     try:
         with database.transaction() as connection:
             connection.execute(update(alerts).where(alerts.c.stream == "pumps").values(status="open"))
+            connection.execute(update(incidents).where(incidents.c.stream == "pumps").values(status="open"))
         page.clock.fast_forward(6000)
-        expect(page.get_by_role("heading", name="Open alerts")).to_be_visible()
+        expect(page.get_by_role("heading", name="Open incidents")).to_be_visible()
         expect(page.locator("section:has(input) td").first).to_have_text("pumps")
     finally:
         with database.transaction() as connection:
             connection.execute(update(alerts).values(status="resolved"))
+            connection.execute(update(incidents).values(status="resolved"))
 
 
 @pytest.mark.usefixtures("overlapping")
@@ -182,7 +185,18 @@ def test_every_view_fits_a_phone(page, url, client):
     alert = client.get("/api/alerts?stream=shop").json()["items"][0]["id"]
     page.set_viewport_size({"width": 360, "height": 740})
     regime = TIMELINE.replace("timeline", "regime") + "&regime=2"
-    for path in ("/", "/fleet", "/alerts", f"/alerts/{alert}", TIMELINE, regime, "/shapelets"):
+    incident = client.get("/api/incidents?stream=shop").json()["items"][0]["id"]
+    for path in (
+        "/",
+        "/incidents",
+        f"/incidents/{incident}",
+        "/fleet",
+        "/alerts",
+        f"/alerts/{alert}",
+        TIMELINE,
+        regime,
+        "/shapelets",
+    ):
         page.goto(url + path)
         settled(page, "")
         assert page.evaluate("() => document.documentElement.scrollWidth") <= 360, path
@@ -220,7 +234,8 @@ def test_the_report_opens_offline(page, settings, tmp_path):
     page.locator("td[data-label=Why] a").first.click()
     expect(page.locator(".reasons")).to_contain_text(f"status={CATEGORY}")
     settled(page, "usually")
-    expect(page.locator(".chart .scatterlayer .trace")).to_have_count(3)
+    expect(page.locator(".chart")).to_contain_text(f"Share of events: status={CATEGORY}")
+    expect(page.locator(".chart")).to_contain_text("left its range")
     page.get_by_role("link", name="Regime 2").click()
     settled(page, "Regime 2")
     assert_controls_are_spelt_out(page)
@@ -230,7 +245,12 @@ def test_the_report_opens_offline(page, settings, tmp_path):
     assert SPELT in hovers
     assert printable(hovers) == hovers
     expect(page.locator(".chart .hm image")).to_have_count(1)
-    page.get_by_role("link", name="Alerts").click()
+    page.get_by_role("link", name="Incidents").click()
+    page.locator("td[data-label=What] a").first.click()
+    expect(page.locator(".chart")).to_contain_text("left its range")
+    expect(page.locator("td[data-label=Why] a")).to_have_count(1)
+    assert_controls_are_spelt_out(page)
+    page.get_by_role("link", name="Alerts", exact=True).click()
     expect(page.locator("tbody tr")).not_to_have_count(0)
     page.get_by_label("severity").select_option("info")
     expect(page.locator("main")).to_contain_text("No alert matches these filters")

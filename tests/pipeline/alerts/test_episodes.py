@@ -61,5 +61,5 @@ def test_the_usual_night_is_no_silence_by_the_wall_clock_either():
     volumes = Volumes().feed(draw(office(10, 24, 200)[:-5], 2))
     evening = volumes.time(volumes.seen)
     assert volumes.monitor.fall_silent(evening, volumes.time(volumes.seen + 14)) == []
-    (alert,) = volumes.monitor.fall_silent(evening, volumes.time(volumes.seen + 15))
-    assert volumes.number(alert.started_at) == 10 * 24 + 9
+    (change,) = volumes.monitor.fall_silent(evening, volumes.time(volumes.seen + 15))
+    assert volumes.number(change.alert.started_at) == 10 * 24 + 9

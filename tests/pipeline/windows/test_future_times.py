@@ -70,7 +70,7 @@ class Run:
         self.rejects |= {reject.origin: reject.cause for reject in rejects}
 
     def _keep(self, closed):
-        self._note(closed.strays)
+        self._note(closed.rejects)
         self.starts += [start / SECOND - T0 for _, run in closed.runs for start in run.starts.tolist()]
 
 

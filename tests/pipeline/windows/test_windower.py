@@ -35,7 +35,7 @@ class Run:
         return self.keep(self.windower.flush())
 
     def keep(self, closed):
-        self.causes += [reject.cause for reject in closed.strays]
+        self.causes += [reject.cause for reject in closed.rejects]
         for key, run in closed.runs:
             for window in run:
                 place = key, window.start / SECOND - T0

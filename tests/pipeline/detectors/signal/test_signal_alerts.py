@@ -308,7 +308,9 @@ ODD_INPUTS = {
 def test_odd_inputs_give_finite_scores_and_no_flood(kind):
     seconds, values = ODD_INPUTS[kind]()
     outcome = run(values, 10, seconds=seconds, scores=True)
-    assert len(outcome.alerts) <= (kind == "vast values")  # single precision cannot hold their swings
+    silences = [each for each in outcome.alerts if each.detectors == ["silence"]]
+    assert len(silences) == (kind == "a gap of a year")
+    assert len(outcome.alerts) - len(silences) <= (kind == "vast values")  # single precision cannot hold their swings
     assert np.isfinite([each.score for each in outcome.scores["signal"][30:]]).all()
 
 

@@ -85,7 +85,7 @@ def test_lost_readings_and_channels_that_come_and_go_are_no_alert():
     values[np.random.default_rng(1).random(values.shape) < 0.1] = np.nan
     values[:900, 0] = values[1700:, 1] = np.nan
     outcome = run(values, seconds=np.arange(3000) + 1000 * (np.arange(3000) > 2204))
-    assert outcome.alerts == []
+    assert [each.detectors for each in outcome.alerts] == [["silence"]]  # the gap itself, and nothing after it
     assert all(each.score is not None for each in outcome.scores["ufekt"][30:])
 
 
