@@ -7,6 +7,7 @@ import numpy as np
 
 from regimewatch.console.web.series import Floats, Ints, Slots, quantiles
 
+_SHARES = 0, 0.5, 1
 _MIN_SAMPLES = 3
 """With fewer earlier values for a point, it has no band."""
 
@@ -35,12 +36,10 @@ def recent_band(shown: Slots, normal: Slots) -> Band:
     """From the windows just before. It follows the slots of a window only where those differ, as a cycle's do."""
     windows = len(np.unique(normal.starts))
     basis = f"{windows} earlier window{'s' * (windows != 1)}"
-    by_slot = Band(
-        *quantiles(normal.times - normal.starts, normal.values, shown.times - shown.starts, (0, 0.5, 1)), basis
-    )
-    if not windows or np.ptp(np.nan_to_num(by_slot.centre, nan=np.median(normal.values))) > np.ptp(normal.values) / 2:
-        return by_slot
-    return Band(*quantiles(0 * normal.times, normal.values, 0 * shown.times, (0, 0.5, 1)), basis)
+    least, centre, most = quantiles(normal.times - normal.starts, normal.values, shown.times - shown.starts, _SHARES)
+    if windows and np.ptp(np.nan_to_num(centre, nan=np.median(normal.values))) <= np.ptp(normal.values) / 2:
+        least, centre, most = quantiles(0 * normal.times, normal.values, 0 * shown.times, _SHARES)
+    return Band(least, centre, most, basis)
 
 
 def rhythm_band(shown: Slots, earlier: Sequence[Slots], period: int, step: int, basis: str) -> Band:
@@ -48,5 +47,5 @@ def rhythm_band(shown: Slots, earlier: Sequence[Slots], period: int, step: int, 
     offsets = (-step, 0, step) if 7 * step < period else (0,)
     times = [each.times + ago * period + offset for ago, each in enumerate(earlier, 1) for offset in offsets]
     values = np.concatenate([each.values for each in earlier for _ in offsets])
-    least, centre, most = quantiles(np.concatenate(times), values, shown.times, (0, 0.5, 1), _MIN_SAMPLES)
+    least, centre, most = quantiles(np.concatenate(times), values, shown.times, _SHARES, _MIN_SAMPLES)
     return Band(least, centre, most, basis)

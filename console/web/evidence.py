@@ -150,7 +150,7 @@ def _departure(subject: Subject, shown: Slots, band: Band, expected: float | Non
         return None
     sign = float(np.sign((subject.reason.observed or 0) - (subject.reason.expected or 0))) if subject.kind else 0.0
     is_out = band.strays(shown.values, sign)[during] > 0
-    if subject.kind in ("limit", "peers"):
+    if subject.kind in ("limit", "peers") and expected is not None:
         is_out = sign * (shown.values[during] - expected) > 0
     return int(during[is_out][0]) if is_out.any() else None
 

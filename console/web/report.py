@@ -1,7 +1,7 @@
 """`scan --report`: the page's own scripts, with the API's answers beside them, in one file."""
 
 import re
-from collections.abc import Container, Sequence
+from collections.abc import Container, Sequence, Sized
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -97,7 +97,11 @@ def _contents(scan: Scan, source: Path, health: Health, outcome: Outcome) -> dic
     alerts = sorted(
         sorted(alerts, key=lambda each: (each.id not in worst, -each.score))[:MOST_ALERTS], key=lambda each: -each.score
     )
-    counts = {"keys": (records, ranked), "incidents": (incidents, every), "alerts": (alerts, scan.episodes)}
+    counts: dict[str, tuple[Sized, Sized]] = {
+        "keys": (records, ranked),
+        "incidents": (incidents, every),
+        "alerts": (alerts, scan.episodes),
+    }
     for name, (held, found) in counts.items():
         if len(held) < len(found):
             health.notes.append(

@@ -35,20 +35,28 @@ class Absence:
         self.is_retired = False
         self.is_dismissed = False
         """Whether an operator has closed the alert about the present silence."""
+        self._heard_until = -NEVER  # when it was last retired; windows that were open then are no sign of life
 
-    def retired_windows(self, windows: Windows, filled: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], dict[int, int]]:
-        """Which windows are the empty ones of a retired key. Also the positions at which it retires, each with the
-        start of that silence. Call it before `silence` observes the run.
+    def signs_of_life(self, windows: Windows) -> NDArray[np.bool_]:
+        return windows.filled() & (windows.ends > self._heard_until)
+
+    def unwatched(self, windows: Windows, alive: NDArray[np.bool_]) -> tuple[NDArray[np.bool_], dict[int, int]]:
+        """The windows of a silence that is not to be judged, since it is closed or the key is retired.
+
+        Also the positions at which the key retires, each with the start of that silence. Call it before `silence`
+        observes the run.
         """
         last_end = int(windows.starts[0]) if self.silence.last_end is None else self.silence.last_end
-        if not self.is_retired and windows.starts[-1] - last_end < self._retirement:
+        is_settled = self.is_retired or self.is_dismissed
+        if not is_settled and windows.starts[-1] - last_end < self._retirement:
             return np.zeros(len(windows), np.bool_), {}
-        since = np.maximum.accumulate(np.append(last_end, np.where(filled, windows.ends, -NEVER)))[:-1]
-        is_past = (windows.starts - since >= self._retirement) | (self.is_retired & (since == last_end))
-        begins = is_past & ~np.append(False, (is_past & ~filled)[:-1])
-        return is_past & ~filled, {position: int(since[position]) for position in np.flatnonzero(begins).tolist()}
+        since = np.maximum.accumulate(np.append(last_end, np.where(alive, windows.ends, -NEVER)))[:-1]
+        is_past = windows.starts - since >= self._retirement
+        begins = is_past & ~np.append(False, (is_past & ~alive)[:-1])
+        retirements = {position: int(since[position]) for position in np.flatnonzero(begins).tolist()}
+        return ~alive & (is_past | (is_settled & (since == last_end))), retirements
 
-    def note_data(self) -> None:
+    def note_life(self) -> None:
         self.is_retired = self.is_dismissed = False
 
     @property
@@ -70,15 +78,16 @@ class Absence:
     def retire_if_due(self, since: int, until: int, due: int) -> list[Change]:
         return self.retire(since + self._retirement, due) if until - since >= self._retirement else []
 
-    def retire(self, at: int, due: int) -> list[Change]:
+    def retire(self, at: int, due: int, heard_until: int = -NEVER) -> list[Change]:
+        self._heard_until = max(self._heard_until, heard_until)
         self.is_retired = True
         return self._episodes.retire(at, due)
 
     def dump(self) -> Any:
-        return self.is_retired, self.is_dismissed
+        return self.is_retired, self.is_dismissed, self._heard_until
 
     def load(self, state: Any) -> None:
-        self.is_retired, self.is_dismissed = state
+        self.is_retired, self.is_dismissed, self._heard_until = state
 
     def _raised(self, gap: Gap) -> int | None:
         windows = -(-max(ALERT_GAP_FACTOR * gap.usual, MIN_SILENCE) // self._window)

@@ -8,6 +8,7 @@ import msgspec
 from regimewatch.pipeline.alerts.calibration import MAX_LEVEL
 from regimewatch.pipeline.alerts.levels import DetectorLevels, NamedSighting, is_volume
 from regimewatch.pipeline.alerts.severity import Critical
+from regimewatch.pipeline.alerts.silence import SILENCE
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.detectors.protocol import Sighting
 from regimewatch.schemas.messages import Alert, Reason, Resolution
@@ -61,7 +62,7 @@ class Episode(msgspec.Struct, kw_only=True):
         """Turns critical if it is large, or has lasted. Says whether that is news."""
         was_critical = self.is_critical
         # The level of a silence is only its length.
-        is_large = self.peak >= critical.level and not self.is_silence
+        is_large = self.peak >= critical.level and self.detectors != [SILENCE]
         self.is_critical |= is_large or now - self.started >= critical.duration
         return self.is_critical and not was_critical
 

@@ -276,8 +276,8 @@ class Episodes:
             episode.is_silence = episode.calm < RECOVERY_WINDOWS
 
     def _begin(self, start: int, end: int) -> Episode:
-        """Opens an episode. Its id depends only on where it starts, and on the open ones that start there too."""
-        taken = {episode.id for episode in self.open}
+        """Opens an episode. Its id depends only on where it starts, and on others that start there too."""
+        taken = {episode.id for episode in self.open} | self._recurrence.ids()  # a silence may end ahead of its windows
         kinds = (f"alert {number}" if number else "alert" for number in range(len(taken) + 1))
         own = next(own for kind in kinds if (own := message_id(kind, self._stream, self._key, start)) not in taken)
         self.open.append(Episode(id=own, started=start, raised=end, ended=end))

@@ -29,6 +29,9 @@ class Recurrence:
         """The id and the end of the latest alert about the same thing."""
         return self._last.get(_subject(reason)) if reason else None
 
+    def ids(self) -> set[str]:
+        return {alert for alert, _ in self._last.values()}
+
     def dump(self) -> Any:
         return [[*subject, *alert] for subject, alert in self._last.items()]
 

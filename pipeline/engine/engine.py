@@ -105,7 +105,11 @@ class Engine:
             monitor = self.monitors[key]
             closed, _ = self.windower.mark(key)
             was_retired = monitor.is_retired
-            changes = monitor.retire(closed) if alert is None else monitor.close(alert, closed)
+            changes = (
+                monitor.retire(closed, self.windower.heard_until(key))
+                if alert is None
+                else monitor.close(alert, closed)
+            )
             self._take(key, changes, was_retired, closed, Arrivals())
 
     def take_results(self) -> Results:
@@ -149,6 +153,8 @@ class Engine:
                 changes, arrivals.due(key, ends).tolist(), arrivals.groups(key, ends), strict=True
             ):
                 change.due, change.group = due, group
+                if self._plan.stream.peers and change.alert.resolution == "accepted":
+                    self._results.summaries.append(Summary.of_acceptance(change))
 
     def _summarise(
         self, key: str, windows: Windows, open_before: int, changes: Sequence[Change], arrivals: Arrivals

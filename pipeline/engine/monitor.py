@@ -92,8 +92,9 @@ class Monitor:
         seen_before = self.warmup.windows
         key_warm = self.warmup.count(windows)
         has_data = windows.filled()
-        is_retired, retirements = self._absence.retired_windows(windows, has_data)
-        is_muted = self._plan.mutes.cover(self._key, windows) | is_retired
+        is_alive = self._absence.signs_of_life(windows)
+        is_unwatched, retirements = self._absence.unwatched(windows, is_alive)
+        is_muted = self._plan.mutes.cover(self._key, windows) | is_unwatched
         levels: dict[str, DetectorLevels] = {}
         sightings: list[NamedSighting] = []
         cleared = []  # for each model trained on labels, the windows that it finds normal
@@ -141,8 +142,8 @@ class Monitor:
         done = 0
         for position in [*sorted({*gaps, *retirements}), len(windows)]:
             changes += self._episodes.update(windows, list(levels.values()), sightings, slice(done, position))
-            if has_data[done:position].any():
-                self._absence.note_data()
+            if is_alive[done:position].any():
+                self._absence.note_life()
             if position in gaps:
                 changes += self._absence.judge(gaps[position], int(windows.ends[position]))
             if position in retirements:
@@ -194,10 +195,10 @@ class Monitor:
         self._absence.is_dismissed |= was_silent and not self._episodes.is_silent
         return self._annotated(changes)
 
-    def retire(self, at: int) -> list[Change]:
+    def retire(self, at: int, heard_until: int) -> list[Change]:
         """By an operator. A detector that was in the middle of a fault starts afresh, should the key speak again."""
         following = {cause.detector for episode in self._episodes.open for cause in episode.causes}
-        changes = self._absence.retire(at, at)
+        changes = self._absence.retire(at, at, heard_until)
         for name in sorted(following & self._detectors.keys()):
             self._start_afresh(self._detectors[name].spec)
         return self._annotated(changes)

@@ -64,8 +64,8 @@ class Comparison:
         return Reason(field, value if is_share else None, observed, expected, text)
 
 
-def compare(stream: Stream, summaries: Sequence[Summary]) -> Comparison:
-    """Of one group in one window."""
+def compare(stream: Stream, summaries: Sequence[Summary], is_suspect: NDArray[np.bool_]) -> Comparison:
+    """Of one group in one window. Keys that are suspect do not shape the norm, unless they are most of the group."""
     names = [*stream.measures, *_commonest_shares(summaries)] if stream.attributes else stream.channels
     absent = 0.0 if stream.attributes else np.nan
     values = np.array([[each.features.get(name, absent) for name in names] for each in summaries])
@@ -76,16 +76,14 @@ def compare(stream: Stream, summaries: Sequence[Summary]) -> Comparison:
     for column in np.flatnonzero(peers >= MIN_PEERS).tolist():
         rows, name = is_known[:, column], names[column]
         own = _about_their_mean(values[rows, column]) if name in stream.angles else values[rows, column]
-        centres[column] = centre = _median(own)
-        distances[rows, column] = distance = own - centre
-        spread = np.full(len(own), _spread(own) or EQUAL_PEERS_SHARE * (abs(centre) or 1))
-        if own.min() > 0 and (ratio := _spread(np.log(own))):
-            # Sizes and loads have a long upper tail, so a high one must stand out as a ratio too.
-            as_ratio = np.divide(distance * ratio, np.log(own / centre), out=spread.copy(), where=own / centre > 1)
-            spread = np.maximum(spread, as_ratio)
+        sound = own[~is_suspect[rows]]
+        sound = sound if len(sound) >= max(MIN_PEERS, len(own) / 2) else own
+        centres[column] = centre = _median(sound)
+        distances[rows, column] = own - centre
+        spread = _spreads(own, sound, centre)
         if stream.attributes:
             spread = np.maximum(spread, _counting_noise(name, centre, values[:, 0]))
-        limits[rows, column] = spread * _deviations(len(own), stream.sensitivity)
+        limits[rows, column] = spread * _deviations(len(sound), stream.sensitivity)
     return Comparison(list(names), centres, distances, limits, peers)
 
 
@@ -107,6 +105,18 @@ def _about_their_mean(angles: Floats) -> Floats:
 def _median(values: Floats) -> float:
     ordered = np.sort(values)  # several times as fast as np.median on a small group
     return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
+def _spreads(values: Floats, sound: Floats, centre: float) -> Floats:
+    """The standard deviation by which each value is judged."""
+    spreads = np.full(len(values), _spread(sound) or EQUAL_PEERS_SHARE * (abs(centre) or 1))
+    if sound.min() > 0 and (is_high := values / centre > 1).any():
+        # Sizes and loads have a long upper tail, so a high one must stand out as a ratio too.
+        high = values[is_high]
+        spreads[is_high] = np.maximum(
+            spreads[is_high], _spread(np.log(sound)) * (high - centre) / np.log(high / centre)
+        )
+    return spreads
 
 
 def _spread(values: Floats) -> float:

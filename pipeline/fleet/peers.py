@@ -16,7 +16,7 @@ from regimewatch.pipeline.core.ids import message_id
 from regimewatch.pipeline.feedback.verdict_filter import VerdictFilter
 from regimewatch.pipeline.feedback.verdicts import Feedback
 from regimewatch.pipeline.fleet.norms import MIN_PEERS, Comparison, Floats, compare
-from regimewatch.pipeline.fleet.summaries import Summary
+from regimewatch.pipeline.fleet.summaries import SEPARATOR, Summary
 from regimewatch.pipeline.windows.clocks import FOREVER, NEVER
 from regimewatch.schemas.messages import PEERS, Resolution
 from regimewatch.schemas.streams import Stream
@@ -41,6 +41,8 @@ class Outlier(msgspec.Struct):
     distances: dict[str, float] = {}
     """Of the features that were strange in its last strange window."""
     accepted: dict[str, float] = {}
+    to_accept: list[str] = []
+    """Fields on which an alert of the key's own was accepted. The same change must not come back as this one."""
 
 
 class Peers:
@@ -56,14 +58,16 @@ class Peers:
     def update(self, summaries: Sequence[Summary]) -> list[Change]:
         """Takes all that are due at one time."""
         changes = []
-        for each in sorted((each for each in summaries if each.is_retirement), key=lambda each: each.key):
-            changes += self.retire(each.key, each.end, each.due)
-        windows = sorted(
-            (each for each in summaries if not each.is_retirement), key=lambda each: (each.group, each.key)
-        )
+        for each in sorted((each for each in summaries if not each.is_window), key=lambda each: (each.key, each.end)):
+            if each.accepted:
+                self._outliers.setdefault(each.key, Outlier(each.group)).to_accept += each.accepted
+            else:
+                changes += self.retire(each.key, each.end, each.due)
+        windows = sorted((each for each in summaries if each.is_window), key=lambda each: (each.group, each.key))
         for _, members in groupby(windows, key=lambda each: each.group):
             if len(group := list(members)) >= MIN_PEERS:
-                changes += self._judge(group, compare(self._stream, group))
+                is_suspect = np.array([each.is_alerting or self._is_odd(each.key) for each in group])
+                changes += self._judge(group, compare(self._stream, group, is_suspect))
         return changes
 
     def close(self, key: str, alert_id: str) -> list[Change]:
@@ -89,6 +93,9 @@ class Peers:
     def load(self, state: Any) -> None:
         self._outliers = msgspec.convert(state, dict[str, Outlier])
 
+    def _is_odd(self, key: str) -> bool:
+        return bool((outlier := self._outliers.get(key)) and (outlier.episode or outlier.accepted))
+
     def _judge(self, group: Sequence[Summary], found: Comparison) -> Iterator[Change]:
         levels = self._levels(found)
         highest = np.fmax.reduce(levels, axis=1).tolist()
@@ -96,6 +103,7 @@ class Peers:
             if highest[row] >= 1 or (summary.key in self._outliers and highest[row] == highest[row]):
                 outlier = self._outliers.setdefault(summary.key, Outlier(summary.group))
                 outlier.group = summary.group
+                _accept(outlier, found, row, levels[row])
                 outlier.calm = outlier.calm + 1 if highest[row] < HOLD_LEVEL else 0
                 if change := self._follow(summary, outlier, found, row, _unaccepted(outlier, found, row, levels[row])):
                     yield change
@@ -151,6 +159,13 @@ class Peers:
             outlier.accepted |= outlier.distances
         alert = self._verdict_filter.annotate(episode.message(self._name, key, resolution), {})
         return Change(Step.RESOLVED, alert, at, due, outlier.group)
+
+
+def _accept(outlier: Outlier, found: Comparison, row: int, levels: Floats) -> None:
+    for column in np.flatnonzero(levels >= HOLD_LEVEL).tolist() if outlier.episode is None else ():
+        if found.names[column].partition(SEPARATOR)[0] in outlier.to_accept:
+            outlier.accepted[found.names[column]] = float(found.distances[row, column])
+    outlier.to_accept = []
 
 
 def _unaccepted(outlier: Outlier, found: Comparison, row: int, levels: Floats) -> Floats:

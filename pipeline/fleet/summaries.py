@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.alerts.changes import Change
 from regimewatch.pipeline.tensors import OVERFLOW, EventWindow, EventWindows, Windows
 from regimewatch.schemas.streams import Stream
 
@@ -16,7 +17,7 @@ SEPARATOR = "\0"
 
 
 class Summary(msgspec.Struct, array_like=True):
-    """One window of one key, or else word that the key has been retired."""
+    """One window of one key, or else word that the key has been retired, or that a change on it was accepted."""
 
     key: str
     start: int
@@ -28,14 +29,21 @@ class Summary(msgspec.Struct, array_like=True):
     """Each channel's mean. For events, their count and the shares of their commoner values."""
     is_alerting: bool = False
     """Whether the key has an alert of its own open."""
+    accepted: list[str] = []
+    """The fields of that change."""
 
     @classmethod
     def of_retirement(cls, key: str, at: int, due: int) -> "Summary":
         return cls(key, at, at, due)
 
+    @classmethod
+    def of_acceptance(cls, change: Change) -> "Summary":
+        fields = [field for reason in change.alert.reasons for field in reason.field.split(" & ")]
+        return cls(change.alert.key, change.at, change.at, change.due, change.group, accepted=fields or [""])
+
     @property
-    def is_retirement(self) -> bool:
-        return self.start == self.end
+    def is_window(self) -> bool:
+        return self.start < self.end
 
 
 def summarise(

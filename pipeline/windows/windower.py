@@ -100,6 +100,11 @@ class Windower:
         mark = self._marks[self._keys.positions[key]]
         return int(mark["closed"]), int(mark["latest"])
 
+    def heard_until(self, key: str) -> int:
+        """The end of the key's last window that has rows, or is closed."""
+        mark = self._marks[self._keys.positions[key]]
+        return int(mark["closed"] if mark["last"] == NEVER else self._cutter.end_of(np.array([mark["last"]]))[0])
+
     def restore(self, marks: dict[str, tuple[int, int]], journal: Iterable[Batch], now: int) -> None:
         self._keys = Dictionary(marks)
         self._marks = np.full(len(marks) + 16, BLANK)

@@ -3,6 +3,8 @@
 from datetime import datetime
 from itertools import pairwise
 
+from regimewatch.agents.store.incidents import incident_of_row
+from tests.pipeline.meters import as_dicts
 from tests.support import by_key, of_type
 
 
@@ -36,6 +38,19 @@ def assert_equals_scan(live, expected):
             (s["stream"], s["key"], s["detector"], _time(s["start"]), _time(s["end"]), s["score"]) for s in scores
         ]
         assert sorted(tuple(row.values()) for row in stored) == sorted(wanted)
+
+
+def assert_same_incidents(live, expected):
+    """With a backtest's. Only the `updated` messages on the way may differ."""
+    told, wanted = live.incidents(), as_dicts(expected.told)
+    assert sorted((each["id"], each["status"]) for each in told if each["status"] != "updated") == sorted(
+        (each["id"], each["status"]) for each in wanted if each["status"] != "updated"
+    )
+    ends = [{each["id"]: each for each in of_type(side, "incident", status="resolved")} for side in (told, wanted)]
+    assert ends[0] == ends[1]
+    assert {each["id"]: each["key_count"] for each in told} == {each["id"]: each["key_count"] for each in wanted}
+    stored = {row["id"]: incident_of_row(row) for row in live.query("TABLE incidents")}
+    assert stored == {each.id: each for each in expected.incidents}
 
 
 def has_shift_after(live, moment):

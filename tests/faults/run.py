@@ -12,10 +12,11 @@ import psutil
 
 from regimewatch.deploy.harness import Pipeline
 from regimewatch.deploy.ports import HOST, free_port
-from tests.agents.checks import assert_equals_scan
+from tests.agents.checks import assert_equals_scan, assert_same_incidents
 from tests.faults.proxy import Proxy, Trap
 from tests.faults.source import Source
 from tests.faults.workloads import workload
+from tests.pipeline.meters import backtest
 from tests.support import of_type, scan
 
 PATIENCE = 90
@@ -105,6 +106,7 @@ class Run:
         causes = Counter(letter["cause"] for letter in self.live.dead_letters())
         assert sorted(self._letters()) == sorted(bad), f"{len(bad)} bad records, but the dead letters are {causes}"
         assert_equals_scan(self.live, expected)
+        assert_same_incidents(self.live, backtest(self._config, list(good.values())))
         shards = self.live.query("TABLE shards")
         read, rejected = sum(row["records"] for row in shards), sum((Counter(r["rejected"]) for r in shards), Counter())
         assert read == len(good) + len(bad), f"{read} records counted, of {len(good)} + {len(bad)}"

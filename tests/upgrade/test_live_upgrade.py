@@ -143,3 +143,10 @@ def test_an_open_alert_resolves_under_its_id(upgrade, stream, key):
     assert [each["status"] for each in of_type(upgrade.messages, "alert", id=own_id)] == ["open", "resolved"]
     rows = upgrade.live.query("SELECT id, status FROM alerts WHERE stream = %s AND key = %s", [stream, key])
     assert rows == [{"id": own_id, "status": "resolved"}]
+
+
+def test_the_alerts_that_were_open_get_incidents_which_end_with_them(upgrade):
+    were_open = [row["id"] for row in upgrade.before["alerts"] if row["status"] == "open"]
+    query = "SELECT a.status, i.status AS its FROM alerts a JOIN incident_alerts m ON m.alert_id = a.id "
+    rows = upgrade.live.query(query + "JOIN incidents i ON i.id = m.incident_id WHERE a.id = ANY(%s)", [were_open])
+    assert rows == [{"status": "resolved", "its": "resolved"}] * len(were_open) != []

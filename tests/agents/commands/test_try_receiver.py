@@ -57,3 +57,9 @@ def test_a_mistyped_name_gets_the_nearest(server, tmp_path):
 def test_a_receiver_that_lacks_a_setting_is_refused(table, problem):
     with pytest.raises(ConfigError, match=problem):
         config.parse(f"[delivery.team]\n{table}\n{SHOP}")
+
+
+def test_a_receiver_of_incidents_gets_an_incident(server, tmp_path):
+    done = run(tmp_path, f'[delivery.team]\nkind = "webhook"\nurl = "{server.url}"\nsend = "incidents"')
+    assert "took the test incident" in done.stdout
+    assert [each["keys"] for each in server.taken("/")[0]["incidents"]] == [["test"]]

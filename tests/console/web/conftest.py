@@ -1,7 +1,10 @@
+import os
+import shutil
 from contextlib import closing
 
 import httpx
 import pytest
+from playwright.sync_api import expect, sync_playwright
 from sqlalchemy import delete
 
 from regimewatch.agents.store.database import Database
@@ -13,6 +16,8 @@ from regimewatch.pipeline.engine.results import Results
 from regimewatch.schemas import config
 from regimewatch.schemas.tables import alerts
 from tests.console.web import site
+
+PATIENCE = 60_000
 
 
 @pytest.fixture(scope="session")
@@ -60,3 +65,29 @@ def url(settings, database):
 def client(url):
     with httpx.Client(base_url=url, trust_env=False, timeout=60) as client:
         yield client
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("There is no chromium on PATH.")
+    expect.set_options(timeout=PATIENCE)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu", "--disable-quic"])
+
+
+@pytest.fixture
+def errors():
+    found = []
+    yield found
+    assert found == []
+
+
+@pytest.fixture
+def page(browser, errors):
+    with browser.new_context() as context:
+        context.set_default_timeout(PATIENCE)
+        page = context.new_page()
+        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+        page.on("pageerror", lambda error: errors.append(str(error)))
+        yield page

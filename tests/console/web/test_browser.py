@@ -1,12 +1,10 @@
 """The page and the report in real Chromium. Any error in its console fails a test."""
 
-import os
 import re
-import shutil
 from urllib.parse import urlencode
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from sqlalchemy import select, update
 
 import regimewatch
@@ -17,45 +15,13 @@ from regimewatch.schemas.tables import alerts, incidents, labels, regimes
 from regimewatch.schemas.text import printable
 from regimewatch.testing import sample_readings
 from tests.console.web import site
+from tests.console.web.browsing import settled
 from tests.console.web.site import CATEGORY, KEY
 from tests.support import write_jsonl
 
 pytestmark = pytest.mark.integration
 TIMELINE = "/timeline?" + urlencode({"stream": "shop", "key": KEY})
-PATIENCE = 60_000
 CONTROLS, SPELT = "\u202e\x1b", r"\u202e\x1b"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("There is no chromium on PATH.")
-    expect.set_options(timeout=PATIENCE)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-gpu", "--disable-quic"])
-
-
-@pytest.fixture
-def errors():
-    found = []
-    yield found
-    assert found == []
-
-
-@pytest.fixture
-def page(browser, errors):
-    with browser.new_context() as context:
-        context.set_default_timeout(PATIENCE)
-        page = context.new_page()
-        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
-        page.on("pageerror", lambda error: errors.append(str(error)))
-        yield page
-
-
-def settled(page, heading):
-    expect(page.locator("main[aria-busy=false] h1")).to_contain_text(heading)
-    assert page.locator("main img, main a[href='/x'], .chart a").count() == 0
-    assert page.evaluate("() => window.ran") is None
 
 
 def assert_controls_are_spelt_out(page):

@@ -33,3 +33,9 @@ class _Handler(BaseHTTPRequestHandler):
 
     def log_message(self, *_):
         pass
+
+
+def delivered(server, path, **fields):
+    """The alerts or incidents with these fields that a webhook has taken."""
+    entries = (each for body in server.taken(path) for each in body.get("alerts") or body["incidents"])
+    return [each for each in entries if fields.items() <= each.items()]

@@ -13,6 +13,7 @@ from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.messages import Alert, Reason
 from regimewatch.schemas.receivers import Receiver
 from tests.agents.stages.delivery.receivers import StandIn
+from tests.pipeline.fleet.changes import change, gather
 from tests.support import START
 
 TIMES = {"started_at": START, "raised_at": START, "ended_at": None}
@@ -209,3 +210,30 @@ def test_only_a_recovery_is_green_in_teams(server, resolution, colour):
     (title,) = server.taken("/")[0]["attachments"][0]["content"]["body"][0]["inlines"]
     assert title["color"] == colour
     assert title["text"].startswith(f"Resolved ({resolution}")
+
+
+def storm(**changes):
+    (incident,) = gather([change(f"<!here>/{n}", 0, "x") for n in range(3)])[1]
+    return replace(incident, **changes)
+
+
+@pytest.mark.parametrize("kind", ["webhook", "slack", "teams", "pagerduty", "alertmanager"])
+def test_every_kind_takes_an_incident_and_its_rise(server, kind):
+    key = {"routing_key": "k"} if kind == "pagerduty" else {}
+    notifier = courier_for(server.url, [storm()], kind, send="incidents", **key)
+    notifier.attempt(0)
+    notifier.add([storm(status="updated", severity="critical")])
+    notifier.attempt(60)
+    first, second = (json.dumps(body).lower() for *_, body, _ in server.requests)
+    assert f"https://watch.example/incidents/{storm().id}" in first
+    assert ("critical" in first, "critical" in second) == (False, True)
+    assert kind == "webhook" or "3 keys of s under " in first
+    assert kind != "slack" or "<!here>" not in first
+
+
+def test_alertmanager_is_told_that_the_milder_incident_has_ended():
+    entries = alertmanager([storm(status="updated", severity="critical")], None, {storm().id: "warning"}, START)
+    assert [(each["labels"]["severity"], each.get("endsAt")) for each in entries] == [
+        ("warning", START),
+        ("critical", None),
+    ]
