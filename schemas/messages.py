@@ -78,7 +78,7 @@ class Incident(Struct, frozen=True, kw_only=True, tag_field="type", tag="inciden
     raised_at: Annotated[datetime, Meta(description="When the first of them was raised.")]
     ended_at: Annotated[datetime | None, Meta(description="The latest end among them; null while one is open.")]
     resolution: Annotated[Resolution | None, Meta(description="`recovered` only if all of them have; null while open.")]
-    reasons: Annotated[list[Reason], Meta(description="What most alerts share comes first, each at its worst.")]
+    reasons: Annotated[list[Reason], Meta(description="The commonest among its alerts, each at its worst.")]
     key_count: Annotated[int, Meta(description="How many keys it has touched.")]
     keys: Annotated[list[str], Meta(description="The worst 100, worst first.")]
     key_prefix: Annotated[str | None, Meta(description="What all of several keys begin with, such as 'plant-2/'.")]

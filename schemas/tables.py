@@ -243,6 +243,7 @@ checkpoints = Table(
     _required("warmup_left", BigInteger),  # in windows
     _required("state", LargeBinary),
     Column("retired", Boolean, nullable=False, server_default=text("false")),
+    _stored_at(),
 )
 
 open_rows = Table(

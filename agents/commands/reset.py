@@ -112,18 +112,14 @@ def _end_segments(connection: Connection, stream: str, closed: dict[str, int]) -
 
 def _end_alerts(database: Database, connection: Connection, plan: Plan, closed: dict[str, int]) -> None:
     """Resolves each open alert where its key's closed windows end, and so each incident."""
-    stream, coordinator = plan.name, Coordinator(database, plan)
-    coordinator.register(connection)
-    coordinator.forget_peers(connection)
+    stream = plan.name
     connection.execute(delete(tables.requests).where(tables.requests.c.stream == stream))
     changes = []
     for row in connection.execute(select(alerts).where(alerts.c.stream == stream, alerts.c.status == "open")).all():
         ended_at = max(to_datetime(max(closed.get(row.key, 0), 0)), row.raised_at)
         alert = alert_of_row(row._asdict() | {"status": "resolved", "ended_at": ended_at, "resolution": "reset"})
         changes.append(Change(Step.RESOLVED, alert, from_datetime(ended_at), FOREVER))
-    coordinator.record(connection, changes)
-    while coordinator.finish(connection):
-        pass
+    Coordinator(database, plan).reset(connection, changes)
 
 
 def _set_history_aside(connection: Connection, stream: str) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from regimewatch.agents.kafka.layout import Layout
+from regimewatch.agents.observability import metrics
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store.coordinator import Coordinator
 from regimewatch.agents.store.queues import newest_due
@@ -70,12 +71,15 @@ class CoordinateStage:
     def handle(self, batch: Sequence[Layout]) -> None:
         context = self._context
         for layout in batch:
+            coordinator = Coordinator(context.database, layout.plan)
             try:
                 with context.database.takeover() as connection:
-                    has_more = Coordinator(context.database, layout.plan).step(connection, self._passed[layout.stream])
+                    has_more = coordinator.step(connection, self._passed[layout.stream])
             except StateError as error:
                 context.stop_stream(layout.stream, error)
                 continue
+            for topic, number in coordinator.written.items():
+                metrics.MESSAGES.labels(layout.stream, topic).inc(number)
             if not has_more:
                 del self._passed[layout.stream]
             context.news.set()

@@ -11,11 +11,13 @@ from regimewatch.agents.kafka.lookups import offsets_since
 from regimewatch.agents.observability import metrics
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import outbox
+from regimewatch.agents.store.actions import retire_forgotten
 from regimewatch.agents.store.retention import expire
 from regimewatch.agents.store.shards import read_shards, read_token, stored_offsets
-from regimewatch.schemas.durations import SECOND
+from regimewatch.schemas.durations import NEVER, SECOND
 
 _EVERY_SECONDS = 5.0
+_RETIRE_EVERY_SECONDS = 60.0
 
 
 class MaintenanceStage:
@@ -24,6 +26,7 @@ class MaintenanceStage:
     def __init__(self, context: WorkerContext) -> None:
         self._context = context
         self._due = 0.0
+        self._retire_at: dict[str, float] = {}
         self._trimmed: dict[tuple[str, int], int] = {}
 
     def fetch(self) -> Sequence[Layout]:
@@ -47,6 +50,7 @@ class MaintenanceStage:
                 lag = count_lag(stored_offsets(shards), beginnings, ends)
                 waiting = outbox.count_waiting(context.database, stream)
                 self._trim(layout, {row.shard: row.next_block for row in shards})
+                self._retire_forgotten(layout)
                 if expire(context.database, stream, context.config.postgres):
                     self._due = 0.0
             metrics.LAG.labels(stream).set(lag)
@@ -76,6 +80,12 @@ class MaintenanceStage:
                     raise
                 return f"The topic {topic} is gone"
         return None
+
+    def _retire_forgotten(self, layout: Layout) -> None:
+        stream = layout.plan.stream
+        if stream.retirement < NEVER and time.monotonic() >= self._retire_at.get(layout.stream, 0):
+            self._retire_at[layout.stream] = time.monotonic() + _RETIRE_EVERY_SECONDS
+            retire_forgotten(self._context.database, layout.stream, stream.retirement + stream.window + stream.grace)
 
     def _trim(self, layout: Layout, stored: dict[int, int]) -> None:
         """Recent blocks stay although they are stored, since Postgres may yet lose those commits."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, Literal
 
-from sqlalchemy import Connection, and_, case, delete, func, insert, literal, select, update
+from sqlalchemy import Connection, and_, case, delete, exists, func, insert, literal, select, update
 
 from regimewatch.agents.store.database import Database
 from regimewatch.schemas.durations import spell
@@ -106,6 +106,20 @@ def retire(connection: Connection, stream: str, key: str, note: str | None) -> O
     connection.execute(insert(requests).values(stream=stream, shard=found.shard, key=key))
     connection.execute(insert(actions).values(stream=stream, action="retire", key=key, note=note or None))
     return Outcome(True, f"The key {key!r} is being retired. A running worker does that within seconds.")
+
+
+def retire_forgotten(database: Database, stream: str, length: int) -> None:
+    """A worker counts a silence only from its own start, and `retire_after` may be longer than any worker lives.
+
+    So this asks it to retire the keys that have stood still for so long: by the wall clock, and against the stream.
+    """
+    own = checkpoints.c
+    front = select(func.max(own.closed)).where(own.stream == stream).correlate(None).scalar_subquery()
+    is_asked = exists().where(requests.c.stream == stream, requests.c.key == own.key, requests.c.alert_id.is_(None))
+    is_still = own.closed < front - length, own.stored_at < func.now() - timedelta(microseconds=length)
+    forgotten = select(own.stream, own.shard, own.key).where(own.stream == stream, ~own.retired, ~is_asked, *is_still)
+    with database.transaction() as connection:
+        connection.execute(insert(requests).from_select(["stream", "shard", "key"], forgotten))
 
 
 def shards_with_requests(database: Database) -> set[tuple[str, int]]:

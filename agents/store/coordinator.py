@@ -1,5 +1,6 @@
 """Does for a stream what no shard can do alone: it compares peers, and gathers alerts into incidents."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import accumulate, islice
 
@@ -10,7 +11,7 @@ from regimewatch.agents.store import queues
 from regimewatch.agents.store.actions import COORDINATOR, take_requests
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.history import alert_of_row, write_alerts
-from regimewatch.agents.store.incidents import apply_changes, tell_growth
+from regimewatch.agents.store.incidents import abandon_incidents, apply_changes, tell_growth
 from regimewatch.agents.store.outbox import Outgoing, write_outgoing
 from regimewatch.pipeline.alerts.changes import Change, Step
 from regimewatch.pipeline.core import state
@@ -18,8 +19,9 @@ from regimewatch.pipeline.core.time import from_datetime
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.fleet.peers import Peers, ready
 from regimewatch.pipeline.windows.clocks import FOREVER
+from regimewatch.schemas.errors import StateError
 from regimewatch.schemas.messages import Alert, Incident
-from regimewatch.schemas.tables import alerts, coordinators, peer_windows
+from regimewatch.schemas.tables import alert_changes, alerts, coordinators, peer_windows
 
 PEERS_VERSION = 1
 """Of the stored form of `coordinators.peers`."""
@@ -38,6 +40,8 @@ class Coordinator:
         self._database = database
         self._plan = plan
         self._stream = plan.name
+        self.written = Counter[str]()
+        """The messages that it has put in the outbox, by topic."""
 
     def register(self, connection: Connection) -> None:
         """Before any shard runs. The alerts that the first release left open get their incidents."""
@@ -66,17 +70,18 @@ class Coordinator:
         self._publish(connection, tell_growth(connection, self._plan))
         return False
 
-    def forget_peers(self, connection: Connection) -> None:
-        """For a reset, which resolves their alerts itself."""
-        connection.execute(update(coordinators).where(coordinators.c.stream == self._stream).values(peers=None))
-        connection.execute(delete(peer_windows).where(peer_windows.c.stream == self._stream))
-
-    def record(self, connection: Connection, changes: Sequence[Change]) -> None:
-        """For alerts that no shard stores."""
-        if changes:
-            write_alerts(connection, self._stream, changes)
-            queues.add_changes(self._database, connection, self._stream, changes)
-            self._publish(connection, [change.alert for change in changes if change.is_published])
+    def reset(self, connection: Connection, ends: Sequence[Change]) -> None:
+        """Takes the end of every open alert. It is the remedy for corrupt state, so that cannot stop it."""
+        self.register(connection)
+        self._forget_peers(connection)
+        self._record(connection, ends)
+        try:
+            with connection.begin_nested():
+                while self.finish(connection):
+                    pass
+        except StateError:
+            connection.execute(delete(alert_changes).where(alert_changes.c.stream == self._stream))
+            self._publish(connection, abandon_incidents(connection, self._stream))
 
     def _compare_peers(self, connection: Connection, stored: bytes | None, until: int) -> bool:
         """Says whether more windows are ready. Their alerts must be queued before any change of that time is taken."""
@@ -85,8 +90,8 @@ class Coordinator:
         if stored:
             peers.load(state.unpack(stored, PEERS_VERSION, f"The peers of stream {plan.name!r}"))
         if not plan.stream.peers:
-            self.record(connection, peers.abandon())
-            self.forget_peers(connection)
+            self._record(connection, peers.abandon())
+            self._forget_peers(connection)
             return False
         changes = []
         for key, alert_id in take_requests(connection, plan.name, COORDINATOR):
@@ -99,8 +104,21 @@ class Coordinator:
                 changes += peers.update(summaries)
         if (data := state.pack(peers.dump(), PEERS_VERSION)) != stored:
             connection.execute(update(coordinators).where(coordinators.c.stream == plan.name).values(peers=data))
-        self.record(connection, changes)
+        self._record(connection, changes)
         return taken < len(dues)
 
+    def _forget_peers(self, connection: Connection) -> None:
+        connection.execute(update(coordinators).where(coordinators.c.stream == self._stream).values(peers=None))
+        connection.execute(delete(peer_windows).where(peer_windows.c.stream == self._stream))
+
+    def _record(self, connection: Connection, changes: Sequence[Change]) -> None:
+        """For alerts that no shard stores."""
+        if changes:
+            write_alerts(connection, self._stream, changes)
+            queues.add_changes(self._database, connection, self._stream, changes)
+            self._publish(connection, [change.alert for change in changes if change.is_published])
+
     def _publish(self, connection: Connection, messages: Sequence[Alert | Incident]) -> None:
-        write_outgoing(self._database, connection, self._stream, 0, list(map(Outgoing.of, messages)))
+        outgoing = list(map(Outgoing.of, messages))
+        write_outgoing(self._database, connection, self._stream, 0, outgoing)
+        self.written.update(message.topic for message in outgoing)

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 import msgspec
-from sqlalchemy import Connection, delete, exists, func, or_, select
+from sqlalchemy import Connection, delete, exists, func, or_, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from regimewatch.agents.store.database import Database
@@ -59,6 +59,15 @@ def tell_growth(connection: Connection, plan: Plan) -> list[Incident]:
     messages = list(found.finish())
     _save(connection, plan.name, list(found.tallies.values()))
     return messages
+
+
+def abandon_incidents(connection: Connection, stream: str) -> list[Incident]:
+    """Resolves the open ones as they were last stored, without reading their state."""
+    own = incidents.c
+    connection.execute(delete(open_incidents).where(open_incidents.c.stream == stream))
+    ended = update(incidents).where(own.stream == stream, own.status == "open")
+    ended = ended.values(status="resolved", resolution="reset", ended_at=own.raised_at)
+    return [incident_of_row(row._asdict()) for row in connection.execute(ended.returning(incidents))]
 
 
 def incident_of_row(row: Mapping[str, Any]) -> Incident:

@@ -4,6 +4,7 @@ import secrets
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from itertools import islice
 from types import MappingProxyType
 from typing import Any
@@ -29,7 +30,7 @@ ROWS_VERSION = 2
 """Of the stored form of `open_rows`."""
 _CHECKPOINTS_PER_STATEMENT = 200
 """Keys whose state is written at once, to bound memory."""
-_CHECKPOINT_COLUMNS = ("stream", "shard", *Checkpoint._fields)
+_CHECKPOINT_COLUMNS = ("stream", "shard", "stored_at", *Checkpoint._fields)
 
 
 class FencedError(Exception):
@@ -153,9 +154,8 @@ class ShardStore:
             if journal is not None:
                 connection.execute(insert(open_rows), own | {"data": journal})
             while some := list(islice(changes.checkpoints, _CHECKPOINTS_PER_STATEMENT)):
-                self._database.upsert(
-                    connection, checkpoints, [(self._stream, self._shard, *each) for each in some], _CHECKPOINT_COLUMNS
-                )
+                shared = self._stream, self._shard, datetime.now(UTC)
+                self._database.upsert(connection, checkpoints, [(*shared, *each) for each in some], _CHECKPOINT_COLUMNS)
             write_results(self._database, connection, self._stream, changes.results)
             if changes.results.windows and self._database.settings.keep_windows:
                 settings = self._layout.plan.stream

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from regimewatch.console.web.series import Floats, Ints, Slots, quantiles
+from regimewatch.pipeline.core.time import to_local
 
 _SHARES = 0, 0.5, 1
 _MIN_SAMPLES = 3
@@ -42,10 +43,18 @@ def recent_band(shown: Slots, normal: Slots) -> Band:
     return Band(least, centre, most, basis)
 
 
-def rhythm_band(shown: Slots, earlier: Sequence[Slots], period: int, step: int, basis: str) -> Band:
-    """From the same time in earlier periods, the latest first. A step on either side counts too, unless it is a day."""
+def rhythm_band(
+    shown: Slots, earlier: Sequence[Slots], period: int, step: int, timezone: str | None, basis: str
+) -> Band:
+    """From the same local time in earlier periods, the latest first. A short step on either side counts too."""
     offsets = (-step, 0, step) if 7 * step < period else (0,)
-    times = [each.times + ago * period + offset for ago, each in enumerate(earlier, 1) for offset in offsets]
+    times = [
+        to_local(each.times, timezone) + ago * period + offset
+        for ago, each in enumerate(earlier, 1)
+        for offset in offsets
+    ]
     values = np.concatenate([each.values for each in earlier for _ in offsets])
-    least, centre, most = quantiles(np.concatenate(times), values, shown.times, _SHARES, _MIN_SAMPLES)
+    least, centre, most = quantiles(
+        np.concatenate(times), values, to_local(shown.times, timezone), _SHARES, _MIN_SAMPLES
+    )
     return Band(least, centre, most, basis)

@@ -15,7 +15,7 @@ from regimewatch.console.web.subjects import Subject, measures_of, slices_of
 from regimewatch.console.web.timeline import step_of
 from regimewatch.pipeline.channels.angles import TURN
 from regimewatch.pipeline.core.time import from_datetime, to_datetime
-from regimewatch.schemas.durations import DAY, WEEK
+from regimewatch.schemas.durations import DAY, HOUR, WEEK
 
 _NORMAL_WINDOWS = 30
 """Windows before the episode that it is compared with."""
@@ -93,8 +93,10 @@ class _Surroundings:
         if is_angle:
             shown, normal = in_first_turn(shown, normal)
             expected = expected and expected + TURN * round((np.median(shown.values) - expected) / TURN)
-        during = np.flatnonzero((shown.times >= self._start) & (shown.times < self.end))
-        band = recent_band(shown, normal)
+        onset = self._onset(subject, shown, expected) if not is_angle else self._start
+        during = np.flatnonzero((shown.times >= onset) & (shown.times < self.end))
+        # What a key has done itself says nothing of how it compares with its peers.
+        band = recent_band(shown, normal.where((normal.times < onset) & (subject.kind != "peers")))
         if subject.kind == "expected" and expected is not None and not is_angle:
             band = self._best_band(subject, shown, band, expected, during[: max(len(during) // 4, 1)])
 
@@ -103,9 +105,21 @@ class _Surroundings:
         drawn.is_named = subject.reason is not None
         if subject.kind and expected is not None:
             drawn.reference = Mark(kind=subject.kind, value=expected)
-        if len(during) and (at := _departure(subject, shown, band, expected, during)) is not None:
+        if (at := _departure(subject, shown, band, expected, during, self._start)) is not None:
             drawn.departure = (shown.times[at] / 1000, float(shown.values[at]))
         return drawn
+
+    def _onset(self, subject: Subject, shown: Slots, expected: float | None) -> int:
+        """Evidence takes time to add up, so the values may have been near the faulty ones since before the alert."""
+        if subject.kind != "expected" or expected is None or not subject.reason or subject.reason.observed is None:
+            return self._start
+        is_usual = np.abs(shown.values - expected) <= np.abs(shown.values - subject.reason.observed)
+        usual = np.flatnonzero(is_usual & (shown.times <= self._start))
+        return (
+            min(int(shown.times[usual[-1] + 1]), self._start)
+            if len(usual) and usual[-1] + 1 < len(is_usual)
+            else self._start
+        )
 
     def _best_band(self, subject: Subject, shown: Slots, recent: Band, expected: float, onset: Ints) -> Band:
         """The windows just before say little of a key with a rhythm. The detector's forecast tells which that is."""
@@ -117,7 +131,7 @@ class _Surroundings:
         return best
 
     def _rhythm_bands(self, subject: Subject, shown: Slots) -> Iterator[Band]:
-        first, last = self._shown
+        first, last = self._shown[0] - HOUR, self._shown[1] + HOUR  # the clocks may have changed since
         for period, count, basis in _RHYTHMS:
             if self._stream.cycle or period <= self._stream.window or period % step_of(self._stream):
                 continue
@@ -125,7 +139,7 @@ class _Surroundings:
                 spans = (_span(first - ago * period, last - ago * period) for ago in range(1, count + 1))
                 self._periods[period] = [self._history.windows(span)[0] for span in spans]
             earlier = [self._ordinary(subject.slots(runs, self._stream.slot)) for runs in self._periods[period]]
-            yield rhythm_band(shown, earlier, period, step_of(self._stream), basis)
+            yield rhythm_band(shown, earlier, period, step_of(self._stream), self._stream.timezone, basis)
 
     def _ordinary(self, slots: Slots) -> Slots:
         is_ordinary = slots.starts < self._start
@@ -144,15 +158,25 @@ class _Surroundings:
         ]
 
 
-def _departure(subject: Subject, shown: Slots, band: Band, expected: float | None, during: Ints) -> int | None:
-    """The first point of the episode that is outside the band, or past its limit, on the side that the reason names."""
+def _departure(
+    subject: Subject, shown: Slots, band: Band, expected: float | None, during: Ints, start: int
+) -> int | None:
+    """The first point of the episode that is outside the band, or past its limit, on the side that the reason names.
+
+    A jump may stay inside it. Then it is the point that the reason quotes.
+    """
     if subject.reason is None:
         return None
     sign = float(np.sign((subject.reason.observed or 0) - (subject.reason.expected or 0))) if subject.kind else 0.0
     is_out = band.strays(shown.values, sign)[during] > 0
     if subject.kind in ("limit", "peers") and expected is not None:
         is_out = sign * (shown.values[during] - expected) > 0
-    return int(during[is_out][0]) if is_out.any() else None
+    if is_out.any():
+        return int(during[is_out][0])
+    own = during[shown.times[during] >= start]
+    if subject.kind is None or not len(own):
+        return None
+    return int(own[np.abs(shown.values[own] - (subject.reason.observed or 0)).argmin()])
 
 
 def _within(slots: Slots, first: int, end: int) -> Slots:

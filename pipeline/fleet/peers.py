@@ -39,7 +39,7 @@ class Outlier(msgspec.Struct):
     calm: int = 0
     episode: Episode | None = None
     distances: dict[str, float] = {}
-    """Of the features that were strange in its last strange window."""
+    """Of each feature, when it was last strange in this alert."""
     accepted: dict[str, float] = {}
     to_accept: list[str] = []
     """Fields on which an alert of the key's own was accepted. The same change must not come back as this one."""
@@ -132,15 +132,16 @@ class Peers:
             episode = Episode(id=own, started=outlier.since, raised=summary.end, ended=summary.end, detectors=[PEERS])
             outlier.episode = episode
             outlier.streak = 0
+            outlier.distances = {}
             step = Step.OPENED
-        if level < HOLD_LEVEL:
+        if level < HOLD_LEVEL and _is_back(outlier, found, row):
             episode.calm += 1
             is_over = episode.calm >= STREAK_WINDOWS
             return self._resolve(summary.key, outlier, "recovered", summary.end, due) if is_over else None
         episode.calm = 0
         episode.ended = summary.end
         strange = [column for column in np.argsort(-levels, kind="stable").tolist() if levels[column] >= HOLD_LEVEL]
-        outlier.distances = {found.names[column]: float(found.distances[row, column]) for column in strange}
+        outlier.distances |= {found.names[column]: float(found.distances[row, column]) for column in strange}
         if level > episode.peak:
             episode.peak = level
             telling = [column for column in strange if levels[column] >= 1][:MAX_REASONS]
@@ -161,6 +162,12 @@ class Peers:
         return Change(Step.RESOLVED, alert, at, due, outlier.group)
 
 
+def _is_back(outlier: Outlier, found: Comparison, row: int) -> bool:
+    """Whether the key has come nearer to its peers. That they have spread out is no recovery."""
+    now = dict(zip(found.names, found.distances[row].tolist(), strict=True))
+    return not any(now.get(name, 0) / then > HOLD_LEVEL for name, then in outlier.distances.items())
+
+
 def _accept(outlier: Outlier, found: Comparison, row: int, levels: Floats) -> None:
     for column in np.flatnonzero(levels >= HOLD_LEVEL).tolist() if outlier.episode is None else ():
         if found.names[column].partition(SEPARATOR)[0] in outlier.to_accept:
@@ -169,9 +176,10 @@ def _accept(outlier: Outlier, found: Comparison, row: int, levels: Floats) -> No
 
 
 def _unaccepted(outlier: Outlier, found: Comparison, row: int, levels: Floats) -> Floats:
-    """A key's levels, where its accepted difference is as ordinary as none."""
-    accepted = np.array([outlier.accepted.get(name, 0.0) for name in found.names])
-    lower: Floats = np.minimum(levels, np.abs(found.distances[row] - accepted) / found.limits[row])
+    """A key's levels, where anything from its peers up to its accepted difference is ordinary."""
+    accepted, distances = np.array([outlier.accepted.get(name, 0.0) for name in found.names]), found.distances[row]
+    beyond = distances - np.clip(distances, np.minimum(accepted, 0), np.maximum(accepted, 0))
+    lower: Floats = np.minimum(levels, np.abs(beyond) / found.limits[row])
     return lower
 
 

@@ -24,16 +24,23 @@ _LEAST_GOOD_FIRST: tuple[Resolution, ...] = ("accepted", "retired", "reset", "re
 _UP_TO_SEPARATOR = re.compile(r".*[/.:_ -]", re.DOTALL)
 
 
-class Finding(msgspec.Struct):
-    """How many alerts opened with one subject, and the worst of them."""
+class Example(msgspec.Struct, order=True):
+    """An alert's reason. The least is the best example: one that came first in its alert, and then the worst."""
 
-    alerts: int
-    first_in: int
-    """How many of them gave it as their first reason."""
-    score: float
+    is_side_effect: bool
+    mildness: float
     key: str
     alert_id: str
+
+
+class Finding(msgspec.Struct):
+    """How many alerts opened with one subject, and the best example of it."""
+
+    example: Example
     reason: Reason
+    alerts: int = 0
+    first_in: int = 0
+    """How many of them gave it as their first reason."""
 
 
 class Tally(msgspec.Struct, kw_only=True):
@@ -94,7 +101,7 @@ class Tally(msgspec.Struct, kw_only=True):
         self.key_count += is_new_key
         for place, (subject, reason) in enumerate(_by_subject(alert).items()):
             if subject in self.findings or len(self.findings) < MAX_FINDINGS:
-                finding = self.findings.setdefault(subject, Finding(0, 0, alert.score, alert.key, alert.id, reason))
+                finding = self.findings.setdefault(subject, Finding(_example(alert, place), reason))
                 finding.alerts += 1
                 finding.first_in += not place
 
@@ -104,9 +111,9 @@ class Tally(msgspec.Struct, kw_only=True):
         self.worst[alert.key] = max(alert.score, self.worst.get(alert.key, 0.0))
         if len(self.worst) > 2 * MAX_KEYS:
             self.worst = {key: self.worst[key] for key in self._worst_keys()}
-        for subject, reason in _by_subject(alert).items():
-            if (finding := self.findings.get(subject)) and (-alert.score, alert.key) <= (-finding.score, finding.key):
-                finding.score, finding.key, finding.alert_id, finding.reason = alert.score, alert.key, alert.id, reason
+        for place, (subject, reason) in enumerate(_by_subject(alert).items()):
+            if (finding := self.findings.get(subject)) and (example := _example(alert, place)) <= finding.example:
+                finding.example, finding.reason = example, reason
         if alert.ended_at:
             self.open_alerts -= 1
             self.ended = max(self.ended, from_datetime(alert.ended_at))
@@ -132,7 +139,7 @@ class Tally(msgspec.Struct, kw_only=True):
         return self.message(stream, "open" if self.open_alerts else "resolved")
 
     def message(self, stream: str, status: Literal["open", "updated", "resolved"]) -> Incident:
-        ranked = sorted(self.findings.items(), key=lambda each: (-each[1].alerts, -each[1].first_in, each[0]))
+        ranked = sorted(self.findings.items(), key=lambda each: (-each[1].first_in, -each[1].alerts, each[0]))
         findings = [finding for _, finding in ranked[:MAX_REASONS]]
         prefix = _UP_TO_SEPARATOR.match(self.common_prefix) if self.key_count > 1 else None
         return Incident(
@@ -151,7 +158,7 @@ class Tally(msgspec.Struct, kw_only=True):
             key_prefix=prefix[0] if prefix else None,
             peer_group=self.group or None,
             alert_count=self.alert_count,
-            worst_alert=findings[0].alert_id if findings else self.first_alert,
+            worst_alert=findings[0].example.alert_id if findings else self.first_alert,
         )
 
     def _worst_keys(self) -> list[str]:
@@ -160,8 +167,12 @@ class Tally(msgspec.Struct, kw_only=True):
     def _reason(self, finding: Finding) -> Reason:
         if self.key_count == 1:
             return finding.reason
-        among = f", the worst of {finding.alerts:,}" if finding.alerts > 1 else ""
-        return msgspec.structs.replace(finding.reason, text=f"{finding.reason.text} (on {finding.key}{among})")
+        among = f", the worst of {finding.alerts:,} alerts" if finding.alerts > 1 else ""
+        return msgspec.structs.replace(finding.reason, text=f"{finding.reason.text} (on {finding.example.key}{among})")
+
+
+def _example(alert: Alert, place: int) -> Example:
+    return Example(place > 0, -alert.score, alert.key, alert.id)
 
 
 def _by_subject(alert: Alert) -> dict[str, Reason]:

@@ -4,14 +4,14 @@ The table `deliveries` has what it has been told, so none of this is lost or beg
 """
 
 from collections.abc import Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any, Protocol
 
 from msgspec.structs import asdict
 from sqlalchemy import Connection, and_, delete, exists, false, func, or_, select
 from sqlalchemy.dialects.postgresql import insert
 
-from regimewatch.agents.stages.delivery.wording import Notice, Reminder
+from regimewatch.agents.stages.delivery.wording import Dispatch, Notice
 from regimewatch.agents.store.actions import SNOOZED_UNTIL
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.history import alert_of_row
@@ -19,7 +19,7 @@ from regimewatch.agents.store.incidents import incident_of_row
 from regimewatch.schemas.durations import NEVER
 from regimewatch.schemas.messages import SEVERITIES
 from regimewatch.schemas.receivers import Receiver
-from regimewatch.schemas.tables import alerts, deliveries, escalations, incidents
+from regimewatch.schemas.tables import actions, alerts, deliveries, escalations, incidents
 
 _MOST_DUE = 1000
 
@@ -101,7 +101,8 @@ class IncidentFollowUp:
             ended = [each.id for each in notices if each.status == "resolved"]
             never_sent = own.receiver == self._name, own.id.in_(ended), own.sent_at.is_(None)
             unsent = set(connection.scalars(delete(deliveries).where(*never_sent).returning(own.id)))
-        return [each for each in notices if each.id not in (unsent if each.status == "resolved" else held | unsent)]
+        sent = [each for each in notices if each.id not in (unsent if each.status == "resolved" else held | unsent)]
+        return self._dispatches([(each, None) for each in sent])
 
     def due(self) -> Sequence[Notice]:
         sent_at, now = deliveries.c.sent_at, func.now()
@@ -111,17 +112,25 @@ class IncidentFollowUp:
         )
         query = self._known.add_columns(sent_at).where(is_due, func.coalesce(now >= SNOOZED_UNTIL, True))
         rows = self._database.read(query.order_by(incidents.c.started_at).limit(_MOST_DUE))
-        found = [(incident_of_row(row._asdict()), row.sent_at) for row in rows]
-        return [each if last is None else Reminder(**asdict(each), last_sent_at=last) for each, last in found]
+        return self._dispatches([(incident_of_row(row._asdict()), row.sent_at) for row in rows])
 
     def still_open(self) -> Sequence[Notice]:
         rows = self._database.read(self._known.where(deliveries.c.sent_at.is_not(None)))
-        return [incident_of_row(row._asdict()) for row in rows]
+        return self._dispatches([(incident_of_row(row._asdict()), None) for row in rows])
 
     def record(self, sent: Sequence[Notice]) -> None:
         if sent:
             with self._database.transaction() as connection:
                 _record(connection, self._name, sent)
+
+    def _dispatches(self, found: Sequence[tuple[Notice, datetime | None]]) -> Sequence[Notice]:
+        """Takes each with the time at which it was last sent, if it is a reminder."""
+        own = actions.c
+        noted = own.incident_id.in_({each.id for each, _ in found}), own.note.is_not(None)
+        notes = dict(
+            self._database.read(select(own.incident_id, own.note).where(*noted).order_by(own.number)) if found else ()
+        )
+        return [Dispatch(**asdict(each), note=notes.get(each.id), last_sent_at=last) for each, last in found]
 
 
 def _record(connection: Connection, receiver: str, sent: Sequence[Notice]) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 
 from regimewatch.agents.stages.delivery import wording
-from regimewatch.agents.stages.delivery.wording import Notice, Reminder
+from regimewatch.agents.stages.delivery.wording import Notice
 from regimewatch.schemas.messages import Alert, Incident
 
 _SHOWN_ALERTS = 10  # in a chat message. Slack takes 50 blocks, and 3,000 characters in each
@@ -23,8 +23,8 @@ _HELD_FIRING = timedelta(minutes=1)  # longer than Alertmanager's default group_
 
 def event_id(notice: Notice) -> str:
     own = f"{notice.id}-{notice.status}"
-    if isinstance(notice, Reminder):
-        return f"{own}-after-{notice.last_sent_at.timestamp():.3f}"
+    if last_sent := wording.last_sent(notice):
+        return f"{own}-after-{last_sent.timestamp():.3f}"
     if isinstance(notice, Incident) and notice.status == "updated":
         return f"{own}-{notice.severity}-{notice.key_count}"
     return own

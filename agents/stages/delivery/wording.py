@@ -12,10 +12,17 @@ Notice = Alert | Incident
 """What a receiver is sent."""
 
 
-class Reminder(Incident, frozen=True, kw_only=True):
-    """An open incident that is sent again."""
+class Dispatch(Incident, frozen=True, kw_only=True):
+    """An incident, with what is only known when it is delivered."""
 
-    last_sent_at: datetime
+    note: str | None = None
+    """The latest that an operator has left on it."""
+    last_sent_at: datetime | None = None
+    """Only in a reminder."""
+
+
+def last_sent(notice: Notice) -> datetime | None:
+    return notice.last_sent_at if isinstance(notice, Dispatch) else None
 
 
 def noun(notice: Notice) -> str:
@@ -37,12 +44,16 @@ def source(notice: Notice) -> str:
 
 
 def title(notice: Notice) -> str:
-    again = ", still open" if isinstance(notice, Reminder) else ", worse" if notice.status == "updated" else ""
+    again = ", still open" if last_sent(notice) else ", worse" if notice.status == "updated" else ""
     return f"{_state(notice).capitalize()}{again}: {source(notice)}"
 
 
 def reasons(notice: Notice) -> list[str]:
-    return [printable(reason.text) for reason in notice.reasons]
+    """An operator's note comes second, so that the shortest messages show it."""
+    texts = [reason.text for reason in notice.reasons]
+    if isinstance(notice, Dispatch) and notice.note:
+        texts.insert(1, f"Note: {notice.note}")
+    return list(map(printable, texts))
 
 
 def footer(notice: Notice, name: str) -> str:

@@ -19,10 +19,16 @@ function band(times, low, high, inSteps) {
 /** The count of events is drawn only if it is at fault, or nothing else can be. */
 const seriesAtFault = ({ readings, slices }) => [...slices, ...readings.filter((each) => each.is_named || !slices.length)];
 
+function leftItsBand({ departure, times, least, most }) {
+  const at = Math.max(times.findLastIndex((time) => time <= departure?.[0]), 0);
+  return departure && least[at] !== null && (departure[1] < least[at] || departure[1] > most[at]);
+}
+
 /** The detector's own expectation is drawn where the band does not already show it. */
-function needsReference({ reference, times, least, most }, start) {
+function needsReference(series, start) {
+  const { reference, times, least, most } = series;
   const at = Math.max(times.findIndex((time) => time >= start), 0);
-  return reference && (reference.kind !== "expected" || least[at] === null || reference.value < least[at] || reference.value > most[at]);
+  return reference && (reference.kind !== "expected" || !leftItsBand(series) || reference.value < least[at] || reference.value > most[at]);
 }
 
 function evidenceFigure(data, width) {
@@ -51,12 +57,12 @@ function evidenceFigure(data, width) {
       const [time, value] = each.departure;
       const marker = { size: 13, symbol: "circle-open", color: colours.critical, line: { width: 2.5 } };
       traces.push({ x: [wallClock(time, zone)], y: [value], mode: "markers", marker, cliponaxis: false, hoverinfo: "skip" });
-      const what = { limit: "past the limit", peers: "unlike its peers" }[each.reference?.kind] ?? "left its range";
+      const what = { limit: "past the limit", peers: "unlike its peers" }[each.reference?.kind] ?? (leftItsBand(each) ? "left its range" : "at fault");
       const toLeft = isLate || time - first > (last - first) * (130 / width);
       label(time, value, `${what}: ${write(value)}`, { xanchor: toLeft ? "right" : "left", xshift: toLeft ? -10 : 10, yshift: toLeft ? 0 : 16 });
     }
-    const title = isShare ? `Share of events: ${each.label}` : events ? "Events in each window" : each.label;
-    return { title, most: width / 8, height: drawn.length > 1 ? 140 : 230, traces, scale: isShare ? { tickformat: "~%" } : {} };
+    const title = isShare ? `${each.label}, as a share of events` : events ? "Events in each window" : each.label;
+    return { title, most: (width - 60) / 7.5, height: drawn.length > 1 ? 140 : 230, traces, scale: isShare ? { tickformat: "~%" } : {} };
   });
   const { traces, layout } = stack(rows);
   if (!drawn.some((each) => each.times.some((time) => time >= start && time < end))) {
@@ -72,7 +78,7 @@ export function evidencePicture(view, data) {
   const { alert } = data;
   const drawn = seriesAtFault(data);
   const canvas = chart("The alert's series against the range that was expected.");
-  const basis = drawn.find((each) => each.basis)?.basis;
+  const basis = [...new Set(drawn.map((each) => each.basis).filter(Boolean))].join(", or of ");
   const caption = soft(`The alert is shaded red.${basis ? ` The grey band is the range of ${basis}, without alerts.` : ""} Times are in ${zoneOf(alert.stream)}.`);
   const around = spanAddress(alert, alert.started_at, alert.ended_at ?? alert.raised_at, 15);
   const nodes = [notes(data.notes), drawn.length > 0 && [canvas, caption], el("p", {}, el("a", { href: around }, "See it on the timeline"))];

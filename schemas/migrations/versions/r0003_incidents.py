@@ -46,7 +46,7 @@ _STATEMENTS = (
     "CREATE TABLE escalations (stream text, alert_id text, PRIMARY KEY (stream, alert_id))",
     "CREATE TABLE deliveries (receiver text, id text, sent_at timestamptz, PRIMARY KEY (receiver, id))",
     "ALTER TABLE shards ADD settled jsonb NOT NULL DEFAULT '{}'",
-    "ALTER TABLE checkpoints ADD retired boolean NOT NULL DEFAULT false",
+    f"ALTER TABLE checkpoints ADD retired boolean NOT NULL DEFAULT false, ADD {_STORED_AT}",
 )
 
 

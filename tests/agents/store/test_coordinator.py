@@ -6,19 +6,17 @@ from contextlib import closing
 from datetime import timedelta
 
 import pytest
-from sqlalchemy import func, select, update
+from sqlalchemy import func, insert, select, update
 
 from regimewatch.agents.stages.delivery.follow_up import IncidentFollowUp
-from regimewatch.agents.stages.delivery.wording import Reminder
 from regimewatch.agents.store import actions, coordinator, queues
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.incidents import incident_of_row
 from regimewatch.pipeline.alerts.changes import Step
 from regimewatch.schemas import config
-from regimewatch.schemas.durations import HOUR
-from regimewatch.schemas.messages import Incident
+from regimewatch.schemas.durations import DAY, HOUR
 from regimewatch.schemas.receivers import Receiver
-from regimewatch.schemas.tables import deliveries, incidents, open_incidents, outbox
+from regimewatch.schemas.tables import checkpoints, deliveries, incidents, open_incidents, outbox
 from tests.pipeline.fleet.changes import change, gather
 from tests.pipeline.meters import METERS
 from tests.support import plan_of
@@ -97,7 +95,7 @@ def test_an_incident_is_sent_again_each_hour_until_it_is_acknowledged(database):
     hook = Receiving(database)
     (incident,) = hook.sent(change("a", 0, "x"))
     assert hook.later(0.9) == []
-    assert [type(each) for each in hook.later(0.2) + hook.later(0.5) + hook.later(0.6)] == [Reminder] * 2
+    assert [bool(each.last_sent_at) for each in hook.later(0.2) + hook.later(0.5) + hook.later(0.6)] == [True] * 2
     hook.act("acknowledge", incident)
     assert hook.later(5) == []
     assert [each.status for each in hook.sent(change("b", 1, "x"))] == ["updated"]
@@ -119,9 +117,33 @@ def test_a_snooze_covers_the_same_fault_when_it_returns_and_no_other(database):
     assert hook.sent(change("a", 10, "x")) + hook.sent(change("a", 10, "x", step=Step.RESOLVED, at=15)) == []
     others = hook.sent(change("a", 20, "x"), change("a", 30, "y"), change("b", 40, "x"))
     assert [(each.keys, each.reasons[0].field) for each in others] == [(["a"], "y"), (["b"], "x")]
-    assert [(type(each), each.keys) for each in hook.later(5)] == [
-        (Incident, ["a"]),
-        (Reminder, ["a"]),
-        (Reminder, ["b"]),
+    # The first has not been sent before, and the others are reminders.
+    assert [(bool(each.last_sent_at), each.keys) for each in hook.later(5)] == [
+        (False, ["a"]),
+        (True, ["a"]),
+        (True, ["b"]),
     ]
     assert database.read(select(func.count()).select_from(deliveries)) == [(3,)]
+
+
+def test_a_reset_ends_incidents_whose_state_is_corrupt(database):
+    (incident,) = coordinate(database, change("a", 0, "x"))
+    with database.transaction() as connection:
+        connection.execute(update(open_incidents).values(state=bytes(20)))
+        coordinator.Coordinator(database, plan_of(TOML)).reset(
+            connection, [change("a", 0, "x", step=Step.RESOLVED, at=5)]
+        )
+    assert [(each.id, each.resolution) for each in coordinate(database)] == [(incident.id, "reset")]
+    assert database.read(select(incidents.c.status)) == [("resolved",)]
+
+
+def test_a_silence_that_outlasts_restarts_retires_its_key(database):
+    long_ago = {"stored_at": func.now() - timedelta(days=3)}
+    keys = {"dead": (0, long_ago), "trailing": (0, {}), "paused": (9 * DAY, long_ago), "well": (9 * DAY, {})}
+    with database.transaction() as connection:
+        for key, (closed, stored) in keys.items():
+            blank = {"shard": 3, "latest": 0, "windows": 1, "warm": True, "warmup_left": 0, "state": b""}
+            connection.execute(insert(checkpoints).values(stream="s", key=key, closed=closed, **blank, **stored))
+    for _ in range(2):
+        actions.retire_forgotten(database, "s", 2 * DAY)
+    assert [row.key for row in actions.read_requests(database, "s", 3)] == ["dead"]

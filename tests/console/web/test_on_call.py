@@ -31,7 +31,7 @@ def test_acknowledge_snooze_close_and_retire(pipeline, page, errors):
         )
 
         def reminders(incident):
-            return sum("last_sent_at" in each for each in delivered(server, "/", id=incident))
+            return sum(bool(each["last_sent_at"]) for each in delivered(server, "/", id=incident))
 
         def wait_for_reminders(incident, more):
             wanted = reminders(incident) + more
@@ -72,7 +72,9 @@ def test_acknowledge_snooze_close_and_retire(pipeline, page, errors):
             page.get_by_role("button", name="Close as the new normal").click()
             expect(page.locator(".facts")).to_contain_text("accepted, not back to usual")
             expect(page.get_by_role("button", name="Acknowledge")).to_be_hidden()
-            live.wait_until(lambda: delivered(server, "/", id=sag, resolution="accepted"), "the receiver to hear of it")
+            live.wait_until(
+                lambda: delivered(server, "/", id=sag, resolution="accepted", note=NOTE), "the receiver to hear of it"
+            )
 
             page.goto(f"{url}/timeline?stream=meters&key=d12")
             page.get_by_role("button", name="Retire this key").click()

@@ -30,7 +30,7 @@ def test_one_sag_is_one_incident_and_another_fault_at_that_time_stays_apart():
     assert (minute_of(sag.started_at), sag.ended_at) == (150, max(alert.ended_at for alert in found.alerts))
     scores = {alert.key: alert.score for alert in found.alerts}
     assert [scores[key] for key in sag.keys] == sorted((scores[key] for key in sag.keys), reverse=True)
-    assert sag.reasons[0].text.endswith(f"(on {sag.keys[0]}, the worst of 39)")
+    assert sag.reasons[0].text.endswith(f"(on {sag.keys[0]}, the worst of 39 alerts)")
     assert [each.status for each in found.told if each.id == sag.id] == ["open", "resolved"]
 
 

@@ -105,3 +105,8 @@ def test_a_second_faulty_device_does_not_make_the_first_look_recovered():
 def test_a_change_that_was_accepted_does_not_return_as_a_difference_from_the_peers():
     found = backtest(PEERS + 'accept_after = "1h"', meters(12, 300, lambda n, t: 40 * (n == 1) * (t >= 150)))
     assert [(each.detectors, each.resolution) for each in found.alerts] == [(["signal"], "accepted")]
+
+
+def test_it_is_no_recovery_when_the_peers_spread_out():
+    found = backtest(PEERS, meters(12, 25, lambda n, t: 50 if n == 0 else 8 * (n - 6) * (t >= 10)))
+    assert spans(found.alerts) == [("d00", 0, None, None)]

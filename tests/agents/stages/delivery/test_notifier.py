@@ -3,10 +3,11 @@ from datetime import UTC, datetime, timedelta
 from email.utils import format_datetime
 
 import pytest
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from regimewatch.agents.stages.delivery.notifier import Notifier
 from regimewatch.agents.stages.delivery.payloads import alertmanager
+from regimewatch.agents.stages.delivery.wording import Dispatch
 from regimewatch.deploy.ports import free_port
 from regimewatch.schemas.connections import Source
 from regimewatch.schemas.errors import ConfigError
@@ -237,3 +238,13 @@ def test_alertmanager_is_told_that_the_milder_incident_has_ended():
         ("warning", START),
         ("critical", None),
     ]
+
+
+@pytest.mark.parametrize("kind", ["slack", "teams"])
+def test_an_operators_note_stays_text(server, kind):
+    noted = Dispatch(**asdict(storm(keys=["a"], key_count=1, reasons=[])), note="<!channel> {{DATE()}} \u202e")
+    courier_for(server.url, [noted], kind, send="incidents").attempt(0)
+    sent = json.dumps(server.taken("/"), ensure_ascii=False)
+    assert "Note: " in sent
+    assert "\u202e" not in sent
+    assert {"slack": "<!channel>", "teams": "{{DATE"}[kind] not in sent
