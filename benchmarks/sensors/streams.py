@@ -31,6 +31,7 @@ import pandas as pd
 from benchmarks.events.streams_metrics import f1, merged, tally
 from benchmarks.sensors.runs import held_out, run_readings, window_for
 from benchmarks.sensors.situations import SITUATIONS, problems
+from regimewatch.pipeline.alerts.silence import SILENCE
 from regimewatch.pipeline.detectors.signal import Signal
 from regimewatch.pipeline.detectors.signal.tables import PARTS
 
@@ -48,27 +49,28 @@ def load(data, name):
     return [(row, pd.read_csv(folder / f"{row.name}.csv.gz")) for row in pd.read_csv(folder / "index.csv").itertuples()]
 
 
-def judge(name, row, frame, detectors):
+def judge(name, row, frame, detectors, silences):
     times = frame.time.to_numpy()
     settings = window_for(times) + "".join(f"[streams.s.detectors.{each}]\n" for each in detectors)
     rows = frame.drop(columns="label").set_index("time").dropna(how="all")  # as the file readers leave them out
     alerts = run_readings(rows.index.to_numpy(), rows.to_numpy(float), settings).alerts
-    raised = [(alert.raised_at.timestamp(),) * 2 for alert in alerts]
+    raised = [(alert.raised_at.timestamp(),) * 2 for alert in alerts if silences or alert.detectors != [SILENCE]]
     spans, slack = [(time, time + row.step) for time in times[frame.label > 0]], SLACK_READINGS[row.step] * row.step
     if name == "tep":  # two runs are joined at the end of training, with a jump
         return tally(raised, spans[:TEP_DEADLINE_READINGS], merged(spans, 0), slack, times[row.train + 30])
     return tally(raised, spans, [], slack, times[row.train], early=slack)
 
 
-def counts(data, name, detectors=("signal",)):
-    return {row.name: judge(name, row, frame, detectors) for row, frame in load(data, name)}
+def counts(data, name, detectors=("signal",), *, silences=False):
+    """The holes in these series are not labelled, so an alert about one is false. They tell no two methods apart."""
+    return {row.name: judge(name, row, frame, detectors, silences) for row, frame in load(data, name)}
 
 
 def incidents(data):
     print(f"{'':8}{'all':30}{'chosen on':30}held out")
     figures = []
     for name in SETS:
-        own = counts(data, name)
+        own = counts(data, name, silences=True)
         held = held_out(own)
         totals = [sum((own[each] for each in part), Counter()) for part in (own, own.keys() - held, held)]
         figures.append([f1(total) for total in totals])

@@ -93,7 +93,7 @@ class Backtest:
         notes = [*self.rejections.lines(), *diagnose(self._plan.stream, facts)]
         if self.engine.windower.common_end() is None:
             notes.append(
-                "Most keys end early, at different times, as separate recordings do. So no end is called a silence."
+                "Many keys end early, at different times, as separate recordings do. So no end is called a silence."
             )
         incidents, messages = self.incidents()
         states = [tally.state(self._plan.name) for tally in incidents.tallies.values()]

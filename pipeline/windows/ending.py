@@ -8,9 +8,11 @@ from regimewatch.schemas.durations import MINUTE
 
 TOGETHER_WINDOWS = 3
 """Keys that stop within so many windows of each other, or a minute, stop together."""
-MIN_SURVIVING_SHARE = 1 / 3
 MAX_OUTAGES = 2
-"""If fewer keys reach the end, and the others stop at more separate times, they are recordings and no fleet."""
+MAX_STRAY_SHARE = 0.25
+"""A fleet loses keys in one outage, or a few here and there. If they stop at more separate times than this, and more
+than this share of them apart from the largest group, they are separate recordings.
+"""
 
 
 def common_end(closed: NDArray[np.int64], window: int) -> int | None:
@@ -19,5 +21,6 @@ def common_end(closed: NDArray[np.int64], window: int) -> int | None:
     if not len(ends):
         return None
     stops = np.flatnonzero(np.diff(ends) > max(TOGETHER_WINDOWS * window, MINUTE))
-    survivors = len(ends) - 1 - stops.max(initial=-1)
-    return None if len(stops) > MAX_OUTAGES and survivors < MIN_SURVIVING_SHARE * len(ends) else int(ends[-1])
+    groups = np.diff(stops, prepend=-1)  # without those that reach the end
+    are_recordings = len(groups) > MAX_OUTAGES and groups.sum() - groups.max() > MAX_STRAY_SHARE * len(ends)
+    return None if are_recordings else int(ends[-1])

@@ -86,9 +86,9 @@ def test_a_silence_is_raised_only_once_its_mute_is_over():
 
 
 @pytest.mark.parametrize(
-    ("ends", "dead"), [([300, 200, 200, 200], 3), ([300, 300, 250, 200, 150], 3), ([300, 250, 200, 150], 0)]
+    ("ends", "dead"), [([300, 200, 200, 200], 3), ([*[300] * 6, 250, 200, 150], 3), ([300, 250, 200, 150], 0)]
 )
-def test_keys_that_mostly_end_at_different_times_are_recordings(ends, dead):
+def test_many_keys_that_end_at_different_times_are_recordings(ends, dead):
     found = backtest(METERS, meters(len(ends), 300, lambda n, t: np.where(t < ends[n], 0, np.nan)))
     assert len(found.opened) == dead
 
