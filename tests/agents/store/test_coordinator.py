@@ -46,7 +46,9 @@ def coordinate(database, *changes):
         with database.transaction() as connection:
             has_more = own.finish(connection)
     with database.transaction() as connection:
-        rows = connection.execute(outbox.delete().returning(outbox.c.position, outbox.c.value))
+        rows = connection.execute(
+            outbox.delete().where(outbox.c.topic == "incidents").returning(outbox.c.position, outbox.c.value)
+        )
         return [incident_of_row(json.loads(value)) for _, value in sorted(rows)]
 
 
