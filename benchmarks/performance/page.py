@@ -77,7 +77,11 @@ def views(keys):
     """Each one's address, and the requests that it makes."""
     top = ["overview", "incidents?status=open&order=worst&limit=10"]
     found = {"overview": ("/", [*top, "keys"])}
-    for name, query in (("search", f"search={keys - 1}"), ("last page", f"offset={keys - 25}")):
+    for name, query in (
+        ("search", f"search={keys - 1}"),
+        ("middle page", f"offset={keys // 2 + 25}"),
+        ("last page", f"offset={keys - 25}"),
+    ):
         found[f"overview, {name}"] = f"/?{query}", [*top, f"keys?{query}"]
     for name, key, more in (("", "d2", ""), (", 1,000 windows", "d0", ""), (", 30 days", "d0", "&start=2023-10-15")):
         own = f"stream=fleet&key={key}"

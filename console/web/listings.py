@@ -48,7 +48,9 @@ _NEWEST = alerts.c.started_at.desc(), alerts.c.id.desc()
 _EXPORT_BATCH_ROWS = 2000
 """Alerts that an export reads in one query."""
 _MAX_UNCOUNTED_OFFSET = 1000
-"""Past this offset, a tier is counted first, to see if it can be skipped whole."""
+"""Past this offset, the keys are counted first, to see which end of their list is nearer."""
+_Tier = tuple[Any, Any, bool]
+"""A query, what it is ordered by, and whether that descends."""
 
 
 def overview(config: Config, database: Database) -> Overview:
@@ -81,32 +83,42 @@ def list_keys(
     alerted = select(*alerts.c["stream", "key", "id"]).where(matching(alerts, list(streams), search))
     quiet = ~exists().where(alerts.c.stream == own.stream, alerts.c.key == own.key)
     is_retired = exists().where(own.stream == alerts.c.stream, own.key == alerts.c.key, own.retired)
-    tiers: list[Any] = [
-        alerted.where(_OPEN, ~has_other.where(_is_open(other), is_worse)).order_by(*WORST_FIRST),
-        alerted.where(~_OPEN, ~is_retired, ~has_other.where(or_(_is_open(other), is_later))).order_by(*_NEWEST),
-        select(own.stream, own.key)
-        .where(matching(checkpoints, list(streams), search), quiet, ~own.retired)
-        .order_by(own.stream, own.key),
+    in_service = select(own.stream, own.key).where(matching(checkpoints, list(streams), search), ~own.retired)
+    tiers: list[_Tier] = [
+        (alerted.where(_OPEN, ~has_other.where(_is_open(other), is_worse)), WORST_FIRST, False),
+        (
+            alerted.where(~_OPEN, ~is_retired, ~has_other.where(or_(_is_open(other), is_later))),
+            alerts.c["started_at", "id"],
+            True,
+        ),
+        (in_service.where(quiet), own["stream", "key"], False),
     ]
-    found: list[Any] = []
-    skip = offset
-    for tier in tiers:
-        if len(found) > limit:
-            break
-        if skip > _MAX_UNCOUNTED_OFFSET and skip >= (
-            size := _count(database, tier)
-        ):  # cheaper than sorting it to find its end
-            skip -= size
-        elif rows := database.read(tier.offset(skip).limit(limit + 1 - len(found))):
-            found = [*found, *rows]
-            skip = 0
-        elif skip:
-            skip = max(skip - _count(database, tier), 0)
+    left = _count(database, in_service) - offset if offset > _MAX_UNCOUNTED_OFFSET else None
+    if left is not None and left < offset:  # it is nearer to the end, so the list is read from there
+        wanted = max(min(limit + 1, left), 0)
+        backwards = [(query, order, not descending) for query, order, descending in reversed(tiers)]
+        found = _read_tiers(database, backwards, left - wanted, wanted)[::-1]
+    else:
+        found = _read_tiers(database, tiers, offset, limit + 1)
     return Page[KeyState].of(_states(database, streams, found), offset, limit)
 
 
+def _read_tiers(database: Database, tiers: Sequence[_Tier], skip: int, wanted: int) -> list[Any]:
+    found: list[Any] = []
+    for query, order, descending in tiers:
+        if len(found) == wanted:
+            break
+        ordered = query.order_by(*(each.desc() if descending else each for each in order))
+        if rows := database.read(ordered.offset(skip).limit(wanted - len(found))):
+            found += rows
+            skip = 0
+        elif skip:
+            skip = max(skip - _count(database, query), 0)
+    return found
+
+
 def _count(database: Database, query: Any) -> int:
-    ((count,),) = database.read(select(func.count()).select_from(query.order_by(None).subquery()))
+    ((count,),) = database.read(select(func.count()).select_from(query.subquery()))
     return int(count)
 
 
