@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from itertools import accumulate, islice
+from itertools import accumulate
 
 from sqlalchemy import Connection, delete, select, update
 from sqlalchemy.dialects.postgresql import insert
@@ -99,8 +99,8 @@ class Coordinator:
         counts = queues.count_summaries(connection, plan.name)
         dues = ready(counts, until)
         taken = sum(total < _SUMMARIES_AT_ONCE for total in accumulate(counts[due] for due in dues)) + 1
-        for last in list(islice(dues, taken))[-1:]:
-            for summaries in queues.take_summaries(connection, plan.name, last):
+        if dues:
+            for summaries in queues.take_summaries(connection, plan.name, dues[:taken][-1]):
                 changes += peers.update(summaries)
         if (data := state.pack(peers.dump(), PEERS_VERSION)) != stored:
             connection.execute(update(coordinators).where(coordinators.c.stream == plan.name).values(peers=data))

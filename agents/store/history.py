@@ -55,9 +55,12 @@ def write_alerts(connection: Connection, stream: str, changes: Sequence[Change])
         connection.execute(delete(escalations).where(*gone))
 
 
+def fields_in_utc(row: Mapping[str, Any]) -> dict[str, Any]:
+    return {str(name): value.astimezone(UTC) if isinstance(value, datetime) else value for name, value in row.items()}
+
+
 def alert_of_row(row: Mapping[str, Any]) -> Alert:
-    fields = {str(name): value.astimezone(UTC) if isinstance(value, datetime) else value for name, value in row.items()}
-    return msgspec.convert(fields | {"type": "alert"}, Alert)
+    return msgspec.convert(fields_in_utc(row) | {"type": "alert"}, Alert)
 
 
 def _write_segments(connection: Connection, stream: str, shifts: Sequence[RegimeShift]) -> None:

@@ -1,7 +1,6 @@
 """A stream's incidents in Postgres. Only those that some changes touch are loaded, so a storm takes little memory."""
 
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
 from typing import Any
 
 import msgspec
@@ -9,6 +8,7 @@ from sqlalchemy import Connection, delete, exists, func, or_, select, update
 from sqlalchemy.dialects.postgresql import insert
 
 from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.history import fields_in_utc
 from regimewatch.pipeline.alerts.changes import Change
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.core.time import from_datetime
@@ -71,8 +71,7 @@ def abandon_incidents(connection: Connection, stream: str) -> list[Incident]:
 
 
 def incident_of_row(row: Mapping[str, Any]) -> Incident:
-    fields = {str(name): value.astimezone(UTC) if isinstance(value, datetime) else value for name, value in row.items()}
-    return msgspec.convert(fields | {"type": "incident"}, Incident)
+    return msgspec.convert(fields_in_utc(row) | {"type": "incident"}, Incident)
 
 
 def _among(column: Any, values: Any) -> Any:

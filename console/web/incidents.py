@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sqlalchemy import case, exists, func, literal_column, select
+from sqlalchemy import case, exists, func, select
 
 from regimewatch.agents.store.actions import SNOOZED_UNTIL
 from regimewatch.agents.store.database import Database
@@ -17,7 +17,7 @@ from regimewatch.schemas.streams import Stream
 from regimewatch.schemas.tables import actions, incident_alerts, incidents
 
 _OWN = incidents.c
-_OPEN = _OWN.status == literal_column("'open'")  # as in listings.py, for the partial index
+_OPEN = listings.is_open(incidents)
 _SNOOZE = case((_OPEN & (func.now() < SNOOZED_UNTIL), SNOOZED_UNTIL)).label("snoozed_until")
 _STATES = select(*(column for column in _OWN if column.name != "snoozed_until"), _SNOOZE)
 _NEWEST = _OWN.started_at.desc(), _OWN.id.desc()

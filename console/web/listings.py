@@ -29,7 +29,7 @@ from regimewatch.schemas.tables import (
 )
 
 
-def _is_open(table: Any) -> Any:
+def is_open(table: Any) -> Any:
     return table.c.status == literal_column("'open'")  # a prepared plan cannot use the partial index with a parameter
 
 
@@ -42,7 +42,7 @@ def _worst_first(table: Any) -> tuple[Any, ...]:
     return gravity(table), -table.c.score, table.c.id
 
 
-_OPEN = _is_open(alerts)
+_OPEN = is_open(alerts)
 WORST_FIRST = _worst_first(alerts)
 _NEWEST = alerts.c.started_at.desc(), alerts.c.id.desc()
 _EXPORT_BATCH_ROWS = 2000
@@ -85,9 +85,9 @@ def list_keys(
     is_retired = exists().where(own.stream == alerts.c.stream, own.key == alerts.c.key, own.retired)
     in_service = select(own.stream, own.key).where(matching(checkpoints, list(streams), search), ~own.retired)
     tiers: list[_Tier] = [
-        (alerted.where(_OPEN, ~has_other.where(_is_open(other), is_worse)), WORST_FIRST, False),
+        (alerted.where(_OPEN, ~has_other.where(is_open(other), is_worse)), WORST_FIRST, False),
         (
-            alerted.where(~_OPEN, ~is_retired, ~has_other.where(or_(_is_open(other), is_later))),
+            alerted.where(~_OPEN, ~is_retired, ~has_other.where(or_(is_open(other), is_later))),
             alerts.c["started_at", "id"],
             True,
         ),

@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from typing import Any, Protocol
 
 from msgspec.structs import asdict
-from sqlalchemy import Connection, and_, delete, exists, false, func, or_, select
+from sqlalchemy import and_, delete, exists, false, func, or_, select
 from sqlalchemy.dialects.postgresql import insert
 
 from regimewatch.agents.stages.delivery.wording import Dispatch, Notice
@@ -65,8 +65,7 @@ class AlertFollowUp:
 
     def record(self, sent: Sequence[Notice]) -> None:
         if sent and self._misses_warnings:
-            with self._database.transaction() as connection:
-                _record(connection, self._name, sent)
+            _record(self._database, self._name, sent)
 
     def _read(self, query: Any) -> Sequence[Notice]:
         return [alert_of_row(row._asdict()) for row in self._database.read(query)]
@@ -120,8 +119,7 @@ class IncidentFollowUp:
 
     def record(self, sent: Sequence[Notice]) -> None:
         if sent:
-            with self._database.transaction() as connection:
-                _record(connection, self._name, sent)
+            _record(self._database, self._name, sent)
 
     def _dispatches(self, found: Sequence[tuple[Notice, datetime | None]]) -> Sequence[Notice]:
         """Takes each with the time at which it was last sent, if it is a reminder."""
@@ -133,9 +131,12 @@ class IncidentFollowUp:
         return [Dispatch(**asdict(each), note=notes.get(each.id), last_sent_at=last) for each, last in found]
 
 
-def _record(connection: Connection, receiver: str, sent: Sequence[Notice]) -> None:
+def _record(database: Database, receiver: str, sent: Sequence[Notice]) -> None:
     ended = {each.id for each in sent if each.status == "resolved"}
-    if rows := [{"receiver": receiver, "id": each} for each in {each.id for each in sent} - ended]:
-        statement = insert(deliveries).values(sent_at=func.now())
-        connection.execute(statement.on_conflict_do_update(deliveries.primary_key, set_={"sent_at": func.now()}), rows)
-    connection.execute(delete(deliveries).where(deliveries.c.receiver == receiver, deliveries.c.id.in_(ended)))
+    with database.transaction() as connection:
+        if rows := [{"receiver": receiver, "id": each} for each in {each.id for each in sent} - ended]:
+            statement = insert(deliveries).values(sent_at=func.now())
+            connection.execute(
+                statement.on_conflict_do_update(deliveries.primary_key, set_={"sent_at": func.now()}), rows
+            )
+        connection.execute(delete(deliveries).where(deliveries.c.receiver == receiver, deliveries.c.id.in_(ended)))
