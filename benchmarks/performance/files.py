@@ -12,9 +12,9 @@ from benchmarks.performance.throughput import CONFIG, measure
 
 ROWS = 500_000
 WRITERS = {
-    "csv": ("time,pickup,dropoff,fare\n", "{},zone-{},zone-{},band-{}\n", 1),
-    "json lines": ("", '{{"time":{},"pickup":"zone-{}","dropoff":"zone-{}","fare":"band-{}"}}\n', 1),
-    "line protocol": ("", 'trip,pickup=zone-{1},dropoff=zone-{2} fare="band-{3}" {0}\n', 10),
+    "csv": ("time,pickup,dropoff,fare\n", "{},zone-{},zone-{},band-{}\n"),
+    "json lines": ("", '{{"time":{},"pickup":"zone-{}","dropoff":"zone-{}","fare":"band-{}"}}\n'),
+    "line protocol": ("", 'trip,pickup=zone-{1},dropoff=zone-{2} fare="band-{3}" {0}\n'),
 }
 
 
@@ -31,8 +31,8 @@ def write(path, header, line, rows):
 def main():
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "regimewatch.toml").write_text(CONFIG)
-        for name, (header, line, fewer) in WRITERS.items():
-            for rows in (10_000, ROWS // fewer, 10 * ROWS // fewer):  # the first compiles the kernels
+        for name, (header, line) in WRITERS.items():
+            for rows in (10_000, ROWS, 10 * ROWS):  # the first compiles the kernels
                 write(Path(folder, "data"), header, line, rows)
                 command = [sys.executable, "-m", "regimewatch.console", "scan", "data"]
                 scan = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)

@@ -1,8 +1,7 @@
 """Fields as they were read, to a batch. Every format ends here, so all of them agree on what a value means."""
 
 import re
-import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from hashlib import blake2b
@@ -14,17 +13,14 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.core.batch import NO_ID, Batch, Labels, Reject
 from regimewatch.pipeline.formats import limits
 from regimewatch.pipeline.formats.records.envelopes import TIME
+from regimewatch.pipeline.formats.values.categories import NESTED_VALUE, parse_categories
 from regimewatch.pipeline.formats.values.dates import order_shown
 from regimewatch.pipeline.formats.values.numbers import LARGEST, ParsedNumbers, parse_numbers
-from regimewatch.pipeline.formats.values.spans import NULL, Column, Spans
+from regimewatch.pipeline.formats.values.spans import NULL, TEXT, Column, Spans
 from regimewatch.pipeline.formats.values.times import NO_TIME, parse_times
 from regimewatch.pipeline.tensors import MISSING
 from regimewatch.schemas.streams import Markers, Stream
 
-# Postgres takes neither a NUL nor a lone surrogate.
-_UNSTORABLE = {0: "\u2400", **dict.fromkeys(range(0xD800, 0xE000), "\ufffd")}
-_NESTED = "\x00nested"
-"""Stands for a list or an object where one value was wanted. No real value has a NUL."""
 _MIDNIGHT = re.compile(r"[T ]0?0:00(:00)?$")
 
 
@@ -53,9 +49,9 @@ def to_batch(
 ) -> Decoded:
     """`rejects` are the records that could not be read. `stamps` are Kafka's, for a stream that names no time."""
     rows = len(origin)
-    key = _labels(columns[stream.key]) if stream.key else Labels.blank(rows)
+    key = parse_categories(columns[stream.key]) if stream.key else Labels.blank(rows)
     texts = [stream.cycle] if stream.cycle else stream.attributes
-    labels = [_labels(columns[name], stream.markers(name)) for name in texts]
+    labels = [parse_categories(columns[name], stream.markers(name)) for name in texts]
     row_filter = _RowFilter(origin, key, rejects)
 
     if stream.key:
@@ -69,14 +65,15 @@ def to_batch(
         row_filter.check_labels(column, name, limits.VALUE_LENGTH)
     ids = group = None
     if stream.unique:
-        row_filter.check_labels(unique := _labels(columns[stream.unique]), stream.unique, limits.VALUE_LENGTH)
+        row_filter.check_labels(unique := parse_categories(columns[stream.unique]), stream.unique, limits.VALUE_LENGTH)
         ids = np.fromiter(map(_id_of, unique.values), np.int64, len(unique.values))[unique.codes]
     if stream.peer_field:
-        row_filter.check_labels(group := _labels(columns[stream.peer_field]), stream.peer_field, limits.KEY_LENGTH)
+        group = parse_categories(columns[stream.peer_field])
+        row_filter.check_labels(group, stream.peer_field, limits.KEY_LENGTH)
 
     numbers = _numbers(stream, columns, row_filter)
     batch = Batch(time, origin, np.ones(rows, np.int64), key, labels, numbers, None, stream.channels, ids, group)
-    seen = {name for name in wanted_fields(stream) if _has_any(columns[name])}
+    seen = {name for name in wanted_fields(stream) if has_any(columns[name])}
     return Decoded(batch if row_filter.keep.all() else batch.take(row_filter.keep), row_filter.rejects(), seen)
 
 
@@ -98,12 +95,12 @@ class _RowFilter:
             origin = int(self._origin[row])
             key = self._key.values[self._key.codes[row]]
             if origin not in self._rejects:
-                usable = key != _NESTED and len(key) <= limits.KEY_LENGTH
+                usable = key != NESTED_VALUE and len(key) <= limits.KEY_LENGTH
                 self._rejects[origin] = Reject(origin, cause, detail(row), key if usable else "")
 
     def check_labels(self, column: Labels, name: str, limit: int) -> None:
-        if _NESTED in column.values:
-            nested = column.codes == column.values.index(_NESTED)
+        if NESTED_VALUE in column.values:
+            nested = column.codes == column.values.index(NESTED_VALUE)
             self.drop(nested, "bad_value", lambda _: f"{name!r} holds a list or an object, not one value")
         if max(map(len, column.values), default=0) > limit:
             long = np.array([len(value) > limit for value in column.values])
@@ -120,30 +117,49 @@ def _id_of(text: str) -> int:
     return NO_ID if text == MISSING else int.from_bytes(blake2b(text.encode(), digest_size=8).digest(), signed=True)
 
 
-def _has_any(column: Column) -> bool:
-    return bool((column.kinds > NULL).any()) if isinstance(column, Spans) else any(each is not None for each in column)
+def has_any(column: Column) -> bool:
+    if not isinstance(column, Spans):
+        return any(each is not None for each in column)
+    return len(column) > 0 and bool(column.kinds[0] > NULL or column.kinds.max() > NULL)
+
+
+def _is_blank(column: Column) -> NDArray[np.bool_]:
+    if not isinstance(column, Spans):
+        return np.array([value in (None, "") for value in column], np.bool_)
+    return np.asarray((column.kinds <= NULL) | ((column.kinds == TEXT) & (column.starts == column.ends)))
+
+
+def _take(column: Column, rows: NDArray[np.int64]) -> Column:
+    """`rows` are distinct and in order."""
+    if len(rows) == len(column):
+        return column
+    return column.take(rows) if isinstance(column, Spans) else [column[row] for row in rows.tolist()]
 
 
 def _times(
     stream: Stream, columns: Mapping[str, Column], stamps: NDArray[np.int64] | None, row_filter: _RowFilter
 ) -> NDArray[np.int64]:
-    parts = [columns[name] for name in stream.times] or [[None] * len(row_filter.keep)]
+    parts = [columns[name] for name in stream.times] or [Spans.absent(len(row_filter.keep))]
     column = join_times(*parts) if parts[1:] else parts[0]
-    time = parse_times(column, stream.timezone, stream.time_format) if stream.time else np.full(len(column), NO_TIME)
-    time = time if stamps is None else stamps
+    if stamps is not None:
+        time = stamps
+    elif has_any(column):
+        time = parse_times(column, stream.timezone, stream.time_format)
+    else:
+        time = np.full(len(column), NO_TIME)
     if not (unread := time == NO_TIME).any():
         return time
-    absent = unread.copy()
-    ambiguous = unread.copy()
-    name = " and ".join(stream.times)
-    values = [column[row] for row in np.flatnonzero(unread).tolist()]
-    absent[unread] = [value in (None, "") for value in values]
-    ambiguous[unread] = [
-        not stream.time_format and isinstance(value, str) and order_shown(value) == "either" for value in values
-    ]
+    absent = unread & _is_blank(column)
     if TIME in columns:  # the envelope's own timestamp stands in
-        time[absent] = parse_times([columns[TIME][row] for row in np.flatnonzero(absent).tolist()], stream.timezone)
-        unread = time == NO_TIME
+        time[absent] = parse_times(_take(columns[TIME], np.flatnonzero(absent)), stream.timezone)
+        if not (unread := time == NO_TIME).any():
+            return time
+    ambiguous = unread & ~absent
+    ambiguous[ambiguous] = [
+        not stream.time_format and isinstance(value, str) and order_shown(value) == "either"
+        for value in _take(column, np.flatnonzero(ambiguous))
+    ]
+    name = " and ".join(stream.times)
     lack = f"{name!r} has no value" if name else "the record has no timestamp; set `time` to a field"
     row_filter.drop(absent & unread, "missing_time", lambda _: lack)
     remedy = 'set time_format = "day-first" or "month-first"'
@@ -161,7 +177,7 @@ def join_times(days: Column, clocks: Column) -> list[Any]:
 def _numbers(stream: Stream, columns: Mapping[str, Column], row_filter: _RowFilter) -> NDArray[np.float64]:
     """A bad value costs only itself: the row's other channels are kept."""
     names = stream.pivot[1:] or stream.channels  # a pivot is the field with the channel's name, then the value's
-    sensor = _labels(columns[stream.pivot[0]]) if stream.pivot else None
+    sensor = parse_categories(columns[stream.pivot[0]]) if stream.pivot else None
     numbers = np.empty((len(row_filter.keep), len(names)))
     for position, name in enumerate(names):
         if sensor is not None and isinstance(stream.missing, dict):
@@ -169,10 +185,10 @@ def _numbers(stream: Stream, columns: Mapping[str, Column], row_filter: _RowFilt
         else:
             parsed = parse_numbers(columns[name], stream.decimal, stream.markers(name))
         numbers[:, position], unread, not_finite = parsed
-        row_filter.report(unread, "bad_number", partial(_complaint, name, columns[name], "a number; see `missing`"))
-        row_filter.report(
-            not_finite, "not_finite", partial(_complaint, name, columns[name], f"a number within ±{LARGEST:g}")
-        )
+        if unread or not_finite:
+            complaint = partial(_complaint, name, columns[name])
+            row_filter.report(unread, "bad_number", partial(complaint, "a number; see `missing`"))
+            row_filter.report(not_finite, "not_finite", partial(complaint, f"a number within ±{LARGEST:g}"))
     if sensor is not None:
         chosen = np.array([[value == name for name in stream.channels] for value in sensor.values], np.bool_)
         numbers = np.where(chosen.reshape(-1, len(stream.channels))[sensor.codes], numbers, np.nan)
@@ -191,7 +207,7 @@ def _parse_by_channel(
     groups = np.array([code if name in missing else -1 for code, name in enumerate(sensor.values)])[sensor.codes]
     for group in np.unique(groups).tolist():
         rows = np.flatnonzero(groups == group)
-        own = column.take(rows) if isinstance(column, Spans) else [column[row] for row in rows.tolist()]
+        own = _take(column, rows)
         values[rows], own_unread, own_not_finite = parse_numbers(
             own, decimal, missing[sensor.values[group]] if group >= 0 else ()
         )
@@ -202,35 +218,3 @@ def _parse_by_channel(
 
 def _complaint(name: str, column: Column, wanted: str, row: int) -> str:
     return f"{name!r} is {column[row]!r:.80}, which is not {wanted}"
-
-
-def _labels(column: Column, missing: Collection[float | str] = ()) -> Labels:
-    if isinstance(column, Spans):
-        codes, distinct = column.distinct()
-    elif set(map(type, column)) <= {str, type(None)}:
-        codes, distinct = (raw := Labels.of(column)).codes, raw.values
-    else:  # 1, 1.0 and true would be one dictionary key
-        codes = np.arange(len(column), dtype=np.int32)
-        distinct = list(column)
-    texts = list(map(_spell, distinct))
-    if markers := set(map(_spell, missing)):
-        texts = [MISSING if text in markers else text for text in texts]
-    spelt = Labels.of(texts)
-    return Labels(spelt.codes[codes], spelt.values)
-
-
-def _spell(value: object) -> str:
-    """A value as a category: the text that a CSV file would hold."""
-    if isinstance(value, str):
-        return (
-            value.strip()
-            if value.isascii() and "\0" not in value
-            else unicodedata.normalize("NFC", value.strip().translate(_UNSTORABLE))
-        )
-    if value is None:
-        return MISSING
-    if isinstance(value, bool):
-        return "true" if value else "false"
-    if isinstance(value, int | float):
-        return repr(value + 0)
-    return _NESTED if isinstance(value, dict | list) else value.hex() if isinstance(value, bytes) else str(value)

@@ -1,6 +1,6 @@
-"""Records in any format to a batch. Plain JSON takes the compiled scanner, and all else the plain route."""
+"""Records in any format to a batch, through a compiled scanner where one will do."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
@@ -12,12 +12,12 @@ from regimewatch.pipeline.core.batch import Batch, Reject
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.formats import limits
 from regimewatch.pipeline.formats.limits import UnusableError
-from regimewatch.pipeline.formats.records.columns import Decoded, to_batch, wanted_fields
+from regimewatch.pipeline.formats.records.columns import Decoded, has_any, to_batch, wanted_fields
 from regimewatch.pipeline.formats.records.documents import read_documents
-from regimewatch.pipeline.formats.records.envelopes import DEVICE, MARKS, TIME, Event, Unwrapper, lookup
-from regimewatch.pipeline.formats.records.json_scanner import Scanner
+from regimewatch.pipeline.formats.records.envelopes import DEVICE, TIME, Event, Unwrapper, lookup
 from regimewatch.pipeline.formats.records.leads import leads_of
-from regimewatch.pipeline.formats.values.spans import NULL, Column, Spans
+from regimewatch.pipeline.formats.records.routes import Found, LineRoute, Route, routes_for
+from regimewatch.pipeline.formats.values.spans import NULL, Column
 from regimewatch.pipeline.formats.values.times import NO_TIME
 from regimewatch.schemas.durations import MILLISECOND
 from regimewatch.schemas.errors import suggest
@@ -29,6 +29,8 @@ HEADER_PREFIX = "@header."
 """Before a header's name, it makes a field name that stands for that header."""
 SCHEMA_HEADER = "__value_schema_id"
 """The header that may carry a Schema Registry id in place of the value's frame."""
+CLOUDEVENTS_PREFIX = "ce_"
+"""Of the headers that hold a CloudEvent's attributes in binary mode."""
 
 Integers = NDArray[np.int64]
 Headers = list[tuple[str, bytes | None]]
@@ -70,7 +72,11 @@ class EventReader:
         headers: Headers = (carrier and carrier.headers()) or []
         stamp = _timestamp_ms(carrier) if carrier else -1
         # CloudEvents in binary mode.
-        outer: Event = {name[3:]: _text(text) for name, text in headers if name.startswith("ce_")}
+        outer: Event = {
+            name.removeprefix(CLOUDEVENTS_PREFIX): _text(text)
+            for name, text in headers
+            if name.startswith(CLOUDEVENTS_PREFIX)
+        }
         if "time" in outer:
             outer[TIME] = outer["time"]
         framed = value[:1] in (b"\0", b"\1") or any(name == SCHEMA_HEADER for name, _ in headers)
@@ -90,19 +96,17 @@ class EventReader:
 class Records:
     """Decodes a stream's records into a batch of columns, and a reject for each record that cannot be used.
 
-    `decode` first runs the compiled scanner, which finds the configured fields in plain JSON without building objects.
-    Records that it declines, or that may be in an envelope, go through `decode_plainly`, which knows every format.
-    Both routes end in `to_batch`, so they agree on what a value means.
+    `decode` first runs the compiled scanners, which find the configured fields in plain JSON and in line protocol
+    without building objects. Records that they decline, or that may be in an envelope, go through `decode_plainly`,
+    which knows every format. All routes end in `to_batch`, so they agree on what a value means.
     """
 
     def __init__(self, stream: Stream, registry: Registry | None = None) -> None:
         self._stream = stream
         self._fields = wanted_fields(stream)
-        self._values = stream.pivot or stream.fields
-        self.reader = EventReader(stream.format, self._values, registry)
+        self.reader = EventReader(stream.format, stream.pivot or stream.fields, registry)
         self._carried = [name for name in self._fields if name == KAFKA_KEY or name.startswith(HEADER_PREFIX)]
-        self._marks = [] if stream.format == "json" else [mark for mark in MARKS if mark not in self._fields]
-        self._scanner = Scanner([path for name in (*self._fields, *self._marks) for path in _paths(name)])
+        self._routes = routes_for(stream, self._carried)
 
     def decode(self, values: Sequence[bytes | None], origin: Integers, carriers: Sequence[Carrier] = ()) -> Decoded:
         decoded = self._decode(values, origin, carriers)
@@ -112,32 +116,38 @@ class Records:
         return replace(decoded, batch=replace(decoded.batch, leads=leads))
 
     def _decode(self, values: Sequence[bytes | None], origin: Integers, carriers: Sequence[Carrier]) -> Decoded:
-        records, found = self._scanner.scan(*_joined(values))
-        spans = {name: _either(*map(found.__getitem__, _paths(name))) for name in (*self._fields, *self._marks)}
-        declined = np.bincount(records, minlength=len(values)) == 0
-        declined[self._doubtful(records, spans, carriers)] = True
-        if declined.any():
-            kept = ~declined[records]
-            records = records[kept]
-            spans = {name: spans[name].take(kept) for name in self._fields}
+        parts = []
+        data, ends = _joined(values)
+        for route in self._routes:
+            # A scanner is neither run nor compiled for a topic that has another format.
+            if not route.scanner.may_take(data, ends) or not len((found := route.find(data, ends)).records):
+                continue
+            is_declined = _declined(route, found, len(origin), carriers)
+            declined = np.flatnonzero(is_declined).tolist()
+            decoded = self._decode_found(
+                found.take(~is_declined[found.records]) if declined else found, origin, carriers
+            )
+            parts.append(decoded)
+            if not declined:
+                return _merged(parts)
+            values, origin = [values[at] for at in declined], origin[declined]
+            carriers = carriers and [carriers[at] for at in declined]
+            data, ends = _joined(values)
+        return _merged([*parts, self.decode_plainly(values, origin, carriers)])
+
+    def _decode_found(self, found: Found, origin: Integers, carriers: Sequence[Carrier]) -> Decoded:
+        records, spans = found.records, found.columns
         columns: dict[str, Column] = dict(spans)
         for name in self._carried if carriers else ():
             given = [_carried(carriers[at], name) for at in records.tolist()]
             columns[name] = [own if own is not None else other for own, other in zip(spans[name], given, strict=True)]
         times = None
         if not self._stream.time:
-            stamps = np.array([carrier.timestamp()[1] for carrier in carriers] or [-1] * len(values), np.int64)
+            stamps = np.array([carrier.timestamp()[1] for carrier in carriers] or [-1] * len(origin), np.int64)
             times = np.where((stamps < 0) | (stamps >= _MAX_TIMESTAMP_MS), NO_TIME, stamps * 1000)[records]
-        quick = to_batch(self._stream, columns, origin[records], [], times)
-        if not declined.any():
-            return quick
-        others = np.flatnonzero(declined).tolist()
-        rest = self.decode_plainly(
-            [values[at] for at in others], origin[others], carriers and [carriers[at] for at in others]
-        )
-        rows = Batch.concat([quick.batch, rest.batch])
-        rejects = sorted(quick.rejects + rest.rejects, key=lambda reject: reject.origin)
-        return Decoded(rows.take(np.argsort(rows.origin, kind="stable")), rejects, quick.seen | rest.seen)
+            if TIME in spans:
+                times[spans[TIME].kinds > NULL] = NO_TIME  # a point's own timestamp comes first
+        return self._with_envelope_time(to_batch(self._stream, columns, origin[records], [], times), columns)
 
     def decode_plainly(
         self, values: Sequence[bytes | None], origin: Integers, carriers: Sequence[Carrier] = ()
@@ -152,8 +162,13 @@ class Records:
             if problem:
                 rejects.append(Reject(int(origin[at]), problem.cause, problem.detail))
         columns = {name: [lookup(event, name) for event in events] for name in (*self._fields, TIME)}
-        decoded = to_batch(self._stream, columns, origin.repeat(sizes), rejects)
-        return replace(decoded, seen=decoded.seen | {*self._stream.times}) if any(columns[TIME]) else decoded
+        return self._with_envelope_time(to_batch(self._stream, columns, origin.repeat(sizes), rejects), columns)
+
+    def _with_envelope_time(self, decoded: Decoded, columns: Mapping[str, Column]) -> Decoded:
+        """An envelope's own timestamp counts as a sight of the `time` field."""
+        if not has_any(columns.get(TIME, ())):
+            return decoded
+        return replace(decoded, seen=decoded.seen | {*self._stream.times})
 
     def presence(
         self, decoded: Decoded, values: Sequence[bytes | None], carriers: Sequence[Carrier]
@@ -166,23 +181,6 @@ class Records:
             )
             names = [name[:80] for event in events for name in field_names(event)][:200]
         return {name: None if name in decoded.seen else suggest(name, names) for name in self._fields}
-
-    def _doubtful(self, records: Integers, spans: dict[str, Spans], carriers: Sequence[Carrier]) -> Integers:
-        """Records that are valid JSON, but may be more than plain events."""
-        absent = {name: spans[name].kinds <= NULL for name in self._fields if name not in self._carried}
-        doubt = np.zeros(len(records), np.bool_)
-        if self._stream.format != "json":
-            doubt |= np.logical_and.reduce([absent.get(name, doubt) for name in self._values])
-        for mark in self._marks:
-            # SenML's short names are common in plain events, so they only count in an array with fields amiss.
-            marked = spans[mark].kinds > 0
-            doubt |= marked if len(mark) > 2 else marked & np.logical_or.reduce([doubt, *absent.values()])
-        if carriers:  # CloudEvents' headers may hold what the value lacks
-            lacking = np.logical_or.reduce([doubt | (not self._stream.time), *absent.values()]) & ~doubt
-            for row in np.flatnonzero(lacking).tolist():
-                headers = carriers[records[row]].headers()
-                doubt[row] = bool(headers) and any(name.startswith("ce_") for name, _ in headers)
-        return records[doubt]
 
     def _complete(self, event: Event, carrier: Carrier | None) -> Event:
         """Adds what Kafka or the envelope can stand in for."""
@@ -212,8 +210,27 @@ def field_names(event: Event, prefix: str = "") -> Iterator[str]:
             yield prefix + name
 
 
-def _paths(name: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    return (name,), tuple(name.split("."))
+def _merged(parts: Sequence[Decoded]) -> Decoded:
+    if len(parts) == 1:
+        return parts[0]
+    rows = Batch.concat([part.batch for part in parts])
+    rejects = sorted((reject for part in parts for reject in part.rejects), key=lambda reject: reject.origin)
+    seen = {name for part in parts for name in part.seen}
+    return Decoded(rows.take(np.argsort(rows.origin, kind="stable")), rejects, seen)
+
+
+def _declined(route: Route, found: Found, count: int, carriers: Sequence[Carrier]) -> NDArray[np.bool_]:
+    """Of `count` records, those that the route did not take beyond doubt."""
+    is_declined = np.ones(count, np.bool_)
+    is_declined[found.records] = False
+    is_declined[found.records[found.doubtful]] = True
+    if carriers:
+        # A schema's id leaves JSON as it is, but what looks like a point may then be Avro or Protobuf.
+        telling = (CLOUDEVENTS_PREFIX, SCHEMA_HEADER) if isinstance(route, LineRoute) else CLOUDEVENTS_PREFIX
+        for at in np.flatnonzero(np.bincount(found.records[found.open_to_headers])).tolist():
+            if (headers := carriers[at].headers()) and any(name.startswith(telling) for name, _ in headers):
+                is_declined[at] = True
+    return is_declined
 
 
 def _text(value: bytes | None) -> str | None:
@@ -260,11 +277,3 @@ def _is_text(data: bytes) -> bool:
         return data.isascii() or bool(data.decode())
     except UnicodeDecodeError:
         return False
-
-
-def _either(first: Spans, second: Spans) -> Spans:
-    if first is second:
-        return first
-    given = first.kinds > NULL
-    starts, ends = np.where(given, first.starts, second.starts), np.where(given, first.ends, second.ends)
-    return Spans(first.data, starts, ends, np.where(given, first.kinds, second.kinds))

@@ -22,7 +22,9 @@ def leads_of(rows: Batch, origin: Integers, timestamps: Callable[[Integers], Int
         records = np.arange(len(origin))
     else:
         order = np.argsort(origin, kind="stable")
-        records = order[np.searchsorted(origin, rows.origin, sorter=order)]
+        firsts = np.flatnonzero(np.diff(rows.origin, prepend=-1))  # a record's rows are looked up together
+        records = order[np.searchsorted(origin, rows.origin[firsts], sorter=order)]
+        records = records.repeat(np.diff(firsts, append=len(rows)))
     leads = np.zeros(len(rows), np.int32)
     unsure = np.flatnonzero(rows.time - _earliest(origin, timestamps)[records] >= MIN_LEAD)
     if len(unsure):

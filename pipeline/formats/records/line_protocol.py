@@ -15,7 +15,7 @@ _TAG = re.compile(rf",({_NAME})=((?:{_NAME}|=)++)")
 _FIELD = re.compile(rf"({_NAME})=({_VALUE}),?")
 _FLOAT = re.compile(r"[-+]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++)?+")
 _WHOLE = re.compile(r"-?[0-9]{1,19}i|[0-9]{1,20}u")
-_TRUTH = dict.fromkeys(("t", "T", "true", "True", "TRUE"), True) | dict.fromkeys(
+TRUTH = dict.fromkeys(("t", "T", "true", "True", "TRUE"), True) | dict.fromkeys(
     ("f", "F", "false", "False", "FALSE"), False
 )
 
@@ -43,6 +43,6 @@ def _value(text: str) -> object:
         return float(text)
     if _WHOLE.fullmatch(text):
         return int(text[:-1])
-    if text not in _TRUTH:
+    if text not in TRUTH:
         raise UnusableError("bad_line", f"{text!r:.80} is not a field value of line protocol")
-    return _TRUTH[text]
+    return TRUTH[text]

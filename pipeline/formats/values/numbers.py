@@ -44,9 +44,12 @@ def parse_numbers(column: Column, decimal: str | None = None, missing: Collectio
     """`decimal` is the decimal mark, and `missing` holds the markers that stand for no reading."""
     if isinstance(column, Spans):
         values = parse_decimals(*column.arrays, ord(decimal or "."))
-        given = (column.kinds > NULL) & ((column.ends > column.starts) | (column.kinds == NESTED))
-        rows = np.flatnonzero(np.isnan(values) & given)
-        unread, not_finite = list[int](), list[int]()
+        rows = np.isnan(values).nonzero()[0]
+        if len(rows):
+            kinds = column.kinds[rows]
+            rows = rows[(kinds > NULL) & ((column.ends[rows] > column.starts[rows]) | (kinds == NESTED))]
+        unread: list[int] = []
+        not_finite: list[int] = []
         if len(rows):
             codes, distinct = column.take(rows).distinct()  # a switch has few words, and each is read once
             numbers, *flawed = _parse_each(distinct, decimal, missing)

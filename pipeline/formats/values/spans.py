@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.jit import kernel
+from regimewatch.pipeline.formats.values.vectors import WORD_BYTES, word
 
 ABSENT, NULL, TEXT, ESCAPED, LITERAL, NESTED = range(6)
 """Text stands without its quotes. ESCAPED is JSON text with a backslash, and LITERAL a JSON number or boolean."""
 
 Bytes = NDArray[np.uint8]
 Places = NDArray[np.int32]
-_FNV_PRIME = 0x100000001B3
-"""The multiplier of the 64-bit FNV-1a hash."""
 _FIBONACCI_MULTIPLIER = 0x9E3779B97F4A7C15
 """2**64 over the golden ratio, which spreads a hash over the table."""
 
@@ -38,6 +37,11 @@ class Spans:
         ends = np.cumsum(lengths + 1, dtype=np.int32) - 1
         return cls(b"\0".join(encoded) + b"\0", ends - lengths, ends, np.full(len(ends), TEXT, np.uint8))
 
+    @classmethod
+    def absent(cls, rows: int) -> "Spans":
+        places = np.zeros(rows, np.int32)
+        return cls(b"\0", places, places, np.zeros(rows, np.uint8))
+
     def __len__(self) -> int:
         return len(self.starts)
 
@@ -56,8 +60,15 @@ class Spans:
 
     def distinct(self) -> tuple[NDArray[np.int32], list[Any]]:
         """Each row's position in a list of the values that are written differently."""
-        codes, firsts = _distinct(*self.arrays)
-        return codes, list(self.take(firsts))
+        codes, firsts = self.grouped()
+        return codes, list(firsts)
+
+    def grouped(self) -> tuple[NDArray[np.int32], "Spans"]:
+        """As `distinct`, with the values still as spans."""
+        table = np.zeros(2 << len(self).bit_length(), np.int32)
+        codes, firsts = np.empty(len(self), np.int32), np.empty(len(self), np.int64)
+        found = _group(*self.arrays, table, codes, firsts)
+        return codes, self.take(firsts[:found])
 
     def _value(self, start: int, end: int, kind: int) -> Any:
         if kind == TEXT:
@@ -73,29 +84,34 @@ Column = Spans | Sequence[Any]
 
 
 @kernel
-def _distinct(data: Bytes, starts: Places, ends: Places, kinds: Bytes) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-    size = 16
-    while size < 2 * len(starts):
-        size *= 2
-    table = np.zeros(size, np.int32)  # a code plus one, by open addressing
-    codes = np.empty(len(starts), np.int32)
-    firsts = np.empty(len(starts), np.int32)
+def _group(
+    data: Bytes, starts: Places, ends: Places, kinds: Bytes, table: Places, codes: Places, firsts: NDArray[np.int64]
+) -> int:
+    """Fills in `codes` and the first row of each, and counts them. `table` is a hash table of each code plus one."""
+    u = np.uint64  # unsigned positions spare the check for a negative index
+    mask = u(len(table) - 1)
     found = 0
     for row in range(len(starts)):
-        start, length, digest = starts[row], ends[row] - starts[row], np.uint64(kinds[row])
-        for at in range(length):
-            digest = (digest ^ np.uint64(data[np.uint32(start + at)])) * np.uint64(_FNV_PRIME)
-        slot = np.int64((digest * np.uint64(_FIBONACCI_MULTIPLIER)) >> np.uint64(33)) & (size - 1)
+        start = starts[row]
+        length = ends[row] - start
+        digest = u(kinds[row])
+        for at in range(0, length, WORD_BYTES):
+            digest ^= word(data, start + at, length - at)
+            digest = (digest ^ (digest >> u(32))) * u(_FIBONACCI_MULTIPLIER)
+        slot = (digest >> u(32)) & mask
         while table[slot]:
-            first, same = firsts[table[slot] - 1], 0
+            first = u(firsts[u(table[slot] - 1)])
             if ends[first] - starts[first] == length and kinds[first] == kinds[row]:
-                while same < length and data[np.uint32(starts[first] + same)] == data[np.uint32(start + same)]:
-                    same += 1
-                if same == length:
+                at = 0
+                other = starts[first]
+                while at < length and word(data, other + at, length - at) == word(data, start + at, length - at):
+                    at += WORD_BYTES
+                if at >= length:
                     break
-            slot = (slot + 1) & (size - 1)
+            slot = (slot + u(1)) & mask
         if not table[slot]:
-            firsts[found], found = row, found + 1
+            firsts[found] = row
+            found += 1
             table[slot] = found
         codes[row] = table[slot] - 1
-    return codes, firsts[:found]
+    return found

@@ -86,6 +86,8 @@ def _read(value: object, form: str | None) -> datetime | int:
 
 def _from_spans(column: Spans, timezone: str | None) -> NDArray[np.int64]:
     times, status = parse_spans(*column.arrays)
+    if (status == WHOLE).all():
+        return _from_numbers(times)
     if timezone and (naive := (status == NAIVE) & (times >= _EARLIEST) & (times < _LATEST)).any():
         times[naive] = from_local(times[naive], timezone)
     if (whole := status == WHOLE).any():
@@ -97,9 +99,17 @@ def _from_spans(column: Spans, timezone: str | None) -> NDArray[np.int64]:
 
 def _from_numbers(numbers: NDArray[Any]) -> NDArray[np.int64]:
     times = np.full(len(numbers), NO_TIME)
-    if numbers.dtype not in (np.int64, np.float64):
+    if numbers.dtype not in (np.int64, np.float64) or not len(numbers):
         return times
     if numbers.dtype == np.int64:
+        least, most = int(numbers.min()), int(numbers.max())
+        for bound, scale in _UNITS:
+            if least >= 0 and most < bound:  # all have one unit, as is usual
+                return np.asarray(numbers * scale)
+            if least < bound:
+                break
+        else:
+            return np.asarray(numbers // 1000)
         times = np.where(numbers >= 0, numbers // 1000, NO_TIME)
     for bound, scale in reversed(_UNITS):
         if (rows := (numbers >= 0) & (numbers < bound)).any():
