@@ -93,7 +93,7 @@ class StageAgent:
     async def feed(self, runner: "_Runner", context: WorkerContext) -> None:
         """Fetches a batch, waits until the agent has handled it, and so on until the worker stops."""
         try:
-            while not context.stopping.is_set() and len(context.stopped) < len(context.layouts):
+            while context.is_working:
                 if (batch := await runner.fetch()) is None:
                     continue
                 handover: Any = _Handover(batch, runner.handle, asyncio.get_running_loop().create_future())
@@ -126,22 +126,31 @@ class _Runner:
         self._next_warning = 0.0
 
     def fetch(self) -> "asyncio.Future[Sequence[Any] | None]":
-        return self._submit(self._stage.fetch)
+        """An empty batch is handled at once: to hand it to the agent would be most of what an idle worker does."""
 
-    def handle(self, batch: Sequence[Any]) -> "asyncio.Future[None]":
-        def step() -> None:
-            self._stage.handle(batch)
-            self._backoff /= 2
-            self._heartbeat.beat()
-            if time.monotonic() >= self._next_probe and not self._context.stopping.is_set():
-                self._probe()
+        def step() -> Sequence[Any] | None:
+            while self._context.is_working:
+                if batch := self._stage.fetch():
+                    return batch
+                self._handle(batch)
+            return None
 
         return self._submit(step)
+
+    def handle(self, batch: Sequence[Any]) -> "asyncio.Future[None]":
+        return self._submit(partial(self._handle, batch))
 
     async def close(self) -> None:
         await self._submit(self._stage.close)
         self._thread.close()
         self._heartbeat.has_ended = True
+
+    def _handle(self, batch: Sequence[Any]) -> None:
+        self._stage.handle(batch)
+        self._backoff /= 2
+        self._heartbeat.beat()
+        if time.monotonic() >= self._next_probe and not self._context.stopping.is_set():
+            self._probe()
 
     def _probe(self) -> None:
         """Progress is a while without a failure, after which no work is stuck. A client can be stuck and not fail."""

@@ -10,18 +10,20 @@ from regimewatch.agents.kafka.clients import Cluster, refusal
 from regimewatch.agents.kafka.layout import Layout, next_token, shard_count
 from regimewatch.agents.kafka.topics import OUTPUTS, blocks_topic, ensure_blocks_topic, ensure_output_topic
 from regimewatch.agents.stages.stage import announce_fault
+from regimewatch.agents.store.conversion import convert_checkpoints
 from regimewatch.agents.store.coordinator import Coordinator
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.faults import record_fault
 from regimewatch.agents.store.outbox import Mark
 from regimewatch.agents.store.shards import by_partition, new_commit_id
+from regimewatch.pipeline.core.progress import Progress
 from regimewatch.pipeline.engine.plan import Plan, shape_change
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.tables import publishers, replayed, shards, stalls, streams
 
 
-def prepare(config: Config, cluster: Cluster, database: Database) -> list[Layout]:
+def prepare(config: Config, cluster: Cluster, database: Database, progress: Progress = lambda *_: None) -> list[Layout]:
     plans = [Plan.of(name, stream) for name, stream in config.streams.items()]
     with database.exclusively() as connection:
         database.migrate(connection)
@@ -35,9 +37,12 @@ def prepare(config: Config, cluster: Cluster, database: Database) -> list[Layout
             connection.execute(delete(stalls))  # a worker that is still stalled says so again
             for plan in plans:
                 Coordinator(database, plan).register(connection)
-            return [_register(config, cluster, connection, plan, marks) for plan in plans]
+            layouts = [_register(config, cluster, connection, plan, marks) for plan in plans]
     except KafkaException as error:
         raise refusal(error) from None
+    for layout in layouts:
+        convert_checkpoints(database, layout.plan, progress)
+    return layouts
 
 
 def _register(config: Config, cluster: Cluster, connection: Connection, plan: Plan, marks: dict[str, Mark]) -> Layout:
@@ -50,6 +55,7 @@ def _register(config: Config, cluster: Cluster, connection: Connection, plan: Pl
     source, blocks = config.source(name), blocks_topic(config, name)
     row: dict[str, Any] = {
         "shape": plan.shape(),
+        "log_settings": (stored.log_settings if stored else {}) | {plan.digest: plan.settings},
         "source_id": cluster.ensure_topic(source),
         "blocks_id": ensure_blocks_topic(cluster, blocks, count),
     }

@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from functools import partial
 
 import faust
@@ -27,6 +27,7 @@ from regimewatch.agents.stages.publish import PublishStage
 from regimewatch.agents.stages.stage import Stage, WorkerContext
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.watchdog import Watchdog
+from regimewatch.pipeline.core.progress import Progress
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import RegimewatchError, ServiceError, StateError
 
@@ -36,6 +37,12 @@ _PARTING_SECONDS = 10
 _RETRY_SECONDS = 2
 _SETTLING_SECONDS = 15
 """A broker that has just started has no coordinator for groups yet."""
+
+ShowProgress = Callable[[], AbstractContextManager[Progress]]
+
+
+def _unseen() -> AbstractContextManager[Progress]:
+    return nullcontext(lambda *_: None)
 
 
 class Worker:
@@ -62,14 +69,16 @@ class Worker:
         self._stages: dict[str, Stage] = {}
 
     @contextmanager
-    def connect(self) -> Iterator[WorkerContext]:
+    def connect(self, show_progress: ShowProgress = _unseen) -> Iterator[WorkerContext]:
         """Blocks, and fails if a service cannot be used."""
         config = self._config
         cluster = Cluster(config.kafka)
         with ExitStack() as stack:
             database = stack.enter_context(closing(Database(config)))
             stack.enter_context(database.reporting())
-            context = WorkerContext(config, cluster, database, prepare(config, cluster, database))
+            with show_progress() as progress:
+                context = WorkerContext(config, cluster, database, prepare(config, cluster, database, progress))
+            stack.enter_context(context.wakeups.listening(database))
             self._make_stages(context)
             if self._listen:
                 stack.enter_context(endpoints(context, self._listen))
@@ -128,7 +137,9 @@ class Worker:
                 time.sleep(0.2)
 
 
-def run_worker(config: Config, *, drain: bool = False, listen: str | None = None) -> None:
+def run_worker(
+    config: Config, *, drain: bool = False, listen: str | None = None, show_progress: ShowProgress = _unseen
+) -> None:
     """Runs until a signal comes, a stage fails, or with `drain` the input ends."""
 
     async def serve(context: WorkerContext) -> None:
@@ -145,7 +156,7 @@ def run_worker(config: Config, *, drain: bool = False, listen: str | None = None
         runner.get_loop()  # Faust's objects take the current loop when they are made
         app = StandaloneApp(config.name)
         worker = Worker(app, config, drain=drain, listen=listen)
-        with worker.connect() as context:
+        with worker.connect(show_progress) as context:
             runner.run(serve(context))
     if drain and not context.drained.is_set():
         raise RegimewatchError("Stopped before the input was drained. Run again to go on from here.")

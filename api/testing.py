@@ -147,7 +147,7 @@ def _runs(stream: Stream, cuts: list[int]) -> Iterator[Windows]:
     for first, end in pairwise([0, *cuts, _LENGTH]):
         windower.add(rows.take((number >= first) & (number < end)), 0)
         clocks = np.full(len(windower.keys), _START + end * stream.window)
-        for _, windows in windower.close(clocks, caught_up=False).runs:
+        for _, windows in windower.tensors(windower.close(clocks, caught_up=False)):
             if isinstance(windows, SensorWindows):  # a window of error codes
                 is_blank = (windows.starts - _START) // stream.window == _BLANK
                 windows.values[is_blank.repeat(np.diff(windows.bounds))] = np.nan

@@ -1,12 +1,14 @@
 """The command line. Each command imports what it needs when it runs, so that the others start quickly."""
 
 import signal
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import msgspec
 import typer
 
+from regimewatch.console.progress import progress_in_log
 from regimewatch.console.runtime import exit_process, tune_process
 from regimewatch.console.terminal import report_failure, start_logging
 from regimewatch.schemas import config as configuration
@@ -96,7 +98,7 @@ def run(
     settings = _load(context, config).only(stream)
     from regimewatch.agents.worker import run_worker
 
-    run_worker(settings, drain=drain, listen=listen)
+    run_worker(settings, drain=drain, listen=listen, show_progress=partial(progress_in_log, as_json=json_logs))
 
 
 @app.command()

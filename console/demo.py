@@ -10,6 +10,7 @@ import textwrap
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import msgspec
 from sqlalchemy import text
@@ -28,6 +29,7 @@ from regimewatch.console.terminal import note
 from regimewatch.console.web.server import serving
 from regimewatch.deploy.local import LocalServices
 from regimewatch.pipeline.backtest.backtest import Backtest
+from regimewatch.pipeline.engine.monitor import Monitor
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.config import Config
@@ -66,17 +68,19 @@ def run_demo(*, keep: bool) -> None:
 
 def _compile(directory: Path) -> None:
     """A first run compiles the kernels. Scanning a few records does so on another core, while Kafka starts."""
-    scans = [
-        subprocess.Popen(
-            [sys.executable, "-m", "regimewatch.console", "scan", str(path), "--stream", stream],
-            cwd=directory,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
-        for stream, path in demo_data.write_samples(directory).items()
-    ]
-    for scan in scans:
-        scan.wait()
+    samples = demo_data.write_samples(directory).items()
+    commands = [["-m", "regimewatch.console", "scan", str(path), "--stream", stream] for stream, path in samples]
+    commands.append(["-c", f"import {__name__} as demo; demo.compile_checkpoints()"])
+    quiet: dict[str, Any] = {"cwd": directory, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    for process in [subprocess.Popen([sys.executable, *command], **quiet) for command in commands]:
+        process.wait()
+
+
+def compile_checkpoints() -> None:
+    """A scan stores no models."""
+    for name, stream in configuration.parse(demo_data.CONFIG).streams.items():
+        monitor = Monitor(Plan.of(name, stream), "")
+        monitor.load(monitor.dump())
 
 
 def _start(services: LocalServices) -> ServiceError | None:

@@ -20,8 +20,11 @@ from sqlalchemy import (
 )
 from sqlalchemy.dialects.postgresql import ARRAY, JSON, JSONB
 
-REVISION = "0003"
+REVISION = "0004"
 """The newest migration."""
+
+SHARD_PAGES = 2**26
+"""The page numbers that each shard has to itself."""
 
 metadata = MetaData()
 _TIME = DateTime(timezone=True)
@@ -45,6 +48,11 @@ def _zero(name: str) -> Column[Any]:
 
 def _serial(name: str) -> Column[Any]:
     return Column(name, BigInteger, Identity(), primary_key=True)
+
+
+def _score_columns() -> list[Column[Any]]:
+    names = _required("stream"), _required("key"), _required("detector")
+    return [*names, _required("window_start", _TIME), _required("window_end", _TIME), Column("score", Double)]
 
 
 def _stored_at() -> Column[Any]:
@@ -166,19 +174,8 @@ actions = Table(
     Index("actions_incident", "incident_id"),
 )
 
-window_scores = Table(
-    "window_scores",
-    metadata,
-    _required("stream"),
-    _required("key"),
-    _required("detector"),
-    _required("window_start", _TIME),
-    _required("window_end", _TIME),
-    Column("score", Double),
-    _stored_at(),
-    Index("window_scores_key", "stream", "key", "window_start"),
-    Index("window_scores_age", "stored_at"),
-)
+# A view of `single_scores` and `bulk_scores`.
+window_scores = Table("window_scores", MetaData(), *_score_columns(), _stored_at())
 
 labels = Table(
     "labels",
@@ -206,6 +203,8 @@ streams = Table(
     _required("source_id"),  # Kafka's ids of the two topics, which change when a topic is made again
     _required("blocks_id"),
     _empty("starts"),  # where each source partition began when the token was made
+    _empty("log_settings"),  # those under which `window_log` was written, by their digest
+    Column("convert_from", Text),  # checkpoints from this key on may still have the first format
 )
 
 shards = Table(
@@ -228,6 +227,7 @@ shards = Table(
     _zero("without_record"),  # source offsets of transaction markers, and of aborted or compacted records
     _zero("needed_grace"),  # the longest that a late record has needed, in microseconds
     _empty("settled"),  # it has closed every window that the records before these offsets allow
+    Column("first_page", BigInteger, Identity(increment=SHARD_PAGES), nullable=False),  # a reset gives a new one
 )
 
 checkpoints = Table(
@@ -244,6 +244,69 @@ checkpoints = Table(
     _required("state", LargeBinary),
     Column("retired", Boolean, nullable=False, server_default=text("false")),
     _stored_at(),
+    Column("number", Integer),  # in its shard; null until it closes a window
+    Column("snapshot_windows", BigInteger),  # those that `state` has seen, if the others may be in `window_log`
+)
+
+# Rows in bulk belong to a page of 64 keys, and their `members` have a bit for each key that they hold.
+key_places = Table(
+    "key_places",
+    metadata,
+    _required("stream"),
+    _required("key"),
+    _key("page", BigInteger),
+    _key("bit", Integer),
+    Index("key_places_key", "stream", "key"),
+)
+
+window_log = Table(
+    "window_log",
+    metadata,
+    _key("page", BigInteger),
+    _serial("position"),
+    _required("members", BigInteger),
+    _required("settings"),
+    _required("data", LargeBinary),
+)
+
+bulk_scores = Table(
+    "bulk_scores",
+    metadata,
+    _required("page", BigInteger),
+    _required("members", BigInteger),
+    _required("detector"),
+    _required("window_start", _TIME),
+    _required("window_end", _TIME),
+    _required("scores", ARRAY(Double)),  # one for each member; NaN stands for null
+    _stored_at(),
+    Index("bulk_scores_page", "page", "window_start"),
+    Index("bulk_scores_age", "stored_at"),
+    postgresql_partition_by="RANGE (stored_at)",
+)
+
+bulk_windows = Table(
+    "bulk_windows",
+    metadata,
+    _required("page", BigInteger),
+    _required("members", BigInteger),
+    _required("started_at", _TIME),
+    _required("ended_at", _TIME),
+    _required("size", Integer),  # of `data`, before it was compressed
+    _required("data", LargeBinary),
+    _stored_at(),
+    Index("bulk_windows_page", "page", "ended_at"),
+    Index("bulk_windows_age", "stored_at"),
+    postgresql_partition_by="RANGE (stored_at)",
+)
+
+# Scores from before revision 0004, until they expire.
+single_scores = Table(
+    "single_scores",
+    metadata,
+    *_score_columns(),
+    _stored_at(),
+    Index("window_scores_key", "stream", "key", "window_start"),
+    Index("window_scores_age", "stored_at"),
 )
 
 open_rows = Table(
@@ -289,6 +352,7 @@ faults = Table("faults", metadata, _required("stream"), _required("text"), _stor
 
 stalls = Table("stalls", metadata, _key("worker"), _key("stage"), _required("cause"), _stored_at())
 
+# Windows from before revision 0004, and those that a verdict has kept beyond their time in `bulk_windows`.
 kept_windows = Table(
     "kept_windows",
     metadata,
@@ -298,6 +362,7 @@ kept_windows = Table(
     _required("ended_at", _TIME),
     _required("data", LargeBinary),
     _stored_at(),
+    Column("member", Integer),  # which of the keys in `data` this is, if it has come from `bulk_windows`
     Index("kept_windows_key", "stream", "key", "ended_at"),
     Index("kept_windows_age", "stored_at"),
 )

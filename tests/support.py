@@ -110,7 +110,8 @@ def decode(plan, records):
 def as_json(plan, results, scores=False):
     messages = [*results.messages]
     if scores:
-        messages += [score for run in results.scores for score in run.messages(plan.name)]
+        runs = [*results.scores, *(run for each in results.scored for run in each.by_key())]
+        messages += [score for run in runs for score in run.messages(plan.name)]
     return json.loads(msgspec.json.encode(messages))
 
 
@@ -127,7 +128,10 @@ def of_type(messages, kind, **fields):
 
 def by_key(messages):
     """The order that the product promises: by type and key."""
-    return sorted(messages, key=lambda each: (each["type"], each["stream"], each["key"], each.get("detector", "")))
+    return sorted(
+        messages,
+        key=lambda each: (each["type"], each["stream"], each["key"], each.get("detector", ""), each.get("start", "")),
+    )
 
 
 def write_jsonl(path, records):

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import starmap
 from typing import Any
 
 import numpy as np
-from sqlalchemy import Connection, delete, func, insert, select, update
+from sqlalchemy import Connection, delete, func, insert, select, union, update
 
 from regimewatch.agents.kafka.blocks import OFFSET_BITS, shard_of
 from regimewatch.agents.kafka.layout import next_token, shard_count
+from regimewatch.agents.store.checkpoints import in_columns
 from regimewatch.agents.store.coordinator import Coordinator
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.history import alert_of_row
@@ -17,13 +19,24 @@ from regimewatch.pipeline.alerts.changes import Change, Step
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.core.batch import Batch
 from regimewatch.pipeline.core.time import from_datetime, to_datetime
+from regimewatch.pipeline.engine.engine import Checkpoint
 from regimewatch.pipeline.engine.monitor import Monitor
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.windows.clocks import FOREVER, NEVER
 from regimewatch.schemas import tables
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.errors import RegimewatchError, StateError
-from regimewatch.schemas.tables import alerts, checkpoints, open_rows, regime_history, regimes, shards, streams
+from regimewatch.schemas.tables import (
+    SHARD_PAGES,
+    alerts,
+    checkpoints,
+    open_rows,
+    regime_history,
+    regimes,
+    shards,
+    streams,
+    window_log,
+)
 
 _TOTALS = ("records", "rejected", "without_record")
 
@@ -54,6 +67,10 @@ def _reset(database: Database, connection: Connection, plan: Plan, count: int, r
         raise RegimewatchError(f"Stream {stream!r} has never run, so there is nothing to reset. Start a worker.")
     # This waits for running commits, and fences those to come.
     old = connection.execute(delete(shards).where(shards.c.stream == stream).returning(shards)).all()
+    for row in old:
+        connection.execute(
+            delete(window_log).where(window_log.c.page.between(row.first_page, row.first_page + SHARD_PAGES - 1))
+        )
     own = checkpoints.c
     marks = connection.execute(delete(checkpoints).where(own.stream == stream).returning(own.key, own.closed)).all()
     journal = connection.scalars(
@@ -74,13 +91,13 @@ def _reset(database: Database, connection: Connection, plan: Plan, count: int, r
         for offsets in (each for row in old if not row.former_token for each in (row.offsets, row.counted)):
             counted |= {partition: max(offset, counted.get(partition, 0)) for partition, offset in offsets.items()}
         fresh |= {"offsets": _rewind(stored_offsets(old), journal), "counted": counted}
-        _write_blank_models(connection, plan, marks, count)
+        _write_blank_models(database, connection, plan, marks, count)
     totals = {row.shard: {name: getattr(row, name) for name in _TOTALS} for row in old if not replay}
     rows = [fresh | {"shard": shard, "next_block": 0} | totals.get(shard, {}) for shard in range(count)]
     connection.execute(insert(shards), rows)
     # Without the id of its blocks topic, the next worker to start sets the shards to that topic's end.
     changes = {"token": next_token(stored.token), "shards": count, "shape": plan.shape(), "blocks_id": ""}
-    connection.execute(update(streams).where(streams.c.stream == stream).values(changes))
+    connection.execute(update(streams).where(streams.c.stream == stream).values(**changes, convert_from=None))
     return ResetOutcome(len(marks), archive)
 
 
@@ -124,24 +141,30 @@ def _end_alerts(database: Database, connection: Connection, plan: Plan, closed: 
 
 def _set_history_aside(connection: Connection, stream: str) -> str:
     """A replay gives the same times and ids again, so the old rows need another stream name."""
-    names = select(regimes.c.stream).union(select(alerts.c.stream), select(tables.window_scores.c.stream))
+    of_windows = tables.key_places, tables.single_scores
+    names = union(*(select(table.c.stream) for table in (regimes, alerts, *of_windows)))
     connection.execute(delete(tables.published).where(tables.published.c.stream == stream))
     taken = set(connection.scalars(names))
     archive = next(name for number in range(1, len(taken) + 2) if (name := f"{stream}@{number}") not in taken)
-    of_keys = regime_history, regimes, tables.regime_components, alerts, tables.window_scores, tables.kept_windows
+    of_keys = regime_history, regimes, tables.regime_components, alerts, *of_windows, tables.kept_windows
     for table in (*of_keys, tables.incidents, tables.incident_alerts, tables.actions):
         connection.execute(update(table).where(table.c.stream == stream).values(stream=archive))
     return archive
 
 
-def _write_blank_models(connection: Connection, plan: Plan, marks: Sequence[Any], count: int) -> None:
+def _write_blank_models(
+    database: Database, connection: Connection, plan: Plan, marks: Sequence[Any], count: int
+) -> None:
     """Each key keeps how far it had closed, and the regime numbers that it has used."""
     used = (
         select(regimes.c.key, func.max(regimes.c.regime)).where(regimes.c.stream == plan.name).group_by(regimes.c.key)
     )
     highest = {key: number for key, number in connection.execute(used)}  # noqa: C416
-    for key, closed in marks:
-        row = {"stream": plan.name, "key": key, "shard": shard_of(key, count), "closed": closed, "latest": NEVER}
-        blank = Monitor(plan, key, regimes_used=highest.get(key, 0))
-        row |= {"windows": 0, "warm": False, "warmup_left": blank.warmup.left, "state": blank.dump()}
-        connection.execute(insert(checkpoints), row)
+
+    def blank(key: str, closed: int) -> Checkpoint:
+        monitor = Monitor(plan, key, regimes_used=highest.get(key, 0))
+        return Checkpoint(key, closed, NEVER, 0, False, monitor.warmup.left, False, monitor.dump())
+
+    for columns in in_columns(starmap(blank, marks)):
+        columns["shard"] = [shard_of(key, count) for key in columns["key"]]
+        database.upsert(connection, checkpoints, columns, {"stream": plan.name}, ["state"])

@@ -5,11 +5,12 @@ offset, and every rebalance pauses a member's partitions. So the member fetches 
 only ever told to start and to stop.
 """
 
+import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from confluent_kafka import KafkaException, Message, TopicPartition
+from confluent_kafka import Consumer, KafkaException, Message, TopicPartition
 
 from regimewatch.agents.kafka.clients import TIMEOUT, Cluster
 from regimewatch.agents.kafka.lookups import member_trouble
@@ -22,6 +23,12 @@ Place = tuple[str, int]
 
 OnRevoke = Callable[[Sequence[Place], bool], None]
 """Is told which partitions are going, and whether they are still ours for the moment. It must not raise."""
+
+
+def await_messages(consumer: Consumer, count: int, seconds: float, linger: float = 0.0) -> list[Message]:
+    """Waits `seconds` for a first message, and from then `linger` for more."""
+    first = consumer.poll(seconds)
+    return [] if first is None else [first, *consumer.consume(count - 1, linger)]
 
 
 class Reader:
@@ -42,6 +49,7 @@ class Reader:
         self._topics = topics
         self._fetching: dict[Place, int] = {}  # where each stood at its start, or at the last probe
         self._idle_seconds = 0.0
+        self._has_new = False
         self._on_revoke = on_revoke
         self._member = cluster.consumer(group)
         self._fetcher = cluster.consumer(group, settings)
@@ -52,12 +60,15 @@ class Reader:
             lambda _, partitions: self._give_up(partitions, False),
         )
 
-    def consume(self, count: int, seconds: float) -> list[Message]:
+    def consume(self, count: int, seconds: float, linger: float = 0.0) -> list[Message]:
         """Records and notices, after any rebalance that is due."""
         notice = self._member.poll(0)
-        messages = self._fetcher.consume(count, seconds)
+        started = time.monotonic()
+        # A partition that has just been assigned must first be started.
+        messages = await_messages(self._fetcher, count, 0 if self._has_new else seconds, linger)
+        self._has_new = False
         if len(messages) < count:
-            self._idle_seconds += seconds
+            self._idle_seconds += time.monotonic() - started
         return messages if notice is None else [*messages, notice]
 
     def start(self, place: Place, offset: int) -> None:
@@ -98,6 +109,7 @@ class Reader:
 
     def _take(self, partitions: list[TopicPartition]) -> None:
         self._member.incremental_assign([])
+        self._has_new = True
         self.owned.update((each.topic, each.partition) for each in partitions)
 
     def _give_up(self, partitions: list[TopicPartition], still_ours: bool) -> None:

@@ -37,7 +37,7 @@ _CONSUMER: dict[str, Any] = {
     "session.timeout.ms": 6000,  # the least that a broker allows by default
     "heartbeat.interval.ms": 500,
     "max.poll.interval.ms": 300_000,
-    "fetch.wait.max.ms": 100,
+    "fetch.wait.max.ms": 500,
     "fetch.queue.backoff.ms": 10,
     "fetch.error.backoff.ms": 100,
     "queued.max.messages.kbytes": 32_768,

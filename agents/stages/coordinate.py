@@ -8,10 +8,12 @@ from typing import Any
 
 from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.observability import metrics
-from regimewatch.agents.stages.stage import WorkerContext
+from regimewatch.agents.stages.stage import IDLE_SECONDS, WorkerContext
 from regimewatch.agents.store.coordinator import Coordinator
 from regimewatch.agents.store.queues import newest_due
 from regimewatch.agents.store.shards import read_shards
+from regimewatch.agents.store.wakeups import Watch
+from regimewatch.schemas import tables
 from regimewatch.schemas.errors import StateError
 
 log = logging.getLogger("regimewatch")
@@ -59,12 +61,16 @@ class CoordinateStage:
         self._context = context
         self._barriers: dict[str, Barrier] = {}
         self._passed: dict[str, int] = {}  # the time up to which each stream's work may be done
+        self._watch = Watch(context.wakeups, tables.alert_changes, tables.peer_windows, poll=_POLL_SECONDS)
 
     def fetch(self) -> Sequence[Layout]:
         context = self._context
-        if not self._passed:
+        if self._barriers and not self._passed:
             context.stopping.wait(_POLL_SECONDS)
+        elif not self._passed and not self._watch.wait(IDLE_SECONDS):
+            return []
         led = [each for each in context.layouts if each.stream in context.led and each.stream not in context.stopped]
+        self._barriers = {each.stream: self._barriers[each.stream] for each in led if each.stream in self._barriers}
         self._passed = {each.stream: due for each in led if (due := self._ready_until(each.stream)) is not None}
         return [each for each in led if each.stream in self._passed]
 
@@ -82,7 +88,8 @@ class CoordinateStage:
                 metrics.MESSAGES.labels(layout.stream, topic).inc(number)
             if not has_more:
                 del self._passed[layout.stream]
-            context.news.set()
+            self._watch.again()
+            context.wakeups.announce(tables.outbox.name)
 
     def probe(self) -> None:
         """Each of its calls either makes progress or fails."""
@@ -90,6 +97,7 @@ class CoordinateStage:
     def recover(self) -> None:
         self._barriers.clear()
         self._passed.clear()
+        self._watch.again()
 
     def close(self) -> None:
         """It holds nothing open."""

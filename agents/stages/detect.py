@@ -20,6 +20,8 @@ from regimewatch.agents.stages.source_progress import MissingBlocksError
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store.actions import shards_with_requests
 from regimewatch.agents.store.shards import FencedError, ShardStore, UnregisteredError, give_up_blocks, read_shards
+from regimewatch.agents.store.wakeups import Watch
+from regimewatch.schemas import tables
 from regimewatch.schemas.durations import MILLISECOND, SECOND
 from regimewatch.schemas.errors import StateError
 
@@ -27,10 +29,15 @@ log = logging.getLogger("regimewatch")
 
 _IDLE_AFTER = 150 * MILLISECOND
 """With no block for so long, the stage is idle. While it is busy, it commits no more often than this."""
-_REQUESTS_INTERVAL = SECOND
-"""How often it looks for alerts to close and keys to retire."""
-_MAX_UNSAVED_KEYS = 5000
-"""A model can only be evicted once it is stored, so this bounds the memory."""
+_BUSY_INTERVALS = SECOND, 4 * SECOND
+"""The least and the most between commits that nobody waits for."""
+_REQUESTS_POLL_SECONDS = 1.0
+_SHORT_WAIT_SECONDS, _WAIT_SECONDS = 0.015, 0.25
+_LINGER_SECONDS = 0.002
+"""The blocks of one fetch, one for each shard, come together."""
+_MAX_UNSAVED_KEYS = 8192
+_MEMORY_SLACK = 1.1
+"""A model can only be evicted once it is stored, so a shard that is this far over its share commits."""
 
 
 def wall_clock() -> int:
@@ -54,7 +61,8 @@ class DetectStage:
         self._committed_blocks: dict[Place, int] = {}  # kept through outages, to notice a database that has gone back
         self._reader: Reader | None = None
         self._shards: dict[Place, Shard] = {}
-        self._committed_at = self._commit_took = self._all_committed_at = self._heard_at = self._asked_at = 0
+        self._committed_at = self._commit_took = self._all_committed_at = self._heard_at = 0
+        self._requests = Watch(context.wakeups, tables.requests, poll=_REQUESTS_POLL_SECONDS)
         self._broken = False
 
     def fetch(self) -> Sequence[Any]:
@@ -64,7 +72,10 @@ class DetectStage:
         for place in sorted(self._reader.owned - self._shards.keys()):
             with self._guard(place):
                 self._load(self._reader, place)
-        return self._reader.consume(64, 0.015)
+        is_waiting = any(shard.is_waiting or shard.urgent for shard in self._shards.values())
+        has_changed = any(shard.changed for shard in self._shards.values())
+        seconds = _SHORT_WAIT_SECONDS if is_waiting else _IDLE_AFTER / SECOND if has_changed else _WAIT_SECONDS
+        return self._reader.consume(64, seconds, _LINGER_SECONDS)
 
     def handle(self, batch: Sequence[Any]) -> None:
         now = self._clock()
@@ -73,25 +84,22 @@ class DetectStage:
             place = message.topic(), message.partition()
             with self._guard(place):
                 self._accept(place, message, now)
-            self._limit_memory(place)
         ends = cache(self._context.cluster.log_ends)
         for place, shard in list(self._shards.items()):
             with self._guard(place):
                 shard.advance(partial(ends, shard.layout.source), self._tails[shard.layout.stream], now)
-            self._limit_memory(place)
-        if self._shards and now - self._asked_at >= _REQUESTS_INTERVAL:
-            self._serve_requests(now)
+        if self._shards and self._requests.wait():
+            self._serve_requests()
 
-        # Commits take at most half of the time when someone is waiting for them, and a tenth otherwise.
-        now = self._clock()
-        if now - self._all_committed_at >= max(
-            SECOND if now - self._heard_at < _IDLE_AFTER else _IDLE_AFTER, 9 * self._commit_took
-        ):
+        # Commits take at most half of the time when someone is waiting for them, and otherwise a 25th or a tenth.
+        now, (least, most) = self._clock(), _BUSY_INTERVALS
+        interval = min(max(25 * self._commit_took, least), most) if now - self._heard_at < _IDLE_AFTER else _IDLE_AFTER
+        if now - self._all_committed_at >= max(interval, 9 * self._commit_took):
             self._commit([place for place, shard in self._shards.items() if shard.changed])
             self._all_committed_at = self._clock()
             engines = [shard.engine for shard in self._shards.values()]
             metrics.SHARDS.set(len(engines))
-            metrics.MODELS.set(sum(len(engine.monitors) for engine in engines))
+            metrics.MODELS.set(sum(len(engine.judge) for engine in engines))
             metrics.WAITING_ROWS.set(sum(engine.windower.buffer.size for engine in engines))
         elif now - self._committed_at >= self._commit_took:
             self._commit([place for place, shard in self._shards.items() if shard.urgent])
@@ -123,8 +131,10 @@ class DetectStage:
         reader.stop(place)
         if place[1] == 0:
             self._context.led.add(layout.stream)
+        self._context.wakeups.announce()  # what came before was for another worker
         if layout.stream not in self._context.stopped and place[1] < layout.shards:
-            shard = Shard(layout, ShardStore(self._context.database, layout, place[1]), self._clock())
+            store = ShardStore(self._context.database, layout, place[1])
+            shard = Shard(layout, store, self._clock(), partial(self._relieve, place))
             self._shards[place] = shard
             if (lost := self._committed_blocks.pop(place, 0) - shard.progress.next_block) > 0:
                 text = f"Postgres has lost commits. Shard {place[1]} takes its last {lost:,} blocks again."
@@ -162,7 +172,7 @@ class DetectStage:
         what = f"Block {message.offset()} of {place[0]}[{place[1]}]"
         shard.accept(Block.decode(message.value(), what) if is_ours else Block(), now)
 
-    def _serve_requests(self, now: int) -> None:
+    def _serve_requests(self) -> None:
         asked = shards_with_requests(self._context.database)
         places = [place for place, shard in self._shards.items() if (shard.layout.stream, place[1]) in asked]
         for place in places:
@@ -170,16 +180,23 @@ class DetectStage:
                 if shard := self._shards.get(place):
                     shard.serve_requests()
                     self._store(place, shard)
-        self._asked_at = 0 if places else now  # there may be more
+        if places:
+            self._requests.again()  # there may be more
 
-    def _limit_memory(self, place: Place) -> None:
-        if place in self._shards and self._shards[place].engine.unsaved > _MAX_UNSAVED_KEYS:
-            self._commit([place])
-        self._evict(place)  # judging a silence loads models without changing them
+    def _relieve(self, place: Place, shard: Shard) -> None:
+        engine, started = shard.engine, self._clock()
+        is_awaited = engine.has_news and started - self._committed_at >= max(self._commit_took, _IDLE_AFTER)
+        is_awaited &= started - self._heard_at >= _IDLE_AFTER  # a short round is committed at its end
+        is_full = engine.unsaved >= _MAX_UNSAVED_KEYS or engine.judge.size > _MEMORY_SLACK * self._memory_share
+        if is_awaited or (is_full and engine.unsaved):
+            self._store(place, shard)
+            self._committed_at = self._clock()
+        elif is_full:  # judging a silence loads models without changing them
+            engine.evict(self._memory_share)
 
-    def _evict(self, place: Place) -> None:
-        if place in self._shards:
-            self._shards[place].engine.evict(self._context.config.model_memory_mb * 2**20 // len(self._shards))
+    @property
+    def _memory_share(self) -> int:
+        return self._context.config.model_memory_mb * 2**20 // max(len(self._shards), 1)
 
     def _commit(self, places: Sequence[Place]) -> None:
         if not places:
@@ -194,9 +211,9 @@ class DetectStage:
 
     def _store(self, place: Place, shard: Shard) -> None:
         if shard.commit(self._dead_letters):
-            self._context.news.set()
+            self._context.wakeups.announce(tables.outbox.name)
         self._committed_blocks[place] = shard.progress.next_block
-        self._evict(place)
+        shard.engine.evict(self._memory_share)
 
     @contextmanager
     def _guard(self, place: Place) -> Iterator[None]:

@@ -12,13 +12,16 @@ from sqlalchemy import insert, select
 from sqlalchemy.dialects.postgresql import insert as upsert
 
 from regimewatch.agents.kafka.dead_letters import MAX_VALUE_BYTES
+from regimewatch.agents.kafka.reader import await_messages
 from regimewatch.agents.kafka.topics import LABELS
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import labels, models
 from regimewatch.agents.store.outbox import Outgoing
+from regimewatch.agents.store.wakeups import Watch
 from regimewatch.pipeline.detectors.registry import DetectorSpec
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.training.models import LoadedModel, read_model_file
+from regimewatch.schemas import tables
 from regimewatch.schemas.errors import InputError, ModelError
 from regimewatch.schemas.messages import DeadLetter, Label, Origin
 from regimewatch.schemas.tables import outbox, streams, topic_offsets
@@ -26,6 +29,7 @@ from regimewatch.schemas.tables import outbox, streams, topic_offsets
 log = logging.getLogger("regimewatch")
 
 _EVERY_SECONDS = 1.0
+_WAIT_SECONDS = 0.25
 _SETTINGS = {"auto.offset.reset": "earliest", "fetch.wait.max.ms": 500, "enable.partition.eof": True}
 
 
@@ -41,7 +45,10 @@ class FeedbackStage:
         self._reached: dict[int, int] = {}  # how far each partition has been fetched
         self._handled: dict[int, int] = {}  # and how far its verdicts are known to be stored
         self._offered: dict[tuple[str, str], object] = {}
+        self._watch = Watch(context.wakeups, tables.labels, tables.models, poll=_EVERY_SECONDS)
         self._due = 0.0
+        specs = (spec for layout in context.layouts for spec in layout.plan.specs)
+        self._has_files = any(spec.trained and spec.options.model for spec in specs)
         self._refresh(strict=True)
 
     def fetch(self) -> Sequence[Any]:
@@ -54,7 +61,7 @@ class FeedbackStage:
             self._handled = stored
             self._consumer = cluster.consumer(self._topic, _SETTINGS)
             self._consumer.assign([TopicPartition(self._topic, n, offset) for n, offset in self._reached.items()])
-        messages: list[Any] = self._consumer.consume(100, 0.2)
+        messages: list[Any] = await_messages(self._consumer, 100, _WAIT_SECONDS)
         for message in messages:
             if message.error() is None or message.error().code() == KafkaError._PARTITION_EOF:
                 self._reached[message.partition()] = message.offset() + (message.error() is None)
@@ -64,7 +71,7 @@ class FeedbackStage:
         for message in batch:
             self._store(message)
             self._handled[message.partition()] = message.offset() + 1
-        if batch or time.monotonic() >= self._due:
+        if self._watch.wait() or batch or (self._has_files and time.monotonic() >= self._due):
             self._refresh(strict=False)
 
     def probe(self) -> str | None:
@@ -79,6 +86,7 @@ class FeedbackStage:
         return None
 
     def recover(self) -> None:
+        self._watch.again()
         self.close()
 
     def close(self) -> None:

@@ -20,6 +20,7 @@ from regimewatch.agents.stages.encoder import BlockEncoder, origins
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store.shards import read_shards, stored_offsets, stored_positions
 from regimewatch.pipeline.formats.records.decoder import Records
+from regimewatch.schemas.durations import SECOND
 from regimewatch.schemas.errors import StateError
 
 log = logging.getLogger("regimewatch")
@@ -27,7 +28,11 @@ log = logging.getLogger("regimewatch")
 _MAX_FETCH_RECORDS = 20_000
 _FETCH_BYTES = 2**23
 """What a fetch should hold, so that its blocks fit in Kafka messages."""
-_FETCH_SECONDS = 0.02
+_WAIT_SECONDS = 0.25
+_SHORTEST_LINGER, _LONGEST_LINGER = 0.02, 0.1
+"""In seconds. After a gap of `SETTLE` between blocks, a shard takes a replay to have ended."""
+_WORTHWHILE_RECORDS = 4000
+"""A fetch of fewer costs more for itself than for its records, so steady traffic is gathered for longer."""
 _COMMIT_INTERVAL_SECONDS = 0.5
 _OUT_OF_PLACE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
 
@@ -52,6 +57,7 @@ class IngestStage:
         self._uncommitted: set[int] = set()
         self._committed_at = 0.0
         self._fetch_size = 100
+        self._linger = _SHORTEST_LINGER
         self._backpressure = Backpressure()
 
     def fetch(self) -> Sequence[Message]:
@@ -63,7 +69,12 @@ class IngestStage:
         if new := sorted(place for place in reader.owned if place[1] not in self._positions):
             self._take_up(reader, new)
         self._pace(reader)  # also after an empty fetch: the partition that the others wait for may have been revoked
-        return reader.consume(self._fetch_size, _FETCH_SECONDS)
+        seconds = _SHORTEST_LINGER if self._backpressure.paused else _WAIT_SECONDS
+        batch = reader.consume(self._fetch_size, seconds, self._linger)
+        longest = min(self._layout.plan.stream.window / SECOND / 20, _LONGEST_LINGER)
+        wanted = self._linger * _WORTHWHILE_RECORDS / len(batch) if batch else 0
+        self._linger = max(min(wanted, 2 * self._linger, longest), _SHORTEST_LINGER)
+        return batch
 
     def handle(self, batch: Sequence[Message]) -> None:
         # After the fetch, since the client follows a topic that is made again and keeps its old offsets.

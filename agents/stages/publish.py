@@ -14,11 +14,13 @@ from regimewatch.agents.kafka.dead_letters import cut_to_fit
 from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.kafka.lookups import largest_message, read_between
 from regimewatch.agents.kafka.topics import DEAD_LETTERS, OUTPUTS
-from regimewatch.agents.stages.stage import WorkerContext
+from regimewatch.agents.stages.stage import IDLE_SECONDS, WorkerContext
 from regimewatch.agents.store import outbox
 from regimewatch.agents.store.outbox import Mark, OutboxMovedError, PublisherStore
+from regimewatch.agents.store.wakeups import Watch
+from regimewatch.schemas import tables
 
-_POLL_SECONDS = 0.1  # other workers' commits are not signalled
+_POLL_SECONDS = 0.1
 _IDLE_MARK_SECONDS = 60
 """A quiet stream moves its marks this often, so that its next publisher has few of the others' messages to read."""
 _BATCH_BYTES = 1_000_000
@@ -137,11 +139,12 @@ class PublishStage:
     def __init__(self, context: WorkerContext) -> None:
         self._context = context
         self._relays: dict[str, Relay] = {}
+        self._watch = Watch(context.wakeups, tables.outbox, poll=_POLL_SECONDS)
 
     def fetch(self) -> Sequence[tuple[str, Sequence[Any]]]:
         context = self._context
-        context.news.wait(_POLL_SECONDS)
-        context.news.clear()
+        if not self._watch.wait(IDLE_SECONDS) and self._relays.keys() == context.led:
+            return []
         led = {layout.stream: layout for layout in context.layouts if layout.stream in context.led}
         for stream in self._relays.keys() - led.keys():
             self._drop(stream)
@@ -163,7 +166,7 @@ class PublishStage:
                 self._relays[stream].publish(rows)
             except OutboxMovedError:
                 self._drop(stream)
-            self._context.news.set()  # there may be more
+            self._watch.again()  # there may be more
 
     def probe(self) -> None:
         """Each of its calls either makes progress or fails."""

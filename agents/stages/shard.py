@@ -1,7 +1,10 @@
 """One shard of one stream, as its owner holds it: the engine, and how far it has read."""
 
+import logging
+import time
 from collections import ChainMap, Counter
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -18,21 +21,32 @@ from regimewatch.agents.stages.stage import announce_fault
 from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.agents.store.shards import Changes, ShardStore
 from regimewatch.pipeline.core.batch import Reject
-from regimewatch.pipeline.engine.engine import Engine
+from regimewatch.pipeline.engine.logged import LoggedEngine
 from regimewatch.pipeline.windows.duplicates import DUPLICATE
 from regimewatch.pipeline.windows.watermark import Ends, Watermark
+from regimewatch.pipeline.windows.windower import Closed
+
+log = logging.getLogger("regimewatch")
+
+_BULK_KEYS_AT_ONCE, _KEYS_AT_ONCE = 2048, 256
+_WARNING_INTERVAL_SECONDS = 600
 
 
 class Shard:
-    """Takes blocks, closes the windows that the watermark allows, and commits all that changed in one transaction."""
+    """Takes blocks, closes the windows that the watermark allows, and commits all that changed in one transaction.
 
-    def __init__(self, layout: Layout, store: ShardStore, now: int) -> None:
+    A fleet's windows close a few keys at a time. `relieve` is called in between, and may commit and evict.
+    """
+
+    def __init__(self, layout: Layout, store: ShardStore, now: int, relieve: Callable[["Shard"], None]) -> None:
         self.layout = layout
         self.store = store
         self.progress = store.claim()
-        self.engine = Engine(layout.plan, store.states, forgiving=True)
-        self.engine.windower.restore(store.marks(), store.journal(), now)
-        self._watermark = Watermark(self.engine.windower, layout.plan.stream.window, layout.shards)
+        self.engine = LoggedEngine(layout.plan, store, now)
+        self._relieve = relieve
+        self._at_once = _BULK_KEYS_AT_ONCE if layout.plan.has_bulk_path else _KEYS_AT_ONCE
+        self._watermark = Watermark(self.engine.windower, layout.plan.stream.window, layout.shards, self._at_once)
+        self._warn_at = 0.0
         self._rejects: list[Reject] = []
         self._causes = Counter[str]()
         self._records = 0
@@ -47,6 +61,11 @@ class Shard:
     def urgent(self) -> bool:
         """Whether someone is waiting for the next commit."""
         return self.engine.has_news or self._flushed or bool(self._rejects)
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether it has more to do although no block comes."""
+        return self._watermark.is_waiting and not self.progress.former_token
 
     def leave_former_topic(self) -> None:
         """Offsets start again in the new source topic. All from the former one must have been committed."""
@@ -77,10 +96,13 @@ class Shard:
         if self.store.is_first:
             self._count(block, admission)
         if block.flush:
-            self.engine.process(self.engine.windower.flush())
+            for closed in self.engine.windower.flushes(self._at_once):
+                self._process(closed)
             self._flushed = True
         if block.ends_at is not None:
-            self.engine.process(self.engine.windower.end(block.ends_at))
+            ended = self.engine.windower.end(block.ends_at)
+            for low in range(0, len(ended.silences), self._at_once):
+                self._process(replace(ended, silences=ended.silences[low : low + self._at_once]))
             self._flushed = True
         self.progress.next_block += 1
         self.changed = self.has_accepted = True
@@ -114,11 +136,15 @@ class Shard:
         if progress.former_token:  # its offsets say nothing of the present topic
             return
         for closed in self._watermark.release(ChainMap(self._reused, progress.offsets), ends, now):
-            self.engine.process(closed)
-            self.changed |= bool(closed.keys) or self.engine.unsaved > 0
+            self._process(closed)
         if self._watermark.settled and self._watermark.settled != progress.settled:
             progress.settled = dict(self._watermark.settled)
             self.changed = True
+
+    def _process(self, closed: Closed) -> None:
+        self.engine.process(closed)
+        self.changed |= self.engine.unsaved > 0
+        self._relieve(self)
 
     def serve_requests(self) -> None:
         """Closes alerts and retires keys for operators. It must be committed before it is asked again."""
@@ -129,7 +155,8 @@ class Shard:
 
     def commit(self, letters: DeadLetterWriter) -> bool:
         """Says whether there are new messages to publish. After a failure the shard must be loaded afresh."""
-        results, stream = self.engine.take_results(), self.layout.stream
+        saved = self.engine.save()
+        results, stream = saved.results, self.layout.stream
         # A record with several bad events is one dead letter.
         every = sorted(results.rejects + self._rejects, key=lambda reject: reject.cause != DUPLICATE)
         once = {reject.origin: reject for reject in every}
@@ -141,27 +168,36 @@ class Shard:
         is_current = self.progress.former_token is None
         dead = letters.write(self.layout, [each for each in rejects if each.cause != DUPLICATE], reread=is_current)
         outgoing = list(map(Outgoing.of, [*results.messages, *dead]))
-        journal = self.engine.windower.buffer.journal()
         with metrics.COMMIT_SECONDS.labels(stream).time():
-            self.store.commit(
-                Changes(
-                    self.progress, self.engine.checkpoints(), journal, results, outgoing, self._losses, self._served
-                )
-            )
+            self.store.commit(Changes(self.progress, saved, outgoing, self._losses, self._served))
 
         metrics.RECORDS.labels(stream).inc(self._records)
-        metrics.SCORES.labels(stream).inc(sum(len(run.scores) for run in results.scores))
+        scores = [*(run.scores for run in results.scores), *(runs.scores for runs in results.scored)]
+        metrics.SCORES.labels(stream).inc(sum(each.size for each in scores))
         for cause, number in self._causes.items():
             metrics.REJECTED.labels(stream, cause).inc(number)
         for topic, number in Counter(message.topic for message in outgoing).items():
             metrics.MESSAGES.labels(stream, topic).inc(number)
         for text in self._losses:
             announce_fault(stream, "lost_tail", text)
+        if self._causes["too_many_keys"]:
+            self._warn_of_limit()
         self._rejects, self._losses, self._served = [], [], []
         self._causes.clear()
         self._records = 0
         self._flushed = self.changed = False
         return bool(outgoing)
+
+    def _warn_of_limit(self) -> None:
+        if time.monotonic() >= self._warn_at:
+            self._warn_at = time.monotonic() + _WARNING_INTERVAL_SECONDS
+            log.warning(
+                "Stream %r: a shard has reached `max_keys` (%s), and has refused %s records of further keys. The keys "
+                "that it has are still watched. Check that `key` names a device, or raise `max_keys`",
+                self.layout.stream,
+                f"{self.layout.plan.stream.max_keys:,}",
+                f"{self.progress.rejected['too_many_keys']:,}",
+            )
 
 
 def _from(offsets: Ends, origins: NDArray[np.int64]) -> NDArray[np.bool_]:

@@ -13,9 +13,13 @@ from regimewatch.agents.observability.health import WorkerState
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.faults import record_fault
 from regimewatch.agents.store.shards import record_error
+from regimewatch.agents.store.wakeups import Wakeups
 from regimewatch.schemas.config import Config
 
 log = logging.getLogger("regimewatch")
+
+IDLE_SECONDS = 0.5
+"""How long a stage waits for work before it looks whether it is to stop."""
 
 
 class Stage(Protocol):
@@ -44,8 +48,7 @@ class WorkerContext(WorkerState):
     cluster: Cluster
     database: Database
     layouts: list[Layout]
-    news: threading.Event = field(default_factory=threading.Event)
-    """Set when messages have been put in the outbox."""
+    wakeups: Wakeups = field(default_factory=Wakeups)
     drained: threading.Event = field(default_factory=threading.Event)
     """Set when `run --drain` has finished its input."""
     led: set[str] = field(default_factory=set)
@@ -54,9 +57,14 @@ class WorkerContext(WorkerState):
     exiting: threading.Event = field(default_factory=threading.Event)
     """Set when the worker is to end. Without it, stages that stop are made again."""
 
+    @property
+    def is_working(self) -> bool:
+        return not self.stopping.is_set() and len(self.stopped) < len(self.layouts)
+
     def shut_down(self) -> None:
         self.exiting.set()
         self.stopping.set()
+        self.wakeups.announce()
 
     def restart(self, reason: str) -> None:
         """Has the worker close every stage, register its streams again, and go on from what is stored."""

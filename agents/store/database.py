@@ -1,6 +1,6 @@
 """The connection to Postgres, and its migrations."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,10 @@ import msgspec
 import psycopg
 from psycopg import sql
 from psycopg.conninfo import conninfo_to_dict
-from sqlalchemy import Connection, Table, create_engine, exc, func, select, text
+from sqlalchemy import ARRAY, Connection, Table, Text, cast, create_engine, exc, func, literal, select, text
+from sqlalchemy.types import NullType
 
+from regimewatch.agents.store import wire
 from regimewatch.agents.store.frozen import FROZEN_AFTER_SECONDS, ending_frozen_blockers
 from regimewatch.agents.store.interrupts import Interrupter
 from regimewatch.schemas import migrations
@@ -18,9 +20,6 @@ from regimewatch.schemas.config import Config
 from regimewatch.schemas.connections import DATABASE_VARIABLE, reveal
 from regimewatch.schemas.errors import ConfigError, ServiceError, StateError
 from regimewatch.schemas.tables import REVISION
-
-POSTGRES_EPOCH = 946_684_800_000_000
-"""On the wire, a timestamp is an int8 of microseconds since 2000."""
 
 OUTAGES = (
     exc.OperationalError,
@@ -52,6 +51,11 @@ def first_line(error: BaseException) -> str:
     return " ".join(str(getattr(error, "orig", None) or error).partition("\n")[0].split())
 
 
+def is_among(column: Any, texts: Sequence[str]) -> Any:
+    """For long lists, which it sends as one parameter."""
+    return column == func.any(cast(literal(wire.array("TEXT", texts), NullType()), ARRAY(Text)))
+
+
 class Database:
     """A pool of connections to the pipeline's schema in Postgres.
 
@@ -73,10 +77,11 @@ class Database:
             raise ConfigError("The database URL is malformed. Write it as postgresql://user@host:5432/name.") from None
         if "@" in str(settings.get("host", "")) or not set(str(settings.get("port", ""))) <= set("0123456789,"):
             raise ConfigError("The database URL is malformed. In a password, write @ as %40 and / as %2F.")
+        # A prepared statement belongs to a session, and a pooler may give each transaction another.
+        self._connect_args: dict[str, Any] = settings | {"prepare_threshold": None}
         self._engine = create_engine(
             "postgresql+psycopg://",
-            # A prepared statement belongs to a session, and a pooler may give each transaction another.
-            connect_args=settings | {"prepare_threshold": None},
+            connect_args=self._connect_args,
             json_serializer=lambda value: msgspec.json.encode(value).decode(),
             hide_parameters=True,
             execution_options={"schema_translate_map": {None: self.schema}},
@@ -96,9 +101,20 @@ class Database:
         with self.transaction() as connection, ending_frozen_blockers(self._engine, connection):
             yield connection
 
+    def session(self) -> psycopg.Connection:
+        """A connection outside the pool, without transactions."""
+        return psycopg.connect(**self._connect_args, autocommit=True)
+
     def read(self, query: Any) -> Sequence[Any]:
         with self._engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
             return connection.execute(query).all()
+
+    def read_bytes(self, query: str, table: Table, *parameters: Any) -> list[tuple[Any, ...]]:
+        """For large `bytea` values, which otherwise travel as hexadecimal text. `{}` in the query is the table."""
+        statement = sql.SQL(query).format(sql.Identifier(self.schema, table.name))
+        with self._engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
+            driver: Any = connection.connection.driver_connection
+            return list(driver.execute(statement, parameters, binary=True).fetchall())
 
     @contextmanager
     def exclusively(self) -> Iterator[Connection]:
@@ -135,20 +151,32 @@ class Database:
                 copy.write_row(row)
 
     def upsert(
-        self, connection: Connection, table: Table, rows: Sequence[Sequence[Any]], columns: Sequence[str]
+        self,
+        connection: Connection,
+        table: Table,
+        columns: Mapping[str, Any],
+        shared: Mapping[str, Any],
+        replaced: Iterable[str],
+        added: Iterable[str] = (),
     ) -> None:
-        """Many rows in one statement, as binary arrays: several times faster than a statement for each."""
-        names = list(map(sql.Identifier, columns))
-        kinds = (table.c[name].type.compile(connection.dialect) for name in columns)
-        statement = sql.SQL("INSERT INTO {} ({}) SELECT * FROM unnest({}) ON CONFLICT ({}) DO UPDATE SET {}").format(
+        """Many rows in one statement, given as `wire.array` takes them, and the values that all of them share.
+
+        A row that is there already has some columns `replaced`, and others `added` to.
+        """
+        kinds = {name: table.c[name].type.compile(connection.dialect) for name in (*shared, *columns)}
+        changes = [sql.SQL("{0} = excluded.{0}").format(sql.Identifier(name)) for name in replaced]
+        changes += [sql.SQL("{0} = old.{0} + excluded.{0}").format(sql.Identifier(name)) for name in added]
+        statement = sql.SQL("INSERT INTO {} AS old ({}) SELECT {} * FROM unnest({}) ON CONFLICT ({}) DO UPDATE SET {}")
+        composed = statement.format(
             sql.Identifier(self.schema, table.name),
-            sql.SQL(", ").join(names),
-            sql.SQL(", ".join(f"%b::{kind}[]" for kind in kinds)),
+            sql.SQL(", ").join(map(sql.Identifier, kinds)),
+            sql.SQL("".join(f"%s::{kinds[name]}, " for name in shared)),
+            sql.SQL(", ".join(f"%b::{kinds[name]}[]" for name in columns)),
             sql.SQL(", ").join(sql.Identifier(column.name) for column in table.primary_key),
-            sql.SQL(", ").join(sql.SQL("{0} = excluded.{0}").format(name) for name in names),
+            sql.SQL(", ").join(changes),
         )
         driver: Any = connection.connection.driver_connection
-        driver.execute(statement, list(map(list, zip(*rows, strict=True))))
+        driver.execute(composed, [*shared.values(), *(wire.array(kinds[name], own) for name, own in columns.items())])
 
     def migrate(self, connection: Connection) -> None:
         quoted = f'"{self.schema}"'  # the configuration allows no quote in a name

@@ -1,27 +1,22 @@
 """Writes the engine's results to the tables that users query."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from math import isfinite
+from operator import attrgetter
 from typing import Any
 
 import msgspec
 from sqlalchemy import Connection, bindparam, delete, func, update
 from sqlalchemy.dialects.postgresql import insert
 
-from regimewatch.agents.store.database import POSTGRES_EPOCH, Database
+from regimewatch.agents.store.database import Database, is_among
 from regimewatch.pipeline.alerts.changes import Change, Step
-from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.engine.history import RegimeCount
-from regimewatch.pipeline.engine.results import Results, Scores
+from regimewatch.pipeline.engine.results import Results
 from regimewatch.schemas.messages import Alert, RegimeShift
-from regimewatch.schemas.tables import alerts, escalations, regime_components, regime_history, regimes, window_scores
+from regimewatch.schemas.tables import alerts, escalations, regime_components, regime_history, regimes
 
-_SCORE_TYPES = {
-    **dict.fromkeys(("stream", "key", "detector"), "text"),
-    **{"window_start": "int8", "window_end": "int8", "score": "float8"},
-}
 _PART_TYPES = {
     **{"stream": "text", "key": "text", "regime": "int4", "component": "int4"},
     **{"share": "float8", "field": "text", "value": "text", "weight": "float8"},
@@ -38,8 +33,12 @@ def write_results(database: Database, connection: Connection, stream: str, resul
     for shift in shifts:
         if shift.merged:
             _write_merge(connection, stream, shift)
-    if results.scores:
-        database.copy(connection, window_scores, _SCORE_TYPES, _score_rows(stream, results.scores))
+
+
+def add_to_regimes(database: Database, connection: Connection, stream: str, counts: Mapping[str, Any]) -> None:
+    """`counts` are columns of `regimes`. Without `first_seen`, they must be of regimes that are stored."""
+    columns = {"first_seen": counts["last_seen"], **counts}
+    database.upsert(connection, regimes, columns, {"stream": stream}, replaced=["last_seen"], added=["windows"])
 
 
 def write_alerts(connection: Connection, stream: str, changes: Sequence[Change]) -> None:
@@ -96,21 +95,16 @@ def _write_regimes(database: Database, connection: Connection, stream: str, tall
             count = replace(count, first_seen=before.first_seen, windows=windows, parts=parts)
         merged[count.key, count.regime] = count
 
-    statement = insert(regimes)
-    changes = {"last_seen": statement.excluded.last_seen, "windows": regimes.c.windows + statement.excluded.windows}
-    rows = [
-        {"stream": stream, "key": key, "regime": regime, "windows": count.windows}
-        | {"first_seen": to_datetime(count.first_seen), "last_seen": to_datetime(count.last_seen)}
-        for (key, regime), count in merged.items()
-    ]
-    connection.execute(statement.on_conflict_do_update(regimes.primary_key, set_=changes), rows)
+    names = "key", "regime", "first_seen", "last_seen", "windows"
+    add_to_regimes(database, connection, stream, {name: list(map(attrgetter(name), merged.values())) for name in names})
 
     if described := [count for count in merged.values() if count.parts]:
         own = regime_components.c
-        old = delete(regime_components).where(
-            own.stream == stream, own.key == bindparam("of"), own.regime == bindparam("n")
-        )
-        connection.execute(old, [{"of": count.key, "n": count.regime} for count in described])
+        for regime in {count.regime for count in described}:
+            keys = [count.key for count in described if count.regime == regime]
+            connection.execute(
+                delete(regime_components).where(own.stream == stream, is_among(own.key, keys), own.regime == regime)
+            )
         components = (
             (stream, count.key, count.regime, part.component, part.share, part.field, part.value, part.weight)
             for count in described
@@ -128,10 +122,3 @@ def _write_merge(connection: Connection, stream: str, shift: RegimeShift) -> Non
     merged = of_key.where(own.regime == shift.from_regime)
     if name := connection.scalar(merged.values(merged_into=shift.to_regime).returning(own.name)):
         connection.execute(of_key.where(own.regime == shift.to_regime, own.name.is_(None)).values(name=name))
-
-
-def _score_rows(stream: str, runs: Sequence[Scores]) -> Iterator[tuple[Any, ...]]:
-    for run in runs:
-        for start, end, score in zip(run.starts.tolist(), run.ends.tolist(), run.scores.tolist(), strict=True):
-            finite = score if isfinite(score) else None
-            yield stream, run.key, run.detector, start - POSTGRES_EPOCH, end - POSTGRES_EPOCH, finite

@@ -4,33 +4,29 @@ import secrets
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
-from itertools import islice
 from types import MappingProxyType
 from typing import Any
 
-from sqlalchemy import Table, delete, func, select, update
-from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy import Connection, Table, delete, func, select, update
 
 from regimewatch.agents.kafka.clients import Position
 from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.store import actions, queues
+from regimewatch.agents.store.bulk import BulkWriter
+from regimewatch.agents.store.checkpoints import read_keys, read_log, read_states, write_keys
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.faults import record_fault
-from regimewatch.agents.store.history import write_results
+from regimewatch.agents.store.history import add_to_regimes, write_results
 from regimewatch.agents.store.outbox import Outgoing, write_outgoing
-from regimewatch.agents.store.windows import write_windows
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.core.batch import Batch
-from regimewatch.pipeline.engine.engine import Checkpoint
-from regimewatch.pipeline.engine.results import Results
-from regimewatch.schemas.tables import checkpoints, open_rows, shards, streams
+from regimewatch.pipeline.core.ragged import Integers
+from regimewatch.pipeline.engine.log import Entry
+from regimewatch.pipeline.engine.logged import Saved, StoredKeys
+from regimewatch.schemas.tables import open_rows, shards, streams
 
 ROWS_VERSION = 2
 """Of the stored form of `open_rows`."""
-_CHECKPOINTS_PER_STATEMENT = 200
-"""Keys whose state is written at once, to bound memory."""
-_CHECKPOINT_COLUMNS = ("stream", "shard", "stored_at", *Checkpoint._fields)
 
 
 class FencedError(Exception):
@@ -65,10 +61,7 @@ class Changes:
     """All that a shard has done since its last commit."""
 
     progress: Progress
-    checkpoints: Iterator[Checkpoint]
-    journal: tuple[bool, Batch | None]
-    """Whether the stored rows of open windows are to be replaced, and the rows to add."""
-    results: Results
+    saved: Saved
     outgoing: list[Outgoing]
     faults: list[str]
     served: list[int]
@@ -101,7 +94,8 @@ class ShardStore:
             token = connection.scalar(select(streams.c.token).where(streams.c.stream == self._stream))
             if row is None or token != self._layout.token:
                 raise UnregisteredError
-        self._epoch = row.epoch
+        self._epoch, self._first_page = row.epoch, row.first_page
+        self._bulk = BulkWriter(self._database, self._layout.plan, row.first_page)
         return Progress(
             next_block=row.next_block,
             offsets=({} if row.former_token else self._layout.starts) | by_partition(row.offsets),
@@ -121,9 +115,8 @@ class ShardStore:
         """Of the shard's row as it is now."""
         return bool((row.epoch, row.commit_id) == (self._epoch, self._commit_id))
 
-    def marks(self) -> dict[str, tuple[int, int]]:
-        query = select(checkpoints.c.key, checkpoints.c.closed, checkpoints.c.latest).where(*self._mine(checkpoints))
-        return {key: (closed, latest) for key, closed, latest in self._database.read(query)}
+    def keys(self) -> StoredKeys:
+        return read_keys(self._database, self._stream, self._shard)
 
     def journal(self) -> Iterator[Batch]:
         query = select(open_rows.c.data).where(*self._mine(open_rows)).order_by(open_rows.c.position)
@@ -131,42 +124,55 @@ class ShardStore:
             yield Batch.load(state.unpack(data, ROWS_VERSION, f"The open windows of stream {self._stream!r}"))
 
     def states(self, keys: Sequence[str]) -> dict[str, bytes]:
-        wanted = checkpoints.c.stream == self._stream, checkpoints.c.key == func.any(list(keys))
-        return dict(self._database.read(select(checkpoints.c.key, checkpoints.c.state).where(*wanted)))
+        return read_states(self._database, self._stream, keys)
+
+    def log(self, pages: Integers, members: Integers) -> list[Entry]:
+        entries = read_log(self._database, self._first_page, pages, members)
+        # Another owner may have cleared it, which must not be taken for damage.
+        if not any(map(self.is_as_left, self._database.read(select(shards).where(*self._mine(shards))))):
+            raise FencedError
+        return entries
+
+    def settings(self, digest: str) -> dict[str, Any]:
+        ((known,),) = self._database.read(select(streams.c.log_settings).where(streams.c.stream == self._stream))
+        return dict(known[digest])
 
     def requests(self) -> Sequence[Any]:
         return actions.read_requests(self._database, self._stream, self._shard)
 
     def commit(self, changes: Changes) -> None:
-        own = {"stream": self._stream, "shard": self._shard}
-        anew, rows = changes.journal
-        journal = None if rows is None else state.pack(rows.dump(), ROWS_VERSION)
+        database, stream, saved, results = self._database, self._stream, changes.saved, changes.saved.results
         commit_id = new_commit_id()
         values = vars(changes.progress) | {"rejected": dict(changes.progress.rejected), "commit_id": commit_id}
-        with self._database.transaction() as connection:
-            as_left = shards.c.epoch == self._epoch, shards.c.commit_id == self._commit_id
-            if not connection.execute(update(shards).where(*self._mine(shards), *as_left).values(values)).rowcount:
+        as_left = shards.c.epoch == self._epoch, shards.c.commit_id == self._commit_id
+        fence = update(shards).where(*self._mine(shards), *as_left).values(values).returning(func.now())
+        with database.transaction() as connection:
+            if (now := connection.scalar(fence)) is None:
                 raise FencedError
             for text in changes.faults:
-                record_fault(connection, self._stream, text)
-            if anew:
-                connection.execute(delete(open_rows).where(*self._mine(open_rows)))
-            if journal is not None:
-                connection.execute(insert(open_rows), own | {"data": journal})
-            while some := list(islice(changes.checkpoints, _CHECKPOINTS_PER_STATEMENT)):
-                shared = self._stream, self._shard, datetime.now(UTC)
-                self._database.upsert(connection, checkpoints, [(*shared, *each) for each in some], _CHECKPOINT_COLUMNS)
-            write_results(self._database, connection, self._stream, changes.results)
-            if changes.results.windows and self._database.settings.keep_windows:
-                settings = self._layout.plan.stream
-                write_windows(self._database, connection, self._stream, settings, changes.results.windows)
-            if changes.results.changes:
-                queues.add_changes(self._database, connection, self._stream, changes.results.changes)
-            if changes.results.summaries:
-                queues.add_summaries(self._database, connection, self._stream, changes.results.summaries)
+                record_fault(connection, stream, text)
+            self._write_journal(connection, *saved.journal)
+            write_keys(database, connection, stream, self._shard, self._first_page, saved)
+            write_results(database, connection, stream, results)
+            if saved.regime_counts["key"]:
+                add_to_regimes(database, connection, stream, saved.regime_counts)
+            self._bulk.write(connection, now, results, saved.numbers, saved.newly_numbered)
+            if results.changes:
+                queues.add_changes(database, connection, stream, results.changes)
+            if results.summaries:
+                queues.add_summaries(database, connection, stream, results.summaries)
             actions.forget_requests(connection, changes.served)
-            write_outgoing(self._database, connection, self._stream, self._shard, changes.outgoing)
+            write_outgoing(database, connection, stream, self._shard, changes.outgoing)
         self._commit_id = commit_id
+
+    def _write_journal(self, connection: Connection, anew: bool, parts: Sequence[Batch]) -> None:
+        if anew:
+            connection.execute(delete(open_rows).where(*self._mine(open_rows)))
+        if parts:
+            rows = (
+                (self._stream, self._shard, state.compress(state.pack(part.dump(), ROWS_VERSION))) for part in parts
+            )
+            self._database.copy(connection, open_rows, {"stream": "text", "shard": "int4", "data": "bytea"}, rows)
 
     def _mine(self, table: Table) -> tuple[Any, Any]:
         return table.c.stream == self._stream, table.c.shard == self._shard

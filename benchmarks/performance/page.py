@@ -11,19 +11,24 @@ from pathlib import Path
 import httpx
 import numpy as np
 from playwright.sync_api import sync_playwright
+from sqlalchemy import func, select
 
 from regimewatch.agents.store.database import Database
+from regimewatch.agents.store.partitions import Partitioner
 from regimewatch.agents.store.windows import write_windows
 from regimewatch.console.web.server import serving
 from regimewatch.deploy.postgres import Postgres
+from regimewatch.pipeline.engine.log import PAGE_KEYS
+from regimewatch.pipeline.engine.results import Results, ScoredRuns
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas import config
-from regimewatch.schemas.durations import MINUTE
+from regimewatch.schemas.durations import DAY, MINUTE
+from regimewatch.schemas.tables import bulk_scores, bulk_windows
 
 CHANNELS = [f"c{number}" for number in range(8)]
 CONFIG = f'[streams.fleet]\nkind = "sensors"\ntime = "t"\nkey = "d"\nchannels = {CHANNELS}\nwindow = "1m"\nslot = "10s"'
 END = 1_700_000_040
-LONG = 43_200  # windows of the key d0: 30 days
+LONG = 43_200  # windows of the key d0, and of the others of its page: 30 days
 
 # Rows go in by time, as a worker writes them, so each key's are scattered over the table.
 FILL = """
@@ -50,13 +55,12 @@ INSERT INTO alerts SELECT 's' || n, 'fleet', key, 'resolved', ago(45), ago(44), 
 INSERT INTO incidents SELECT 'storm', stream, status, 'critical', score, started_at, raised_at, ended_at, NULL, reasons, {keys},
     ARRAY(SELECT key FROM keys LIMIT 100), NULL, NULL, {keys}, id FROM alerts WHERE id = 's0';
 INSERT INTO incident_alerts SELECT 's' || n, 'fleet', 'storm', key FROM keys;
-DROP INDEX window_scores_key, window_scores_age;
-INSERT INTO window_scores SELECT 'fleet', 'd0', d, ago(w), ago(w - 1), random()
+INSERT INTO key_places SELECT 'fleet', key, n / 64, mod(n, 64) FROM keys;
+INSERT INTO bulk_scores SELECT 0, -1, d, ago(w), ago(w - 1), ARRAY(SELECT random() FROM generate_series(w, w + 63))
     FROM generate_series({long}, {windows} + 1, -1) w, unnest('{{signal,modes}}'::text[]) d;
-INSERT INTO window_scores SELECT 'fleet', key, d, ago(w), ago(w - 1), random() FROM generate_series({windows}, 1, -1) w,
-    LATERAL (SELECT * FROM keys, unnest('{{signal,modes}}'::text[]) d WHERE w > 0 OFFSET 0) each;
-CREATE INDEX window_scores_key ON window_scores (stream, key, window_start);
-CREATE INDEX window_scores_age ON window_scores (stored_at);
+INSERT INTO bulk_scores SELECT page, -1, d, ago(w), ago(w - 1), ARRAY(SELECT random() FROM generate_series(w, w + 63))
+    FROM generate_series({windows}, 1, -1) w,
+    LATERAL (SELECT * FROM generate_series(0, ({keys} - 1) / 64) page, unnest('{{signal,modes}}'::text[]) d WHERE w > 0 OFFSET 0) each;
 ANALYZE
 """  # noqa: E501
 
@@ -64,12 +68,18 @@ ANALYZE
 def fill(database, keys, scores):
     with database.exclusively() as connection:
         database.migrate(connection)
+        now = connection.scalar(select(func.now()))
+        for table in (bulk_scores, bulk_windows):
+            Partitioner(database.schema, table, DAY).ensure(connection, now)
         connection.exec_driver_sql(FILL.format(end=END, keys=keys, windows=scores // keys // 2, long=LONG))
-        random, runs = np.random.default_rng(0), []
-        for key, windows in (("d0", 7 * 1440), ("d2", 50)):  # a row for each window, as a live worker keeps them
-            for start in END * 10**6 - MINUTE * np.arange(windows, 0, -1)[:, None]:
-                runs.append((key, SensorWindows(start, start + MINUTE, np.array([0, 6]), random.normal(50, 3, (6, 8)))))
-        write_windows(database, connection, "fleet", config.parse(CONFIG).streams["fleet"], runs)
+        random, results = np.random.default_rng(0), Results()
+        numbers = {f"d{n}": n for n in range(PAGE_KEYS)}
+        firsts = np.arange(PAGE_KEYS + 1)
+        for start in END * 10**6 - MINUTE * np.arange(7 * 1440, 0, -1):  # one by one, as a live worker keeps them
+            starts = np.full(PAGE_KEYS, start)
+            windows = SensorWindows(starts, starts + MINUTE, 6 * firsts, random.normal(50, 3, (6 * PAGE_KEYS, 8)))
+            results.scored.append(ScoredRuns(list(numbers), firsts, windows, [], np.zeros((0, PAGE_KEYS))))
+        write_windows(database, connection, config.parse(CONFIG).streams["fleet"], results, 0, numbers)
         return connection.exec_driver_sql("SELECT count(*) FROM window_scores").scalar()
 
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import msgspec
-from sqlalchemy import and_, case, exists, func, literal_column, or_, select, tuple_
+from sqlalchemy import and_, case, exists, func, literal_column, or_, select, true, tuple_
 
 from regimewatch.agents.commands.status import read_stream
 from regimewatch.agents.store.database import Database
-from regimewatch.agents.store.windows import decode_windows
+from regimewatch.agents.store.windows import WINDOWS, decode_windows
 from regimewatch.console.web.answers import Episode, Health, KeyState, LastReading, Overview, Page
 from regimewatch.console.web.stored import episodes, read_episodes
 from regimewatch.console.web.timeline import last_reading
@@ -20,12 +20,12 @@ from regimewatch.schemas.messages import SEVERITIES
 from regimewatch.schemas.streams import Stream
 from regimewatch.schemas.tables import (
     alerts,
+    bulk_scores,
     checkpoints,
     incident_alerts,
-    kept_windows,
     regime_history,
     regimes,
-    window_scores,
+    single_scores,
 )
 
 
@@ -57,7 +57,8 @@ def overview(config: Config, database: Database) -> Overview:
     streams = [
         Health(stream=name, **msgspec.structs.asdict(read_stream(config, database, name))) for name in config.streams
     ]
-    ((idle,),) = database.read(select(func.now() - func.max(window_scores.c.stored_at)))
+    newest = (select(func.max(table.c.stored_at)).scalar_subquery() for table in (bulk_scores, single_scores))
+    ((idle,),) = database.read(select(func.now() - func.greatest(*newest)))
     streams.sort(key=lambda each: (not each.error, -each.open_alerts))
     return Overview(streams=streams, idle_seconds=None if idle is None else idle.total_seconds())
 
@@ -137,11 +138,9 @@ def _states(database: Database, streams: Mapping[str, Stream], found: Sequence[A
     )
     current = current.where(among(regime_history), segment.ended_at.is_(None))
     segments = {(stream, key): (regime, name, since) for stream, key, regime, name, since in database.read(current)}
-    kept = kept_windows.c
-    newest = select(kept.data).where(kept.stream == own.stream, kept.key == own.key).order_by(kept.ended_at.desc())
-    marks = select(
-        *own["stream", "key", "warm", "warmup_left", "latest"], newest.limit(1).scalar_subquery().label("data")
-    )
+    newest = WINDOWS.of_key(own.stream, own.key, lambda kept: kept.ended_at.desc(), 1).lateral()
+    marks = select(*own["stream", "key", "warm", "warmup_left", "latest"], *newest.c["data", "member"])
+    marks = marks.outerjoin_from(checkpoints, newest, true())
     stored = {(row.stream, row.key): row for row in database.read(marks.where(among(checkpoints)))}
     ids = [row.id for row in found if "id" in row._fields]
     latest = {(each.stream, each.key): each for each in read_episodes(database, episodes.where(alerts.c.id.in_(ids)))}
@@ -163,15 +162,15 @@ def _states(database: Database, streams: Mapping[str, Stream], found: Sequence[A
                 regime_since=since,
                 alert=latest.get(pair),
                 open_alerts=open_alerts.get(pair, 0),
-                last_reading=mark and _last_reading(streams[row.stream], mark.latest, mark.data),
+                last_reading=mark and _last_reading(streams[row.stream], mark.latest, mark.data, mark.member),
             )
         )
     return states
 
 
-def _last_reading(stream: Stream, latest: int, data: bytes | None) -> LastReading | None:
+def _last_reading(stream: Stream, latest: int, data: bytes | None, member: int | None) -> LastReading | None:
     """The checkpoint keeps the time after the window itself has been deleted."""
-    kept = last_reading(stream, decode_windows(data)) if data else None
+    kept = last_reading(stream, decode_windows(data, member)) if data else None
     return kept if latest == NEVER else LastReading(at=to_datetime(latest), values=kept.values if kept else {})
 
 

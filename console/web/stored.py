@@ -1,15 +1,18 @@
 """One key's history in Postgres. Every query reads a bounded number of rows, through an index."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sqlalchemy import Table, and_, func, or_, select
 
 from regimewatch.agents.store.database import Database
-from regimewatch.agents.store.windows import decode_windows
+from regimewatch.agents.store.places import Relation
+from regimewatch.agents.store.scores import SCORES
+from regimewatch.agents.store.windows import WINDOWS, decode_windows
 from regimewatch.console.web.answers import Episode, Part, Regime, Segment, Series
 from regimewatch.console.web.history import Run, Span, start_of
 from regimewatch.console.web.series import series
@@ -19,20 +22,18 @@ from regimewatch.schemas.durations import spell
 from regimewatch.schemas.streams import Stream
 from regimewatch.schemas.tables import (
     alerts,
-    kept_windows,
     labels,
     regime_components,
     regime_history,
     regimes,
-    window_scores,
 )
 
 MAX_SCORES = 100_000
 """Rows of scores that one request reads."""
 MAX_RUNS = 3000
 """Rows of kept windows that one request reads."""
-MAX_BYTES = 16 << 20
-"""The size at which it stops reading those."""
+MAX_BYTES = 32 << 20
+"""The size at which it stops reading those, with the other keys that share them."""
 
 episodes = select(alerts, labels.c.verdict, labels.c.note).outerjoin_from(
     alerts,
@@ -61,19 +62,20 @@ class StoredHistory:
         def edge(table: Table, column: Any, order: Any) -> Any:
             return select(column).where(self._own(table)).order_by(order).limit(1).scalar_subquery()
 
-        score = window_scores.c
-        kept = kept_windows.c
+        def end_of(relation: Relation, name: str, order: Callable[[Any], Any]) -> Any:
+            return select(relation.of_key(self.name, self.key, order, 1).subquery().c[name]).scalar_subquery()
+
         alert = alerts.c
         first = func.least(
-            edge(window_scores, score.window_start, score.window_start),
+            end_of(SCORES, "window_start", lambda own: own.window_start),
             edge(regime_history, regime_history.c.started_at, regime_history.c.started_at),
-            edge(kept_windows, kept.started_at, kept.ended_at),
+            end_of(WINDOWS, "started_at", lambda own: own.ended_at),
             edge(alerts, alert.started_at, alert.started_at),
         )
         last = func.greatest(
-            edge(window_scores, score.window_end, score.window_start.desc()),
+            end_of(SCORES, "window_end", lambda own: own.window_start.desc()),
             edge(regimes, regimes.c.last_seen, regimes.c.last_seen.desc()),
-            edge(kept_windows, kept.ended_at, kept.ended_at.desc()),
+            end_of(WINDOWS, "ended_at", lambda own: own.ended_at.desc()),
             edge(alerts, func.greatest(alert.raised_at, alert.ended_at), alert.started_at.desc()),
         )
         ((start, end),) = self.database.read(select(first, last))
@@ -114,19 +116,13 @@ class StoredHistory:
         return own + self._alerts(SIMILAR_CANDIDATES, before, others) if self.stream.key else own
 
     def scores(self, span: Span, points: int) -> tuple[list[Series], bool]:
-        own = window_scores.c
+        newest = partial(SCORES.of_key, self.name, self.key, lambda own: own.window_start.desc())
         # The window in which the span starts belongs to it.
-        first = select(func.max(own.window_start)).where(self._own(window_scores), own.window_start <= span.start)
-        since = func.coalesce(first.correlate(None).scalar_subquery(), span.start)
-        rows = (
-            select(own.detector, func.date_part("epoch", own.window_start).label("at"), own.score)
-            .where(self._own(window_scores), own.window_start >= since, own.window_start < span.end)
-            .order_by(own.window_start.desc())
-            .limit(MAX_SCORES)
-            .subquery()
-        )
+        first = self.database.read(newest(1, lambda own: own.window_start <= span.start))
+        since = first[0].window_start if first else span.start
+        rows = newest(MAX_SCORES, lambda own: (own.window_start >= since) & (own.window_start < span.end)).subquery()
         # As packed bytes, many rows cost Python nothing.
-        packed = func.float8send(rows.c.at).op("||")(func.float8send(rows.c.score))
+        packed = func.float8send(func.date_part("epoch", rows.c.window_start)).op("||")(func.float8send(rows.c.score))
         query = select(rows.c.detector, func.count(), func.string_agg(packed, b"")).group_by(rows.c.detector)
         found = self.database.read(query.order_by(rows.c.detector))
         drawn = []
@@ -139,22 +135,20 @@ class StoredHistory:
         return drawn, sum(count for _, count, _ in found) == MAX_SCORES
 
     def windows(self, span: Span) -> tuple[list[Run], bool]:
-        own = kept_windows.c
+        of_key = partial(WINDOWS.of_key, self.name, self.key)
         # Rows do not overlap, so the first to end after the span is the last that can touch it.
-        last = select(func.min(own.ended_at)).where(self._own(kept_windows), own.ended_at >= span.end)
-        until = func.coalesce(last.correlate(None).scalar_subquery(), span.end)
-        size = func.sum(func.octet_length(own.data)).over(order_by=own.ended_at.desc(), rows=(None, -1))
-        rows = (
-            select(own.data, own.ended_at, func.coalesce(size, 0).label("before"))
-            .where(self._own(kept_windows), own.ended_at > span.start, own.ended_at <= until, own.started_at < span.end)
-            .order_by(own.ended_at.desc())
-            .limit(MAX_RUNS)
-            .subquery()
-        )
-        query = select(rows.c.data).where(rows.c.before < MAX_BYTES).order_by(rows.c.ended_at)
-        data = [row.data for row in self.database.read(query)]
-        runs = list(map(decode_windows, data))
-        full = len(data) == MAX_RUNS or sum(map(len, data)) >= MAX_BYTES
+        last = self.database.read(of_key(lambda own: own.ended_at, 1, lambda own: own.ended_at >= span.end))
+        until = last[0].ended_at if last else span.end
+        newest = of_key(
+            lambda own: own.ended_at.desc(),
+            MAX_RUNS,
+            lambda own: (own.ended_at > span.start) & (own.ended_at <= until) & (own.started_at < span.end),
+        ).subquery()
+        size = func.sum(newest.c.size).over(order_by=newest.c.ended_at.desc(), rows=(None, -1))
+        rows = select(newest, func.coalesce(size, 0).label("before")).subquery()
+        found = self.database.read(select(rows).where(rows.c.before < MAX_BYTES).order_by(rows.c.ended_at))
+        runs = [decode_windows(row.data, row.member) for row in found]
+        full = len(found) == MAX_RUNS or sum(row.size for row in found) >= MAX_BYTES
         return runs, full and start_of(runs) > from_datetime(span.start)
 
     def why_missing(self, what: str) -> str:

@@ -20,7 +20,7 @@ from regimewatch.pipeline.core.ids import message_id
 from regimewatch.pipeline.core.time import from_datetime
 from regimewatch.pipeline.detectors.protocol import Sighting
 from regimewatch.pipeline.tensors import Windows
-from regimewatch.schemas.durations import MINUTE
+from regimewatch.schemas.durations import MINUTE, NEVER
 from regimewatch.schemas.messages import Alert, Reason, Resolution
 
 RECOVERY_WINDOWS = 2
@@ -56,6 +56,17 @@ class Episodes:
     def is_silent(self) -> bool:
         """Whether an open alert already says that data is missing."""
         return any(each.is_silence or any(c.is_volume and c.change < 0 for c in each.causes) for each in self.open)
+
+    @property
+    def quiet_until(self) -> int:
+        """Without a sighting, no window that ends before this time changes anything."""
+        if self._awaits_calm or self._waited or any(not each.causes or each.follows_levels for each in self.open):
+            return -NEVER
+        if any(each.is_silence for each in self.open):
+            return -NEVER
+        return min(
+            (each.started + self._critical.duration for each in self.open if not each.is_critical), default=NEVER
+        )
 
     def update(
         self,

@@ -43,6 +43,10 @@ class Limits:
         self._open: dict[tuple[str, int], Breach] = {}
         self._causes = 0
 
+    @property
+    def is_breached(self) -> bool:
+        return bool(self._open)
+
     def update(self, windows: Windows, muted: NDArray[np.bool_], *, is_first: bool) -> list[NamedSighting]:
         """`is_first` says that the run begins with the key's first window."""
         if not self._limits:

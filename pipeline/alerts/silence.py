@@ -49,7 +49,7 @@ class Gap(NamedTuple):
 
 
 @kernel
-def _learn_gaps(
+def learn_gaps(
     starts: NDArray[np.int64], ends: NDArray[np.int64], last: int, longest: float, warm: int
 ) -> tuple[int, float]:
     """Learns up to the first window, from position `warm` on, that follows a long gap. Gives its position."""
@@ -78,7 +78,7 @@ class Silence:
         done = 0
         while done < len(places):
             last = int(windows.starts[0]) if self.last_end is None else self.last_end
-            learnt, self._longest = _learn_gaps(starts[done:], ends[done:], last, float(self._longest), warm - done)
+            learnt, self._longest = learn_gaps(starts[done:], ends[done:], last, float(self._longest), warm - done)
             done += learnt
             self.last_end = int(ends[done - 1]) if learnt else last
             if done < len(places):

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from regimewatch.pipeline.alerts.changes import Change
 from regimewatch.pipeline.backtest.diagnosis import Facts, diagnose
 from regimewatch.pipeline.backtest.noise import Noise, NoiseMeter
@@ -50,14 +52,14 @@ class Backtest:
         self._progress = progress
         self._peers = peer_queue(plan)
         self._changes: list[Change] = []
-        self._meter = NoiseMeter(plan) if measures_noise else None
+        self._meter = NoiseMeter(plan, self.engine.windower) if measures_noise else None
 
     def of_file(self, data: Input) -> Iterator[Results]:
         return self.of_batches(self._read(data))
 
     def of_batches(self, batches: Iterable[Batch]) -> Iterator[Results]:
         for closed in closings(self.engine.windower, batches, self.rejections.add, self._progress):
-            self.engine.process(self._meter.tap(closed) if self._meter else closed)
+            self.engine.process(closed)
             results = take_results(self.engine, self._peers, has_ended=closed.is_end)
             if self._meter:
                 self._meter.follow(closed, results)
@@ -75,18 +77,19 @@ class Backtest:
 
     def outcome(self, data: Input) -> Outcome:
         """Once the results have been read. It is an error if nothing could be used."""
-        warmups = {key: monitor.warmup for key, monitor in self.engine.monitors.items()}
-        if not warmups:
+        keys = self.engine.keys
+        if not keys["windows"].any():
             problem = f"{label_of(data)} has no record that can be used. Check it against the configuration."
             raise InputError("\n".join([problem, *self.rejections.lines()]))
-        left = {key: warmup.left for key, warmup in warmups.items() if not warmup.over}
+        young = np.flatnonzero((keys["windows"] > 0) & ~keys["is_warm"]).tolist()
+        left = {self.engine.windower.keys[at]: int(keys["warmup_left"][at]) for at in young}
         facts = Facts(
             records=self.records,
             rows=self.rows,
             rejected=self.rejections.counts,
             unseen={},
-            keys=len(warmups),
-            windows=sum(warmup.windows for warmup in warmups.values()),
+            keys=int(np.count_nonzero(keys["windows"])),
+            windows=int(keys["windows"].sum()),
             warming_up=len(left),
             warmup_windows_left=min(left.values(), default=0),
         )

@@ -1,6 +1,5 @@
 """How many incidents a week a sample raises, at the stream's `sensitivity` and at its neighbours."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from regimewatch.pipeline.alerts.changes import Change
@@ -8,9 +7,8 @@ from regimewatch.pipeline.backtest.whole_stream import gather, peer_queue, take_
 from regimewatch.pipeline.engine.engine import Engine
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.engine.results import Results
-from regimewatch.pipeline.tensors import Windows
 from regimewatch.pipeline.windows.clocks import FOREVER, NEVER
-from regimewatch.pipeline.windows.windower import Closed
+from regimewatch.pipeline.windows.windower import Closed, Windower
 from regimewatch.schemas.durations import DAY, HOUR, MINUTE, WEEK
 from regimewatch.schemas.streams import MAX_SENSITIVITY, MIN_SENSITIVITY
 
@@ -56,40 +54,30 @@ def _rounded(number: float) -> str:
 class NoiseMeter:
     """Gives the windows of a backtest to an engine for each neighbour too."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, windower: Windower) -> None:
         self._plan = plan
         own = plan.stream.sensitivity
         steps = {max(own / NEIGHBOUR_FACTOR, MIN_SENSITIVITY), min(own * NEIGHBOUR_FACTOR, MAX_SENSITIVITY)} - {own}
         plans = [replace(plan, stream=plan.stream.replace(sensitivity=each)) for each in steps]
-        self._neighbours = {each.stream.sensitivity: (Engine(each), peer_queue(each)) for each in plans}
+        self._neighbours = {
+            each.stream.sensitivity: (Engine(each, windower=windower), peer_queue(each)) for each in plans
+        }
         self._changes: dict[float, list[Change]] = {each: [] for each in sorted({own, *steps})}
-        self._runs: list[tuple[str, Windows]] = []
         self._rows = 0
         self._first, self._last = FOREVER, NEVER
-
-    def tap(self, closed: Closed) -> Closed:
-        """The same, with its runs noted as the backtest's own engine reads them."""
-
-        def noted() -> Iterator[tuple[str, Windows]]:
-            for run in closed.runs:
-                self._runs.append(run)
-                yield run
-
-        return replace(closed, runs=noted()) if self._neighbours else closed
 
     def follow(self, closed: Closed, results: Results) -> None:
         """After the backtest's own engine."""
         if not self._neighbours:
             return
-        runs, self._runs = self._runs, []
         self._changes[self._plan.stream.sensitivity] += results.changes
         for sensitivity, (engine, peers) in self._neighbours.items():
-            engine.process(replace(closed, runs=runs))
+            engine.process(closed)
             self._changes[sensitivity] += take_results(engine, peers, has_ended=closed.is_end).changes
-        for _, windows in runs:
+        for _, windows in results.windows:
             self._first = min(self._first, int(windows.starts[0]))
             self._last = max(self._last, int(windows.ends[-1]))
-        self._rows += len(closed.arrivals.rows or ())
+        self._rows += closed.arrivals.count
         if self._rows >= MAX_ROWS and not closed.arrivals.has_ended:
             self._neighbours = {}
 

@@ -23,41 +23,33 @@ class Converter:
     def __init__(self, stream: Stream) -> None:
         self._slot = int(stream.slot)
         self._channels = ChannelSet.of(stream)
-        self._counter_columns = sorted(map(stream.channels.index, stream.counters))
-        self._angle_columns = sorted(map(stream.channels.index, stream.angles))
+        self.counter_columns = sorted(map(stream.channels.index, stream.counters))
+        self.angle_columns = sorted(map(stream.channels.index, stream.angles))
         self._ranges = NO_RANGE.repeat(len(stream.channels))
         self._counters = NEW_COUNTER.repeat(len(stream.counters))
         self._angles = np.zeros(len(stream.angles), ANGLE)
 
     def convert(
-        self,
-        numbers: NDArray[np.float64],
-        rows: NDArray[np.int64],
-        times: NDArray[np.int64],
-        slots: NDArray[np.int64],
-        slot_count: int,
+        self, numbers: NDArray[np.float64], times: NDArray[np.int64], slots: NDArray[np.int64], slot_count: int
     ) -> NDArray[np.float64]:
-        """Slot by channel. For each reading, `rows` has its row in `numbers` and `slots` its row in the result."""
-        readings = numbers.take(rows, axis=0)
+        """Slot by channel. `slots` has each reading's row in the result."""
+        readings = numbers.copy()
         drop_error_codes(readings, self._ranges)
-        values = _slot_means(readings, slots, slot_count)
-        for at, column in enumerate(self._counter_columns):
+        values = np.empty((slot_count, readings.shape[1]))
+        slot_means(readings, slots, values)
+        for at, column in enumerate(self.counter_columns):
             slot_rates(readings[:, column], times, slots, self._slot, self._counters[at], values[:, column])
-        for at, column in enumerate(self._angle_columns):
+        for at, column in enumerate(self.angle_columns):
             slot_angles(readings[:, column], times, slots, self._slot, self._angles[at], values[:, column])
         return values
 
-    def dump(self) -> dict[str, bytes]:
-        return {
-            "ranges": self._ranges.tobytes(),
-            "counters": self._counters.tobytes(),
-            "angles": self._angles.tobytes(),
-        }
+    def dump(self) -> dict[str, NDArray[Any]]:
+        return {"ranges": self._ranges, "counters": self._counters, "angles": self._angles}
 
     def load(self, state: dict[str, Any]) -> None:
-        self._ranges = np.frombuffer(bytearray(state["ranges"]), RANGE)
-        self._counters = np.frombuffer(bytearray(state["counters"]), COUNTER)
-        self._angles = np.frombuffer(bytearray(state["angles"]), ANGLE)
+        self._ranges = np.frombuffer(state["ranges"], RANGE).copy()
+        self._counters = np.frombuffer(state["counters"], COUNTER).copy()
+        self._angles = np.frombuffer(state["angles"], ANGLE).copy()
 
     def carry_over(self, state: dict[str, Any], former: ChannelSet) -> None:
         """As `load`, for the state of another list of channels."""
@@ -70,8 +62,9 @@ class Converter:
 
 
 @kernel
-def _slot_means(readings: NDArray[np.float64], slots: NDArray[np.int64], slot_count: int) -> NDArray[np.float64]:
-    means = np.full((slot_count, readings.shape[1]), np.nan)
+def slot_means(readings: NDArray[np.float64], slots: NDArray[np.int64], means: NDArray[np.float64]) -> None:
+    """Fills `means`. `slots` gives each reading's row in it."""
+    means.fill(np.nan)
     counts = np.zeros(readings.shape[1])
     for row, at in enumerate(slots):
         if row == 0 or at != slots[row - 1]:
@@ -85,4 +78,3 @@ def _slot_means(readings: NDArray[np.float64], slots: NDArray[np.int64], slot_co
             if not np.isnan(value):  # a running mean, under which a constant stays exactly constant
                 counts[channel] += 1
                 means[at, channel] = value if counts[channel] == 1 else mean + (value - mean) / counts[channel]
-    return means

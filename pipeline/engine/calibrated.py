@@ -34,6 +34,11 @@ class CalibratedDetector:
         self.ready_at = ready_at
         """One that joins a key later warms up alone, until the key has had so many windows."""
 
+    @property
+    def has_tables(self) -> bool:
+        """Whether its state is mostly arrays of a fixed size, which it gives apart from the rest."""
+        return hasattr(self.detector, "dump_rest")
+
     def wait_out(self, superseded: Sequence[DetectorLevels], seen: int, windows: int) -> NDArray[np.bool_]:
         """The windows that it must not learn while it warms up, because a detector that is warm finds them strange."""
         skipped = np.zeros(windows, np.bool_)
@@ -46,4 +51,7 @@ class CalibratedDetector:
         return skipped
 
     def dump(self) -> SavedDetector:
-        return SavedDetector(self.detector.state_version, self.detector.dump(), self.calibration.dump(), self.ready_at)
+        """Without its `tables`."""
+        detector: Any = self.detector
+        model = detector.dump_rest() if self.has_tables else detector.dump()
+        return SavedDetector(detector.state_version, model, self.calibration.dump(), self.ready_at)

@@ -8,13 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.ids import message_id
+from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.detectors.protocol import Part, Shift, TracksRegimes
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.schemas.messages import RegimeShift
 
+FIRST_REGIME = 1
+_DESCRIBE_GROWTH_FACTOR = 4
+"""A regime has its parts stored again each time that its segment has grown by this factor."""
 _DESCRIBE_EVERY_WINDOWS = 256
-"""Windows. A regime that lasts has its parts stored again this often."""
+"""One that lasts has them stored this often."""
 
 
 @dataclass(slots=True)
@@ -30,6 +34,20 @@ class RegimeCount:
     """What the regime is now made of, where that is worth storing again."""
 
 
+@kernel
+def is_worth_describing(before: int, after: int) -> bool:
+    """Of a segment that has grown from so many windows to so many."""
+    due = 1
+    while due <= before and due < _DESCRIBE_EVERY_WINDOWS:
+        due *= _DESCRIBE_GROWTH_FACTOR
+    return after >= (before // due + 1) * due
+
+
+def first_shift(stream: str, key: str, at: int) -> RegimeShift:
+    """What a new key's first window brings."""
+    return History(stream, key, 0).message(Shift(0, at, FIRST_REGIME, True, []))
+
+
 class History:
     """Follows which regime a key is in. Regime numbers go on from `used`, so that a new model repeats none."""
 
@@ -39,6 +57,10 @@ class History:
         self._since = 0
         self._segment_windows = 0
         self._base = self._highest = used
+
+    def begin(self) -> None:
+        """Enters the first regime of a new key, ahead of its first window."""
+        self._regime = self._highest = FIRST_REGIME
 
     def renumber(self) -> None:
         """For a new model: its regimes are numbered on from those before."""
@@ -54,7 +76,7 @@ class History:
             if self._regime is not None:
                 count = int(np.count_nonzero(filled[begin : shift.window])) - shift.earlier
                 regime_counts.append(RegimeCount(self._key, self._regime, self._since, shift.at, count))
-            messages.append(self._message(shift))
+            messages.append(self.message(shift))
             self._regime, self._since, self._segment_windows, begin = (
                 shift.regime,
                 shift.at,
@@ -73,12 +95,7 @@ class History:
         """Fills in parts after a shift, and ever more rarely during a segment, as a regime settles."""
         if not regime_counts:
             return
-        before, after = self._segment_windows - regime_counts[-1].windows, self._segment_windows
-        if (
-            shifted
-            or before.bit_length() < after.bit_length()
-            or before // _DESCRIBE_EVERY_WINDOWS < after // _DESCRIBE_EVERY_WINDOWS
-        ):
+        if shifted or is_worth_describing(self._segment_windows - regime_counts[-1].windows, self._segment_windows):
             for tally in {tally.regime: tally for tally in regime_counts}.values():
                 tally.parts = tracker.describe(tally.regime - self._base) or None
 
@@ -88,7 +105,7 @@ class History:
     def load(self, state: Any) -> None:
         self._regime, self._since, self._segment_windows, self._base, self._highest = state
 
-    def _message(self, shift: Shift) -> RegimeShift:
+    def message(self, shift: Shift) -> RegimeShift:
         return RegimeShift(
             stream=self._stream,
             key=self._key,

@@ -17,12 +17,12 @@ from regimewatch.pipeline.alerts.levels import LIMIT, DetectorLevels, NamedSight
 from regimewatch.pipeline.alerts.limits import Limits
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS, Warmup
 from regimewatch.pipeline.channels.converter import Converter
-from regimewatch.pipeline.core import state
 from regimewatch.pipeline.core.channel_set import ChannelSet, sources_of
 from regimewatch.pipeline.detectors.protocol import CarriesOver, Detector, Findings, FollowsCauses, TracksRegimes
 from regimewatch.pipeline.detectors.registry import DetectorSpec, present_name
-from regimewatch.pipeline.engine import checkpoint_v1
+from regimewatch.pipeline.engine import checkpoint, checkpoint_v1
 from regimewatch.pipeline.engine.calibrated import CalibratedDetector, SavedDetector
+from regimewatch.pipeline.engine.checkpoint import Hints, Packed
 from regimewatch.pipeline.engine.history import History
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.engine.results import Results, Scores
@@ -30,12 +30,11 @@ from regimewatch.pipeline.feedback.verdict_filter import VerdictFilter
 from regimewatch.pipeline.tensors import Windows
 from regimewatch.pipeline.training.models import LoadedModel
 from regimewatch.pipeline.windows.events import empty_windows
+from regimewatch.schemas.durations import NEVER
 from regimewatch.schemas.errors import DetectorError, RegimewatchError, StateError
 from regimewatch.schemas.messages import Reason
 
 log = logging.getLogger("regimewatch")
-
-STATE_VERSION = 2
 
 Models = Mapping[str, LoadedModel]
 _NONE: Mapping[str, Any] = MappingProxyType({})
@@ -178,7 +177,7 @@ class Monitor:
         if not len(windows):
             return []
         rehearsal = Monitor(self._plan, self._key)
-        rehearsal.load(self.dump())
+        rehearsal.restore(self.pack())
         rehearsal.update(windows, results := Results())
         opened = [change.alert for change in results.changes if change.step == Step.OPENED]
         return [self._episodes.adopt(alert, until) for alert in opened[:1]]
@@ -203,11 +202,20 @@ class Monitor:
             self._start_afresh(self._detectors[name].spec)
         return self._annotated(changes)
 
-    def dump(self) -> bytes:
+    def begin(self) -> None:
+        """For a new key on the bulk path: enters its first regime, which no kernel can do."""
+        assert self._plan.tracker is not None
+        self.detector(self._plan.tracker, _NONE).begin()
+        self._history.begin()
+
+    def tables(self) -> checkpoint.Tables:
+        own = {name: self.detector(name, _NONE).tables() for name, each in self._detectors.items() if each.has_tables}
+        return {checkpoint.CONVERTER: self.converter.dump(), **own}
+
+    def pack(self) -> Packed:
         saved = {
             "channels": ChannelSet.of(self._plan.stream),
             "warmup": self.warmup.dump(),
-            "converter": self.converter.dump(),
             "detectors": {name: each.dump() for name, each in self._detectors.items()},
             "tracker": self._plan.tracker,
             "episodes": self._episodes.dump(),
@@ -217,11 +225,26 @@ class Monitor:
             "review": self._verdict_filter.dump(),
             "history": self._history.dump(),
         }
-        return state.pack(saved, STATE_VERSION)
+        return checkpoint.pack(saved, self.tables(), self._hints())
+
+    def _hints(self) -> Hints:
+        if not self._plan.has_bulk_path:
+            return Hints(-NEVER)
+        modes, signal = (self._detectors[spec.name] for spec in self._plan.specs)
+        tracker: Any = modes.detector
+        is_busy = self.is_retired or self._absence.is_dismissed or self._limits.is_breached or not tracker.has_begun
+        wake_at = -NEVER if is_busy else self._episodes.quiet_until
+        return Hints(wake_at, modes.ready_at, signal.ready_at, self.open_alerts, tracker.has_returned)
+
+    def dump(self) -> bytes:
+        return self.pack().dump()
 
     def load(self, data: bytes) -> None:
-        what = f"The checkpoint of stream {self._plan.name!r}, key {self._key!r},"
-        saved = state.unpack(data, STATE_VERSION, what)
+        self.restore(checkpoint.read(data, checkpoint_name(self._plan, self._key)))
+
+    def restore(self, stored_state: Packed | dict[str, Any]) -> None:
+        what = checkpoint_name(self._plan, self._key)
+        saved = checkpoint.unpack(stored_state) if isinstance(stored_state, Packed) else stored_state
         self._rename_detectors(saved)
         self.warmup.load(saved["warmup"])
         former = self._former_channels(saved)
@@ -310,6 +333,11 @@ class Monitor:
         self._episodes.abandon(spec.name)
         if spec.name == self._plan.tracker:
             self._history.renumber()
+
+
+def checkpoint_name(plan: Plan, key: str) -> str:
+    """For errors."""
+    return f"The checkpoint of stream {plan.name!r}, key {key!r},"
 
 
 def _explain_or_log(found: Findings, results: Results, window: int) -> list[Reason]:

@@ -1,6 +1,8 @@
 """What the keys of a stream have in common."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from hashlib import blake2b
 from typing import Any
 
 import msgspec
@@ -8,7 +10,7 @@ import msgspec
 from regimewatch.pipeline.alerts.mutes import Mutes
 from regimewatch.pipeline.alerts.warmup import WARMUP_WINDOWS
 from regimewatch.pipeline.detectors.protocol import Context
-from regimewatch.pipeline.detectors.registry import DetectorSpec, choose
+from regimewatch.pipeline.detectors.registry import DEFAULTS, DetectorSpec, choose, present_name
 from regimewatch.pipeline.feedback.verdicts import Feedback
 from regimewatch.pipeline.training.models import LoadedModel, read_model_file
 from regimewatch.schemas.durations import spell
@@ -22,7 +24,7 @@ _UNNAMED = "unnamed_channels"
 """Not a setting: the place in a stored shape for `Plan.unnamed_channels`."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Plan:
     """A stream's settings, with its detectors found and their options checked. All of its keys share one."""
 
@@ -45,6 +47,32 @@ class Plan:
     def following(self, stored: dict[str, Any]) -> "Plan":
         """For a stream that has run with this shape. A quiet key's checkpoint may outlast many changes to it."""
         return replace(self, unnamed_channels=stored.get(_UNNAMED, stored.get("channels")))
+
+    @cached_property
+    def has_bulk_path(self) -> bool:
+        """Whether one kernel can take many keys through their quiet windows."""
+        return self.stream.kind == "sensors" and self.is_logged and len(self.specs) == len(DEFAULTS["sensors"])
+
+    @cached_property
+    def is_logged(self) -> bool:
+        """Whether its windows can be judged again exactly, and cheaply. That is known of the default detectors."""
+        kind = self.stream.kind
+        return all(present_name(spec.name, kind) in DEFAULTS[kind] for spec in self.specs)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """All of the stream's, as JSON holds them."""
+        settings = msgspec.json.decode(msgspec.json.encode(self.stream, enc_hook=int), type=dict[str, Any])
+        return {name: value for name, value in settings.items() if name != "window" or not self.stream.cycle}
+
+    @cached_property
+    def digest(self) -> str:
+        return blake2b(msgspec.json.encode(self.settings, order="sorted"), digest_size=6).hexdigest()
+
+    def under(self, settings: dict[str, Any]) -> "Plan":
+        """The same stream's plan with former `settings`."""
+        stream = msgspec.convert(settings, Stream, dec_hook=lambda duration, value: duration(value))
+        return replace(Plan.of(self.name, stream), unnamed_channels=self.unnamed_channels)
 
     def load_model_files(self) -> None:
         """For a backtest, which has no Postgres to take a model from."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import pairwise
 from math import isfinite
 from operator import itemgetter
 
@@ -10,11 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.alerts.changes import Change
+from regimewatch.pipeline.core import ragged
 from regimewatch.pipeline.core.batch import Reject
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.engine.history import RegimeCount
 from regimewatch.pipeline.fleet.summaries import Summary
-from regimewatch.pipeline.tensors import Windows
+from regimewatch.pipeline.tensors import SensorWindows, Windows
+from regimewatch.pipeline.windows.runs import take_windows
 from regimewatch.schemas.messages import Alert, Message, RegimeShift, Score
 
 
@@ -47,6 +50,44 @@ class Scores:
         return [None] * len(self.scores) if self.slot_scores is None else list(map(_nullable, self.slot_scores))
 
 
+@dataclass(frozen=True, slots=True)
+class ScoredRuns:
+    """The runs of many sensor keys, end to end: key `i` has the windows `firsts[i]:firsts[i + 1]`."""
+
+    keys: list[str]
+    firsts: NDArray[np.int64]
+    windows: SensorWindows
+    detectors: list[str]
+    scores: NDArray[np.float64]
+    """Detector by window."""
+
+    @property
+    def lengths(self) -> NDArray[np.int64]:
+        return self.firsts[1:] - self.firsts[:-1]
+
+    @property
+    def last_ends(self) -> NDArray[np.int64]:
+        return self.windows.ends[self.firsts[1:] - 1]
+
+    def take(self, chosen: NDArray[np.int64]) -> "ScoredRuns":
+        """The keys at these positions."""
+        firsts, windows = ragged.select(self.firsts, chosen)
+        keys = [self.keys[at] for at in chosen.tolist()]
+        return ScoredRuns(keys, firsts, take_windows(self.windows, windows), self.detectors, self.scores[:, windows])
+
+    def runs(self) -> Iterator[tuple[str, SensorWindows]]:
+        for key, (low, high) in zip(self.keys, pairwise(self.firsts.tolist()), strict=True):
+            bounds = self.windows.bounds[low : high + 1]
+            spans = self.windows.starts[low:high], self.windows.ends[low:high]
+            yield key, SensorWindows(*spans, bounds - bounds[0], self.windows.values[bounds[0] : bounds[-1]])
+
+    def by_key(self) -> Iterator[Scores]:
+        for key, (low, high) in zip(self.keys, pairwise(self.firsts.tolist()), strict=True):
+            spans = self.windows.starts[low:high], self.windows.ends[low:high]
+            for detector, scores in zip(self.detectors, self.scores, strict=True):
+                yield Scores(key, detector, *spans, scores[low:high], None)
+
+
 def _nullable(scores: NDArray[np.float64]) -> list[float | None]:
     return [score if isfinite(score) else None for score in scores.tolist()]
 
@@ -66,6 +107,8 @@ class Results:
     rejects: list[Reject] = field(default_factory=list)
     windows: list[tuple[str, Windows]] = field(default_factory=list)
     """The runs that were scored, by key."""
+    scored: list[ScoredRuns] = field(default_factory=list)
+    """A worker's further scores and windows, which it never needs key by key."""
     failures: int = 0
     """Runs on which a detector failed."""
 

@@ -50,7 +50,7 @@ def examples_of_file(path: Path, stream: Stream, label: str | None, rejections: 
     windower = Windower(source)
     for closed in closings(windower, batches(), rejections.add):
         rejections.add(closed.rejects)
-        for key, run in closed.runs:
+        for key, run in windower.tensors(closed):
             assert isinstance(run, SensorWindows)
             for start, end, values in zip(run.starts.tolist(), run.ends.tolist(), run, strict=True):
                 if label:

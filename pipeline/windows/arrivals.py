@@ -17,13 +17,20 @@ Times = NDArray[np.int64]
 class Arrivals:
     """The rows that were waiting when windows closed. They are sorted only if asked about, which few closes do."""
 
-    rows: Batch | None = None
+    waiting: Callable[[], Batch] | None = None
+    """Gathers those of the keys that closed."""
     numbers: Mapping[str, int] = field(default_factory=dict)
-    """Each key's code in `rows`."""
+    """Each key's code among them."""
     grace: int = 0
     boundary: Callable[[Times], Times] = lambda times: times
     has_ended: bool = False
     """Whether the end of the input closed them."""
+    count: int = 0
+    """How many there were, of all keys."""
+
+    @cached_property
+    def rows(self) -> Batch | None:
+        return self.waiting() if self.waiting else None
 
     def due(self, key: str, ends: Times) -> Times:
         """How far the key's clock had come with the record that closed each of these windows.
@@ -40,8 +47,10 @@ class Arrivals:
 
     def groups(self, key: str, ends: Times) -> list[str]:
         """The key's group of peers in each of these windows, by its last row up to there."""
+        if self.rows is None or self.rows.group is None:
+            return [""] * len(ends)
         times, order = self._of(key)
-        if self.rows is None or self.rows.group is None or not len(times):
+        if not len(times):
             return [""] * len(ends)
         last = order[np.maximum(np.searchsorted(times, ends) - 1, 0)]
         return [self.rows.group.values[code] for code in self.rows.group.codes[last].tolist()]

@@ -1,56 +1,36 @@
-"""Rows of readings to windows of slot by channel: on a grid, or one for each cycle."""
+"""Rows of readings to windows: on a grid, or one for each cycle."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.channels.converter import Converter
 from regimewatch.pipeline.core.batch import Batch
 from regimewatch.pipeline.core.jit import kernel
-from regimewatch.pipeline.tensors import SensorWindows
+from regimewatch.pipeline.core.ragged import group_bounds
 from regimewatch.pipeline.windows.clocks import NEVER
 from regimewatch.pipeline.windows.cutter import Cutter, Times
-from regimewatch.schemas.streams import MAX_CYCLE_SLOTS, Stream
-
-_RUN_CELLS = 2**22
-"""Slots times channels in one run. Sparse readings in long windows take far more room as slots than as rows."""
+from regimewatch.pipeline.windows.runs import Readings
+from regimewatch.schemas.streams import MAX_CYCLE_SLOTS
 
 
 class SensorCutter(Cutter):
-    """Puts readings into the slots of windows on a grid."""
+    """Sorts readings into windows on a grid."""
 
-    def __init__(self, stream: Stream, converters: Callable[[int], Converter]) -> None:
-        """`converters` takes a key's number."""
-        super().__init__(stream)
-        self._converters = converters
-
-    def cut(
-        self, rows: Batch, keys: Times, marks: NDArray[np.void], until: Times
-    ) -> Iterator[tuple[int, SensorWindows]]:
-        if not len(rows):
-            return
+    def cut(self, rows: Batch) -> Readings:
         order = _canonical_order(rows)
         key = rows.key.codes[order]
         time = rows.time[order]
         heads, starts, ends = self._windows(rows, order, key, time)
-        bounds = np.concatenate(([0], np.cumsum(-((starts - ends) // self.slot))))
+        keys = key[heads].astype(np.int64)
+        firsts = group_bounds(keys)
         edges = np.append(heads, len(order))
-        portion = bounds[:-1] * rows.numbers.shape[1] // _RUN_CELLS
-        firsts = np.flatnonzero(np.diff(key[heads], prepend=-1) | np.diff(portion, prepend=-1)).tolist()
-        for low, high in zip(firsts, [*firsts[1:], len(heads)], strict=True):
-            own = starts[low:high]
-            slots = bounds[low : high + 1] - bounds[low]
-            number = int(key[heads[low]])
-            part = slice(edges[low], edges[high])
-            positions = _slot_positions(time, edges[low : high + 1], own, slots, self.slot)
-            values = self._converters(number).convert(rows.numbers, order[part], time[part], positions, slots[-1])
-            yield number, SensorWindows(own, ends[low:high], slots, values)
+        return Readings(keys[firsts[:-1]], firsts, starts, ends, edges, time, rows.numbers.take(order, 0), self.slot)
 
     def _windows(self, rows: Batch, order: Times, key: NDArray[np.int32], time: Times) -> tuple[Times, Times, Times]:
         """Each window's first place in `order`, its start and its end."""
         number = self.grid.number(time)
-        heads = np.flatnonzero(np.diff(key, prepend=-1) | np.diff(number, prepend=0))
+        heads = group_bounds(key, number)[:-1]
         return heads, self.grid.start(number[heads]), self.grid.start(number[heads] + 1)
 
 
@@ -60,7 +40,8 @@ class CycleCutter(SensorCutter):
     def boundary(self, times: Times) -> Times:
         return times
 
-    def whole_until(self, rows: Batch, limits: Times) -> Times:
+    def whole_until(self, waiting: Callable[[], Batch], limits: Times) -> Times:
+        rows = waiting()
         rows = rows.take(rows.time < limits[rows.key.codes])
         order = np.lexsort((rows.time, rows.key.codes))
         key = rows.key.codes[order]
@@ -111,13 +92,3 @@ def _cycle_starts(key: NDArray[np.int32], time: Times, cycle: NDArray[np.int32],
             heads[row], head, current = True, row, value
         row = end
     return heads
-
-
-@kernel
-def _slot_positions(time: Times, edges: Times, starts: Times, bounds: Times, slot: int) -> Times:
-    """Each reading's slot, counted from the first window's start. Window `i` has the readings from `edges[i]` on."""
-    positions = np.empty(edges[-1] - edges[0], np.int64)
-    for window, start in enumerate(starts):
-        for row in range(edges[window], edges[window + 1]):
-            positions[row - edges[0]] = bounds[window] + (time[row] - start) // slot
-    return positions

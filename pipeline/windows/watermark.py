@@ -25,6 +25,8 @@ _MAX_PENDING = 64
 """Closes that may wait at once. Past this, a later one covers what was not queued."""
 _IDLE_CHECK_INTERVAL = SECOND
 """How often to look for keys that have gone quiet."""
+_LOOK_INTERVAL_PER_KEY = 4
+"""Microseconds. A look at the clocks takes time for every key, so a large shard takes fewer."""
 
 Ends = Mapping[int, int]
 """An offset for each source partition."""
@@ -58,14 +60,15 @@ class Watermark:
     windows that the snapshot had passed. A large backlog closes them sooner: see HOLD_ROWS and MAX_ROWS.
     """
 
-    def __init__(self, windower: Windower, window: int, shards: int) -> None:
+    def __init__(self, windower: Windower, window: int, shards: int, keys_at_once: int = 2**31) -> None:
+        self._keys_at_once = keys_at_once
         self._windower = windower
         self._window = window
         self._hold_rows = max(HOLD_ROWS // shards, HOLD_ROWS // 5)
         self._pending: deque[PendingClose] = deque()
         self._earliest: dict[int, int] = {}
         self._heard = NEVER  # the wall clock at the last fetch
-        self._idle_checked = NEVER
+        self._idle_checked = self._looked_at = NEVER
         self._front = NEVER  # the furthest clock in the last snapshot
         self._front_at = NEVER  # the wall clock when that last moved
         self._has_new_rows = True
@@ -92,9 +95,10 @@ class Watermark:
         for close in {close.idle: close for close in passed}.values():
             if close.idle:  # unless the key has spoken since
                 clocks = np.minimum(close.clocks, self._windower.idle_clocks(now)[: len(close.clocks)])
-                yield self._windower.time_out(clocks)
+                is_due = self._windower.due(clocks, empties=False) | self._windower.silent(clocks)
+                yield from map(self._windower.time_out, self._windower.shares(clocks, is_due, self._keys_at_once))
             else:
-                yield self._windower.close(close.clocks, caught_up=True)
+                yield from self._close(close.clocks, caught_up=True)
                 self.settled = close.read
         if not self._has_new_rows and all(close.idle for close in self._pending):
             self.settled = dict(read)
@@ -104,13 +108,24 @@ class Watermark:
             if self._windower.buffer.size > MAX_ROWS:
                 limit = FOREVER
             if limit is not None:
-                yield self._windower.close(self._windower.clocks(limit), caught_up=False)
+                yield from self._close(self._windower.clocks(limit), caught_up=False)
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether windows may soon close although no more rows come."""
+        return bool(self._pending) or self._has_new_rows
+
+    def _close(self, clocks: Clocks, *, caught_up: bool) -> Iterator[Closed]:
+        for some in self._windower.shares(clocks, self._windower.due(clocks), self._keys_at_once):
+            yield self._windower.close(some, caught_up=caught_up)
 
     def _queue_closes(self, read: Ends, now: int) -> None:
         if len(self._pending) >= _MAX_PENDING:
             return
-        if self._has_new_rows:
+        pause = _LOOK_INTERVAL_PER_KEY * len(self._windower.keys)
+        if self._has_new_rows and now - self._looked_at >= pause:
             self._has_new_rows = False
+            self._looked_at = now
             clocks = self._windower.clocks()
             if self._windower.due(clocks).any() and not (
                 self._pending and np.array_equal(clocks, self._pending[-1].clocks)
@@ -123,7 +138,7 @@ class Watermark:
                 self._pending.append(PendingClose(clocks, now, dict(read), replay, self._live and not replay))
                 self._front = front
                 self._front_at = now if step else self._front_at
-        if now - self._idle_checked >= _IDLE_CHECK_INTERVAL:
+        if now - self._idle_checked >= max(_IDLE_CHECK_INTERVAL, 8 * pause):
             self._idle_checked = now
             clocks = self._windower.idle_clocks(now)
             if self._windower.due(clocks, empties=False).any() or self._windower.silent(clocks).any():

@@ -1,6 +1,6 @@
 """Holds each key's rows until its windows close. When they close may vary; what they hold does not."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import chain, pairwise
@@ -14,10 +14,10 @@ from regimewatch.pipeline.tensors import Windows
 from regimewatch.pipeline.windows.arrivals import Arrivals
 from regimewatch.pipeline.windows.buffer import Buffer
 from regimewatch.pipeline.windows.clocks import BLANK, FOREVER, NEVER, STAMP_ERROR, advance
-from regimewatch.pipeline.windows.cutter import Cutter
 from regimewatch.pipeline.windows.duplicates import drop_duplicates
 from regimewatch.pipeline.windows.ending import common_end
 from regimewatch.pipeline.windows.events import EventCutter
+from regimewatch.pipeline.windows.runs import EventRuns, Runs
 from regimewatch.pipeline.windows.sensors import CycleCutter, SensorCutter
 from regimewatch.pipeline.windows.strays import real_span
 from regimewatch.schemas.durations import DAY, MILLISECOND, MINUTE, SECOND, spell
@@ -40,17 +40,24 @@ _SILENCE_BACKOFF = 8
 
 @dataclass(slots=True)
 class Closed:
-    """What one close gave: runs of windows by key, rows that were dropped, and silences."""
+    """What one close gave: runs of windows, rows that were dropped, and silences."""
 
-    keys: list[str] = field(default_factory=list)
-    """The keys whose marks moved."""
-    runs: Iterable[tuple[str, Windows]] = ()
+    keys: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The numbers of the keys whose marks moved."""
+    runs: Runs | None = None
     rejects: list[Reject] = field(default_factory=list)
     silences: list[tuple[str, int, int]] = field(default_factory=list)
     """Keys that have sent nothing from the one time to the other, by the wall clock or at the input's end."""
     arrivals: Arrivals = field(default_factory=Arrivals)
     is_end: bool = False
     """Whether it is the last of an input."""
+
+    def windows(self, at: int, converter: Converter) -> Iterator[Windows]:
+        """The runs of the key at this position. If the input has ended, the last is cut short."""
+        assert self.runs is not None
+        for run, following in pairwise(chain(self.runs.windows(at, converter), [None])):
+            assert run is not None
+            yield replace(run, cut_short=True) if following is None and self.arrivals.has_ended else run
 
 
 class Windower:
@@ -61,39 +68,41 @@ class Windower:
     then turns the rows into tensors, which do not depend on the order in which the rows came.
     """
 
-    def __init__(
-        self,
-        stream: Stream,
-        converters: Callable[[str], Converter] | None = None,
-        unnamed_channels: Sequence[str] | None = None,
-    ) -> None:
-        """`converters` gives a key's own, as its runs are read. Without it, the windower keeps them itself.
-
-        Rows that do not name their channels have `unnamed_channels`, or else the stream's.
-        """
+    def __init__(self, stream: Stream, unnamed_channels: Sequence[str] | None = None) -> None:
+        """Rows that do not name their channels have `unnamed_channels`, or else the stream's."""
         self._stream = stream
         self._unnamed_channels = unnamed_channels or stream.channels
-        converter_of = converters or cache(lambda _: Converter(stream))
-        self._cutter: Cutter
-        if stream.kind == "events":
-            self._cutter = EventCutter(stream)
-        else:
-            kind = CycleCutter if stream.cycle else SensorCutter
-            self._cutter = kind(stream, lambda key: converter_of(self.keys[key]))
+        self._converters = cache(lambda _: Converter(stream))
+        self._cutter: EventCutter | SensorCutter = (
+            EventCutter if stream.kind == "events" else CycleCutter if stream.cycle else SensorCutter
+        )(stream)
         self._timeout = max(IDLE_TIMEOUT, stream.window) if stream.cycle else IDLE_TIMEOUT
         self._tolerance = max(MIN_LEAD, stream.window) + stream.grace
         self._near = _TRUSTED_STEP_WINDOWS * stream.window + stream.grace
         self._far = max(_STRAY_GAP, _STRAY_GAP_WINDOWS * stream.window)
         self._keys = Dictionary()
         self._marks = np.full(16, BLANK)
-        self.buffer = Buffer((lambda rows: rows) if stream.unique else self._cutter.squash)  # a merged row has no id
+        can_squash = not stream.unique  # a merged row has no id
+        self.buffer = Buffer(self._cutter.squash if isinstance(self._cutter, EventCutter) and can_squash else None)
 
     @property
     def keys(self) -> list[str]:
         return self._keys.values
 
-    def knows(self, key: str) -> bool:
-        return key in self._keys.positions
+    @property
+    def numbers(self) -> Mapping[str, int]:
+        """Each key's position in `keys`."""
+        return self._keys.positions
+
+    def marks(self, keys: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """As `mark`, by the keys' numbers."""
+        return self._marks["closed"][keys], self._marks["latest"][keys]
+
+    def tensors(self, closed: Closed) -> Iterator[tuple[str, Windows]]:
+        """For a caller that has no engine. Each close must be read once, and in turn."""
+        for at, number in enumerate(closed.runs.keys.tolist() if closed.runs else ()):
+            for windows in closed.windows(at, self._converters(number)):
+                yield self.keys[number], windows
 
     def mark(self, key: str) -> tuple[int, int]:
         """What a checkpoint keeps of a key: the time before which all is closed, and its last time in there."""
@@ -105,7 +114,7 @@ class Windower:
         mark = self._marks[self._keys.positions[key]]
         return int(mark["closed"] if mark["last"] == NEVER else self._cutter.end_of(np.array([mark["last"]]))[0])
 
-    def restore(self, marks: dict[str, tuple[int, int]], journal: Iterable[Batch], now: int) -> None:
+    def restore(self, marks: Mapping[str, tuple[int, int]], journal: Iterable[Batch], now: int) -> None:
         self._keys = Dictionary(marks)
         self._marks = np.full(len(marks) + 16, BLANK)
         known = self._marks[: len(marks)]
@@ -159,44 +168,66 @@ class Windower:
         if not len(keys):
             return Closed()
         strays = self._drop_strays(keys, trailing=caught_up) + self._drop_refuted(STAMP_ERROR)
-        rows = self.buffer.rows()
         limits = np.full(len(self.keys), NEVER)
         limits[keys] = clocks[keys]
-        if empties:
-            limits = self._cutter.whole_until(rows, limits)
-            keys = np.flatnonzero(self.due(limits))
-        until = limits[keys]
-        arrivals = Arrivals(rows, self._keys.positions, self._stream.grace, self._cutter.boundary)
-        rows = self.buffer.remove(rows.time < limits[rows.key.codes], closed=True)
-        if self._stream.unique:
-            rows, duplicates = drop_duplicates(rows, self._cutter.end_of(rows.time), self._stream.unique)
+        waiting = self.buffer.view(keys)
+        if empties and (whole := self._cutter.whole_until(waiting, limits)) is not limits:
+            keys = np.flatnonzero(self.due(whole))
+            limits = np.full(len(self.keys), NEVER)
+            limits[keys] = whole[keys]
+        stream, marks = self._stream, self._marks
+        arrivals = Arrivals(waiting, self.numbers, stream.grace, self._cutter.boundary, count=self.buffer.size)
+        before = marks[keys]
+        marks["first"][keys] = FOREVER
+        marks["last"][keys] = NEVER
+        rows = self.buffer.close(limits, marks)
+        if stream.unique:
+            rows, duplicates = drop_duplicates(rows, self._cutter.end_of(rows.time), stream.unique)
             strays += duplicates
+            marks["latest"][keys] = before["latest"]
+            np.maximum.at(marks["latest"], rows.key.codes, rows.time)
 
-        before = self._marks[keys]
-        marks = self._marks
-        np.maximum.at(marks["latest"], rows.key.codes, rows.time)
         used = marks["latest"][keys] != NEVER
         keys = keys[used]
-        until = until[used]
         before = before[used]
+        until = limits[keys]
         if not empties:
             until = np.minimum(until, self._cutter.end_of(marks["latest"][keys]))
         marks["closed"][keys] = until = np.maximum(until, before["closed"])
         marks["probe"][keys] = NEVER
         marks["clock"][keys] = np.maximum(marks["clock"][keys], until)
-        self._find_ends()
-        runs = self._named(self._cutter.cut(rows, keys, before, until)) if len(keys) else ()
-        return Closed([self.keys[key] for key in keys.tolist()], runs, strays, arrivals=arrivals)
+        runs: Runs | None = None
+        if isinstance(self._cutter, SensorCutter):
+            runs = self._cutter.cut(rows) if len(rows) else None
+        elif len(keys):
+            runs = EventRuns.of(self._cutter.cut(rows, keys, before, until))
+        return Closed(keys, runs, strays, arrivals=arrivals)
+
+    def shares(self, clocks: Clocks, is_chosen: NDArray[np.bool_], most: int) -> Iterator[Clocks]:
+        """The clocks of the chosen keys, so many at a time, with NEVER for all others."""
+        keys = np.flatnonzero(is_chosen)
+        for start in range(0, len(keys), most):
+            some = keys[start : start + most]
+            own = np.full(some[-1] + 1, NEVER)
+            own[some] = clocks[some]
+            yield own
 
     def flush(self) -> Closed:
         """Closes every open window, as the end of a file does."""
+        return next(self.flushes(len(self.keys) + 1))
+
+    def flushes(self, most: int) -> Iterator[Closed]:
+        """The same, for so many keys at a time."""
         strays = self._drop_strays(np.arange(len(self.keys)), trailing=True)
         strays += self._drop_refuted(0)  # no better proof will come
-        closed = self.close(np.full(len(self.keys), FOREVER), caught_up=False, empties=False)
-        closed.rejects += strays
-        closed.runs = _cut_short(closed.runs)
-        closed.arrivals.has_ended = True
-        return closed
+        clocks = np.full(len(self.keys), FOREVER)
+        is_due = self.due(clocks, empties=False)
+        for some in self.shares(clocks, is_due, most) if is_due.any() else [clocks]:
+            closed = self.close(some, caught_up=False, empties=False)
+            closed.rejects += strays
+            closed.arrivals.has_ended = True
+            strays = []
+            yield closed
 
     def common_end(self) -> int | None:
         """After a flush."""
@@ -225,8 +256,9 @@ class Windower:
             closed.silences.append((self.keys[key], since, until))
         return closed
 
-    def _named(self, runs: Iterable[tuple[int, Windows]]) -> Iterator[tuple[str, Windows]]:
-        return ((self.keys[key], windows) for key, windows in runs)
+    def rest(self, keys: NDArray[np.int64], length: int) -> None:
+        """Their silence is not reported again until it has lasted so long."""
+        self._marks["probe"][keys] = np.maximum(self._marks["probe"][keys], self._marks["closed"][keys] + length - 1)
 
     def _boundaries(self, clocks: NDArray[np.int64]) -> Clocks:
         known = clocks > NEVER
@@ -237,7 +269,7 @@ class Windower:
         """Rows in the journal and in blocks may be from before a change to the list of channels."""
         channels, former = self._stream.channels, rows.channels or self._unnamed_channels
         if list(former) == channels:
-            return replace(rows, channels=channels), []
+            return rows if rows.channels == channels else replace(rows, channels=channels), []
         rows = rows.with_channels(channels, former)
         is_empty = np.asarray(np.isnan(rows.numbers).all(axis=1))
         rejects = rows.take(is_empty).reject("no_reading", "its channels have been removed from `channels`")
@@ -294,14 +326,14 @@ class Windower:
             self._marks["clock"][key] = max(self._marks["clock"][key], first)
         if not stray.any():
             return []
-        rows = self.buffer.remove(stray, closed=False)
+        rows = self.buffer.drop(stray)
         self._find_ends()
         return rows.reject("stray_time", "its time is years from the rest of its key's; check the device's clock")
 
     def _drop_refuted(self, margin: int) -> list[Reject]:
         """Drops doubted rows after which, by more than `margin`, their key has sent a row that is dated earlier."""
         marks = self._marks
-        if (marks["doubt_from"] == FOREVER).all() or (rows := self.buffer.rows()).leads is None:
+        if marks["doubt_from"].min() == FOREVER or (rows := self.buffer.rows()).leads is None:
             return []
         key, leads = rows.key.codes, rows.leads.astype(np.int64) * SECOND
         is_unusual = leads > np.maximum(marks["lead"], 0)[key] + self._tolerance
@@ -312,7 +344,7 @@ class Windower:
         np.minimum.at(marks["doubt_from"], key[is_waiting], rows.time[is_waiting])
         if not is_refuted.any():
             return []
-        rows = self.buffer.remove(is_refuted, closed=False)
+        rows = self.buffer.drop(is_refuted)
         self._find_ends()
         detail = "it is dated ahead of Kafka's timestamp, and of its key's later records; check the device's clock"
         return rows.reject("future_time", detail)
@@ -324,11 +356,3 @@ class Windower:
         np.maximum.at(last, rows.key.codes, rows.time)
         self._marks["first"] = first
         self._marks["last"] = last
-
-
-def _cut_short(runs: Iterable[tuple[str, Windows]]) -> Iterator[tuple[str, Windows]]:
-    """Marks each key's last run."""
-    for (key, windows), (following, _) in pairwise(chain(runs, [(None, None)])):
-        assert key is not None
-        assert windows is not None
-        yield key, replace(windows, cut_short=key != following)

@@ -16,7 +16,7 @@ def stores_messages(traffic):
 
 
 def stores_scores(traffic):
-    return b'."window_scores" (' in traffic
+    return b'."bulk_scores" (' in traffic
 
 
 def forgets_messages(traffic):

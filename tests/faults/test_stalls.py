@@ -84,7 +84,7 @@ def test_a_worker_that_froze_in_the_middle_of_a_copy_does_not_hold_up_its_succes
     live.kill(worker)
     with psycopg.connect(live.database_url, application_name="regimewatch") as frozen:
         frozen.execute(f"UPDATE {live.name}.shards SET records = records + 1")
-        frozen.pgconn.exec_(f"COPY {live.name}.window_scores FROM STDIN".encode())
+        frozen.pgconn.exec_(f"COPY {live.name}.bulk_scores FROM STDIN".encode())
         live.start()
         live.produce(minutes(40))
         settle(live, 80)
@@ -100,7 +100,7 @@ def test_the_copy_of_another_program_is_waited_for(shop):
     live.kill(worker)
     with psycopg.connect(live.database_url, application_name="psql") as other:
         other.execute(f"UPDATE {live.name}.shards SET records = records")
-        with other.cursor().copy(f"COPY {live.name}.window_scores FROM STDIN"):
+        with other.cursor().copy(f"COPY {live.name}.bulk_scores FROM STDIN"):
             live.start()
             waiting = "SELECT pid FROM pg_stat_activity WHERE %s = ANY(pg_blocking_pids(pid))"
             live.wait_until(lambda: live.query(waiting, [other.info.backend_pid]), "the worker to wait", 60)

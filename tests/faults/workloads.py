@@ -39,7 +39,8 @@ def workload(kind, seed):
         seconds = [datetime.fromisoformat(record["time"]).timestamp() for record in records]
         config, span = _EVENTS, 30
     else:
-        records = pump_readings(devices=("p1", "p2", "p3"), seed=seed)
+        count = 3 if seed % 3 == 0 else 40  # a shard judges many keys in bulk
+        records = pump_readings(devices=[f"p{n + 1}" for n in range(count)], seed=seed)
         seconds = [record["time"] for record in records]
         config, span = _SENSORS, 10
     hours = [int(second - START.timestamp()) for second in seconds]

@@ -59,7 +59,7 @@ def backtest(toml, records):
         told=told,
         messages=as_dicts([message for part in parts for message in part.messages]),
         rejected=run.rejections.counts,
-        monitors=run.engine.monitors,
+        monitors=run.engine.judge.monitors,
     )
 
 

@@ -31,7 +31,7 @@ def alerts_after_upgrade(stream, key, end, changes=None, restart_at=()):
             states[checkpoint.key] = checkpoint.state
             marks[checkpoint.key] = checkpoint.closed, checkpoint.latest
         is_whole, rows = engine.windower.buffer.journal()
-        open_rows = ([] if is_whole else open_rows) + ([] if rows is None else [state.pack(rows.dump(), 1)])
+        open_rows = ([] if is_whole else open_rows) + [state.pack(part.dump(), 1) for part in rows]
         start = stop
     return of_type(messages, "alert", key=key)
 

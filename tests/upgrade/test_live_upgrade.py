@@ -10,7 +10,7 @@ import pytest
 from msgspec.structs import replace
 
 from regimewatch.agents.store.database import Database
-from regimewatch.agents.store.windows import decode_windows, overlapping
+from regimewatch.agents.store.windows import WINDOWS, decode_windows
 from regimewatch.deploy.harness import Pipeline
 from regimewatch.schemas.connections import Postgres
 from tests.support import of_type
@@ -93,8 +93,8 @@ def test_every_record_is_counted_once(upgrade):
 def test_the_kept_windows_hold_every_record_once(upgrade, stream, key):
     config = replace(upgrade.live.config, postgres=Postgres(url=upgrade.live.database_url))
     with closing(Database(config)) as database:
-        rows = database.read(overlapping(stream, key, story.moment(-10 * story.DAY), story.moment(END)))
-    kept = sum(decode_windows(data)[1].values[:, 0].sum() for (data,) in rows)
+        rows = database.read(WINDOWS.of_key(stream, key, lambda own: own.ended_at, 10**6))
+    kept = sum(decode_windows(row.data, row.member)[1].values[:, 0].sum() for row in rows)
     records = all_records(stream, key)
     assert kept == pytest.approx(len(records) if stream == "shop" else sum(each["pressure"] for each in records))
 

@@ -1,11 +1,13 @@
 """The detector: a compiled loop follows the segment, and only a split or a review comes up to the regimes."""
 
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from msgspec import Meta, Struct
+from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.channel_set import NEW, Sources
+from regimewatch.pipeline.core.state import TABLES, as_bytes
 from regimewatch.pipeline.detectors.modes import upgrade
 from regimewatch.pipeline.detectors.modes.library import Library
 from regimewatch.pipeline.detectors.modes.profile import Profile
@@ -53,9 +55,8 @@ class Modes:
         """A score is the strength of the evidence for a shift. Alerts are other detectors' work."""
         count = len(windows)
         shifts = []
-        if count and not self._library.current:
-            self._library.enter(None)
-            shifts.append(Shift(0, int(windows.starts[0]), self._library.current, True, []))
+        if count and not self.has_begun:
+            shifts.append(Shift(0, int(windows.starts[0]), self.begin(), True, []))
         scores = np.empty(count)
         window = -1
         while (window := self._segment.follow(windows, window + 1, scores)) < count:
@@ -120,10 +121,30 @@ class Modes:
         profile: Profile | None = self._library.stored(regime)
         if regime == self._library.current:
             profile = profile.joined(self._segment.whole()) if profile else self._segment.whole()
-        return parts(self._fields, profile) if profile else []
+        return parts(self._fields, profile.moments) if profile else []
 
     def dump(self) -> State:
-        return {"segment": self._segment.dump(), "library": self._library.dump(), "unconfirmed": self._is_unconfirmed}
+        return self.dump_rest() | {TABLES: {name: as_bytes(table) for name, table in self.tables().items()}}
+
+    def dump_rest(self) -> State:
+        return {"sizes": self._segment.sizes, "library": self._library.dump(), "unconfirmed": self._is_unconfirmed}
+
+    def tables(self) -> dict[str, NDArray[Any]]:
+        return self._segment.stored()
+
+    def begin(self) -> int:
+        """Founds the first regime, and gives its number."""
+        self._library.enter(None)
+        return self._library.current
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self._library.current)
+
+    @property
+    def has_returned(self) -> bool:
+        """Whether the current regime is more than the present segment."""
+        return self._library.stored(self._library.current) is not None
 
     def load(self, state: State, version: int) -> None:
         if version == 1:
@@ -132,7 +153,7 @@ class Modes:
             if self._is_unconfirmed:
                 self._segment.resume(upgrade.grains_of(state), upgrade.LEVEL_CHECK_BLOCKS)
             return
-        self._segment.load(state["segment"])
+        self._segment.load(state["sizes"], state[TABLES])
         self._library.load(state["library"], len(self._fields))
         self._is_unconfirmed = state["unconfirmed"]
 

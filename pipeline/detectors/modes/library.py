@@ -87,27 +87,29 @@ class Library:
         self._stored = {number: each.carried(sources, has_new_neighbour) for number, each in self._stored.items()}
 
     def dump(self) -> State:
+        counters = {"current": self.current, "founded": self._founded, "contrast": self._contrast}
+        if not self._stored:
+            return counters
         features = [each.features for each in self._stored.values() if each.features is not None]
         table = np.array(features) if features else np.zeros((0, 0, 0))
         moments = b"".join(each.moments.tobytes() for each in self._stored.values())
-        return {
+        return counters | {
             "numbers": list(self._stored),
             "has_features": [each.features is not None for each in self._stored.values()],
             "moments": pack_moments(np.frombuffer(moments, MOMENTS)),
             "sizes": table[:, :, :ROUGHNESS].astype(np.int16),
             "shares": np.nan_to_num(table[:, :, ROUGHNESS:] / SHARE_STEP, nan=_UNKNOWN_SHARE).astype(np.int8),
-            "current": self.current,
-            "founded": self._founded,
-            "contrast": self._contrast,
         }
 
     def load(self, state: State, channels: int) -> None:
+        self.restore({}, state["current"], state["founded"])
+        self._contrast = state["contrast"]
+        if "numbers" not in state:
+            return
         shares = np.where(state["shares"] == _UNKNOWN_SHARE, np.nan, state["shares"] * np.float32(SHARE_STEP))
         features = iter(np.concatenate((state["sizes"], shares), 2, dtype=np.float32))
         rows = zip(state["numbers"], unpack_moments(state["moments"], channels), state["has_features"], strict=True)
-        stored = {number: Profile(moments, next(features) if has else None) for number, moments, has in rows}
-        self.restore(stored, state["current"], state["founded"])
-        self._contrast = state["contrast"]
+        self._stored = {number: Profile(moments, next(features) if has else None) for number, moments, has in rows}
 
 
 def _coarsen(profile: Profile) -> Profile:

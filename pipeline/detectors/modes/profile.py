@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.channel_set import Sources, carry
 from regimewatch.pipeline.detectors.modes.features import BASIC_FEATURES, CONCORDANCE, feature_count
-from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS, MOMENTS, Features, Floats, Records
+from regimewatch.pipeline.detectors.modes.layout import MOMENTS, Features, Floats, Records
 from regimewatch.pipeline.detectors.modes.spans import absorb
 from regimewatch.pipeline.detectors.modes.steps import LAST_DIGIT_SHARE
 
@@ -49,16 +49,6 @@ class Profile:
         blocks = moments["blocks"]
         scatter = (blocks[:, :, None] * (features - mean) ** 2).sum(0)
         return cls(joint, mean, scatter / np.maximum(blocks.sum(0) * ((blocks > 0).sum(0) - 1), 1)[:, None])
-
-    @classmethod
-    def of_readings(cls, rows: Floats) -> "Profile":
-        """For less than a block."""
-        moments = np.zeros(rows.shape[1], MOMENTS)
-        for channel, column in enumerate(rows.T):
-            if len(readings := column[~np.isnan(column)]):
-                step = np.abs(np.diff(readings)).sum() / max(len(readings) - 1, 1)
-                moments[channel] = len(readings) / BLOCK_ROWS, readings.mean(), 0, (readings - readings[0]).var(), step
-        return cls(moments)
 
     @property
     def swings(self) -> Floats:

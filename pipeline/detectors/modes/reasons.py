@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from regimewatch.pipeline.detectors.modes.features import CONCORDANCE, UNIT
-from regimewatch.pipeline.detectors.modes.layout import Floats
+from regimewatch.pipeline.detectors.modes.layout import Floats, Records
 from regimewatch.pipeline.detectors.modes.profile import Profile
 from regimewatch.pipeline.detectors.modes.strength import MULTIPLICITY_SHARE
 from regimewatch.pipeline.detectors.protocol import Part
@@ -36,17 +36,14 @@ def reasons(fields: Sequence[str], usual: Profile, now: Profile, grains: Floats,
     return found
 
 
-def parts(fields: Sequence[str], profile: Profile) -> list[Part]:
+def parts(fields: Sequence[str], moments: Records) -> list[Part]:
     """A sensor regime has one component, with one value for each channel."""
     found = []
-    for name, moments, swing in zip(fields, profile.moments, profile.swings.tolist(), strict=True):
-        if moments["blocks"]:
-            level = _figure(float(moments["level"]), swing)
-            text = (
-                f"about {level} ± {_rough(swing)}, in steps of {_rough(float(moments['step']))}"
-                if swing
-                else f"steady at {level}"
-            )
+    for name, (blocks, mean, between, within, step) in zip(fields, moments.tolist(), strict=True):
+        if blocks:
+            swing = math.sqrt(between + within)
+            level = _figure(mean, swing)
+            text = f"about {level} ± {_rough(swing)}, in steps of {_rough(step)}" if swing else f"steady at {level}"
             found.append(Part(0, 1.0, name, text, 1.0))
     return found
 

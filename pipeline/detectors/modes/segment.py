@@ -1,12 +1,16 @@
 """The readings since a key's last shift, and the compiled loop that follows them until there is something to decide."""
 
 import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.channel_set import Sources, carry
 from regimewatch.pipeline.core.jit import inner, kernel
+from regimewatch.pipeline.core.packing import clear_records
+from regimewatch.pipeline.core.state import as_bytes
 from regimewatch.pipeline.detectors.modes.dating import Mark, change_row, nearest_window, step_row
 from regimewatch.pipeline.detectors.modes.features import (
     BASIC_FEATURES,
@@ -25,12 +29,11 @@ from regimewatch.pipeline.detectors.modes.layout import (
     Floats,
     Record,
     Records,
-    pack_moments,
-    unpack_moments,
 )
 from regimewatch.pipeline.detectors.modes.profile import Profile
 from regimewatch.pipeline.detectors.modes.shapes import PATTERNS
 from regimewatch.pipeline.detectors.modes.spans import (
+    absorb,
     backfill_concordance,
     drop_spikes,
     fill_concordance,
@@ -49,6 +52,19 @@ USUAL_LENGTH_DECAY = 0.8
 """What is left of the key's usual length of a segment after a shorter one."""
 NEVER = np.iinfo(np.int64).max
 """A row that is never reached."""
+
+
+class Tables(NamedTuple):
+    """All of a segment's state."""
+
+    records: Records
+    """It has one element."""
+    channels: Records
+    block: Floats
+    history: Floats
+    spans: Records
+    features: Features
+    moments: Records
 
 
 class Segment:
@@ -97,24 +113,14 @@ class Segment:
 
     def follow(self, windows: SensorWindows, first: int, scores: Floats) -> int:
         """Scores and learns from window `first` on. Stops after one with a split or a review, and gives its place."""
-        return _follow(
-            windows.values,
-            windows.bounds,
-            windows.starts,
-            first,
-            scores,
-            self._records,
-            self._channels,
-            self._block,
-            self._history,
-            self._spans,
-            self._features,
-            self._moments,
-        )
+        return follow(self.tables(), windows.values, windows.bounds, windows.starts, first, scores)
 
     def whole(self) -> Profile:
         """Of the open block, if there is nothing else."""
-        return self._profile(0, self._record["size"]) if self._record["size"] else Profile.of_readings(self._open())
+        if self._record["size"]:
+            return self._profile(0, self._record["size"])
+        whole_moments(self.tables(), moments := np.empty(len(self._channels), MOMENTS))
+        return Profile(moments)
 
     def later_half(self) -> Profile:
         return self._profile(self._record["size"] // 2, self._record["size"])
@@ -188,9 +194,6 @@ class Segment:
         for table in (self._spans, self._features, self._moments):
             table[:-spans] = table[spans:]
 
-    def _open(self) -> Floats:
-        return self._block[: self._record["rows"] % BLOCK_ROWS]
-
     def _profile(self, low: int, high: int) -> Profile:
         profile = Profile.of_spans(self._features[low:high], self._moments[low:high])
         assert profile.features is not None
@@ -198,48 +201,73 @@ class Segment:
         profile.features[is_unpaired, CONCORDANCE:BASIC_FEATURES] = np.nan
         return profile
 
-    def dump(self) -> State:
-        size = self._record["size"]
-        return {
-            "record": self._records.view(np.uint8).copy(),
-            "channels": self._channels.view(np.uint8).copy(),
-            "block": self._open().copy(),
-            "history": self._history.copy(),
-            "spans": self._spans[:size].view(np.uint8).copy(),
-            "most_spans": len(self._spans),
-            "features": self._features[:size].astype(np.int16),
-            "moments": pack_moments(self._moments[:size]),
-        }
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """They are the key's own, since it may have begun with another number of channels."""
+        return len(self._spans), self._features.shape[2], self._history.shape[1]
 
-    def load(self, state: State) -> None:
-        self._records.view(np.uint8)[:] = state["record"]
-        size = self._record["size"]
-        # The sizes are the key's own, since it may have begun with another number of channels.
-        self._allocate(len(self._channels), state["most_spans"], state["features"].shape[2], state["history"].shape[1])
-        self._channels.view(np.uint8)[:] = state["channels"]
-        self._open()[:] = state["block"]
-        self._history[:] = state["history"]
-        self._spans[:size].view(np.uint8)[:] = state["spans"]
-        self._features[:size] = state["features"]
-        self._moments[:size] = unpack_moments(state["moments"], len(self._channels))
+    def tables(self) -> Tables:
+        return Tables(
+            self._records, self._channels, self._block, self._history, self._spans, self._features, self._moments
+        )
+
+    def stored(self) -> dict[str, NDArray[Any]]:
+        """Its tables, with the features in 16 bits."""
+        clear_unused(tables := self.tables())
+        return tables._asdict() | {"features": self._features.astype(np.int16)}
+
+    def load(self, sizes: Sequence[int], stored: State) -> None:
+        self._allocate(len(self._channels), *sizes)
+        for name, table in self.tables()._asdict().items():
+            if table is not self._features:
+                as_bytes(table)[:] = stored[name]
+        self._features.reshape(-1)[:] = stored["features"].view(np.int16)
 
 
 @kernel
-def _follow(
-    values: Floats,
-    bounds: NDArray[np.int64],
-    starts: NDArray[np.int64],
-    first: int,
-    scores: Floats,
-    records: Records,
-    channels: Records,
-    block: Floats,
-    history: Floats,
-    spans: Records,
-    features: Features,
-    moments: Records,
+def clear_unused(tables: Tables) -> None:
+    """Puts 0 in the parts that will be written before they are next read, so that they pack to nothing."""
+    segment = tables.records[0]
+    tables.block[segment.rows % BLOCK_ROWS :].fill(0)
+    clear_records(tables.spans[segment.size :])
+    for span in range(segment.size, len(tables.spans)):
+        tables.features[span].fill(0)
+        clear_records(tables.moments[span])
+
+
+@kernel
+def whole_moments(tables: Tables, moments: Records) -> None:
+    """Fills in each channel's moments over the segment, or over the open block if there is nothing else."""
+    segment = tables.records[0]
+    clear_records(moments)
+    no_features = tables.features[0, :, :0]
+    for span in range(segment.size):
+        absorb(no_features, moments, no_features, tables.moments[span])
+    for channel in range(0 if segment.size else len(moments)):
+        own = moments[channel]
+        count = 0
+        first = last = offsets = squares = travel = 0.0
+        for reading in tables.block[: segment.rows, channel]:
+            if not math.isnan(reading):
+                first = first if count else reading
+                travel += abs(reading - last) if count else 0.0
+                last = reading
+                offsets += reading - first
+                squares += (reading - first) ** 2
+                count += 1
+        if count:
+            own.blocks = count / BLOCK_ROWS
+            own.level = first + offsets / count
+            own.within = max(squares / count - (offsets / count) ** 2, 0.0)
+            own.step = travel / max(count - 1, 1)
+
+
+@kernel
+def follow(
+    tables: Tables, values: Floats, bounds: NDArray[np.int64], starts: NDArray[np.int64], first: int, scores: Floats
 ) -> int:
     """Gathers rows into blocks and blocks into spans, and searches when that is due. See `Segment.follow`."""
+    records, channels, block, history, spans, features, moments = tables
     segment = records[0]
     changes = np.zeros((len(channels), BLOCK_ROWS + history.shape[1]), np.float32)
     signs = np.empty((len(channels), 2, BLOCK_ROWS), np.float32)

@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.channel_set import Sources
+from regimewatch.pipeline.core.state import TABLES, as_bytes
 from regimewatch.pipeline.detectors.protocol import Context, Findings, Sighting, State
 from regimewatch.pipeline.detectors.signal import carry, upgrade
 from regimewatch.pipeline.detectors.signal.model import Model
@@ -77,13 +78,19 @@ class Signal:
         self.model.groups["is_closed"] |= self.model.groups["number"] == cause
 
     def dump(self) -> State:
-        return self.model.dump()
+        return {TABLES: {name: as_bytes(table) for name, table in self.tables().items()}}
+
+    def dump_rest(self) -> State:
+        return {}
+
+    def tables(self) -> dict[str, Record]:
+        return self.model.stored()
 
     def load(self, state: State, version: int) -> None:
         if version == 1:
             self._strange_before = upgrade.convert(state, self.model, self._context.timezone)
         else:
-            self.model.load(state)
+            self.model.load(state[TABLES])
 
     def carry_over(self, former: "Signal", sources: Sources) -> list[int]:
         return carry.carry_over(self.model, former.model, sources, self._context.warmup)

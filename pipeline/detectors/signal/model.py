@@ -1,13 +1,14 @@
 """One key's tables, and the call that takes them through a run of windows."""
 
-from collections.abc import Iterator
 from functools import lru_cache
 from math import log, sqrt
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.jit import inner, kernel
+from regimewatch.pipeline.core.packing import clear_records
+from regimewatch.pipeline.core.state import as_bytes
 from regimewatch.pipeline.core.time import to_local
 from regimewatch.pipeline.detectors.budget import false_alarms
 from regimewatch.pipeline.detectors.protocol import Context, State
@@ -27,8 +28,8 @@ MAX_HISTORY_POINTS = 1024
 """The bounds on one channel's share of those."""
 _VIEWS_AT_RISK = 8
 """About how many of a channel's views can raise a false alert."""
-_STATE = Tables._fields[: Tables._fields.index("diagnoses")]
-"""The tables that a model keeps between runs."""
+STORED = Tables._fields[Tables._fields.index("key") : Tables._fields.index("rules")]
+"""The tables that are a key's state."""
 
 
 @lru_cache(maxsize=256)
@@ -75,13 +76,17 @@ class Model:
         self.first_readings = np.zeros((count, tables.START_READINGS))
         self.rules = _rules_for(context.fields, context.rules)
 
+    def tables(self) -> Tables:
+        """Its own, with new ones for scratch."""
+        count, block = self.weights.shape
+        scratch = np.zeros(self.causes.shape, tables.DIAGNOSIS), np.empty(count), np.empty((block, block))
+        return Tables._make([self.settings, *(getattr(self, name) for name in STORED), self.rules, *scratch])
+
     def update(
         self, windows: SensorWindows, warm: int, muted: NDArray[np.bool_]
     ) -> tuple[NDArray[np.float64], Records]:
         """Each window's score, and the news of the run."""
-        count, block = self.weights.shape
-        scratch = np.zeros(self.causes.shape, tables.DIAGNOSIS), np.empty(count), np.empty((block, block))
-        own = Tables._make([*(getattr(self, name) for name in _STATE), *scratch])
+        own = self.tables()
         values = np.ascontiguousarray(windows.values)
         local_starts = to_local(windows.starts, self._timezone)
         run = Run(values, windows.bounds, windows.starts, windows.ends, local_starts, muted, warm)
@@ -94,24 +99,31 @@ class Model:
             parts.append(news[:news_count])
         return scores, np.concatenate(parts) if parts[1:] else parts[0]
 
-    def dump(self) -> State:
-        return {name: _bytes(getattr(self, name)[used]) for name, used in self._parts_in_use()}
+    def stored(self) -> dict[str, Records]:
+        clear_unused(self.tables())
+        return {name: getattr(self, name) for name in STORED}
 
     def load(self, state: State) -> None:
-        for name, used in self._parts_in_use():
-            table = getattr(self, name)
-            table[used] = state[name].view(table.dtype).reshape(table[used].shape)
-
-    def _parts_in_use(self) -> Iterator[tuple[str, Any]]:
-        """Each table, and an index of what must be stored of it. That depends only on the tables before it."""
-        for name in ("key", "channels", "views", "rhythms", "shapes", "cells", "covariance", "weights"):
-            yield name, ...
-        yield "history", self.shapes["kept"] > 0
-        yield "causes", self.channels["is_held"]
-        yield "groups", slice(tables.MAX_GROUPS if self.key["open_causes"][0] else 0)
-        yield "first_readings", self.channels["readings"] < tables.START_READINGS
+        for name in STORED:
+            as_bytes(getattr(self, name))[:] = state[name]
 
 
-def _bytes(table: Records) -> NDArray[np.uint8]:
-    flat: NDArray[np.uint8] = table.reshape(-1).view(np.uint8)
-    return flat
+@kernel
+def clear_unused(own: Tables) -> None:
+    """Puts 0 in the parts that will be written before they are next read, so that they pack to nothing."""
+    _clear_unused(own)
+
+
+@inner
+def _clear_unused(own: Tables) -> None:
+    for column in range(len(own.channels)):
+        channel = own.channels[column]
+        for scale in range(tables.SCALES):
+            if not own.shapes[column, scale].kept:
+                own.history[column, scale].fill(0)
+        if channel.readings >= tables.START_READINGS:
+            own.first_readings[column].fill(0)
+        if not channel.is_held:
+            clear_records(own.causes[column])
+    if not own.key[0].open_causes:
+        clear_records(own.groups)

@@ -5,6 +5,8 @@ import pytest
 from regimewatch.agents.kafka.clients import Cluster
 from regimewatch.deploy.ports import free_port
 from regimewatch.schemas.connections import Kafka
+from regimewatch.schemas.tables import bulk_scores
+from tests.agents.ageing import age
 from tests.agents.checks import assert_equals_scan, has_shift_after
 from tests.faults.watching import get, status_of
 from tests.support import SHOP, by_key, minute, of_type, scan, shop_events
@@ -31,7 +33,7 @@ def test_status_metrics_logs_and_retention(pipeline):
     assert f'regimewatch_records_total{{stream="shop"}} {20 * MINUTE + 1}.0' in metrics
     assert 'regimewatch_rejected_total{cause="bad_json",stream="shop"} 1.0' in metrics
 
-    live.query("UPDATE window_scores SET stored_at = now() - interval '2h' WHERE key = 'north'")
+    age(live, bulk_scores, "page = (SELECT page FROM key_places WHERE key = 'north')")
     live.wait_until(
         lambda: live.query("SELECT DISTINCT key FROM window_scores") == [{"key": "south"}], "old scores to go"
     )

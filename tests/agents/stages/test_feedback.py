@@ -14,6 +14,8 @@ from regimewatch.pipeline.detectors.trained import ANOMALOUS, NORMAL, UNKNOWN
 from regimewatch.pipeline.training.models import Model
 from regimewatch.schemas.connections import DATABASE_VARIABLE
 from regimewatch.schemas.errors import InputError, ModelError
+from regimewatch.schemas.tables import bulk_windows
+from tests.agents.ageing import age
 from tests.pipeline.training.story import CONFIG, WINDOW, model_of, readings, start_of
 from tests.support import START
 
@@ -163,7 +165,7 @@ def test_model_files_labels_and_retention(plant, tmp_path):
     assert marks == [(NORMAL, False), (ANOMALOUS, True), (ANOMALOUS, True), (NORMAL, True), (UNKNOWN, False)]
     np.testing.assert_allclose(kept[2].values[:, 1], [each["pressure"] for each in readings("..R")[-WINDOW:]])
 
-    live.query("UPDATE kept_windows SET stored_at = now() - interval '2h'")
+    age(live, bulk_windows)
     live.wait_until(lambda: not {18, 40} & examples().keys(), "windows without a verdict to go")
     judged = {2, 3, 4, 5, 8, 9}
     assert {number for number, each in examples().items() if each.judged} == judged

@@ -1,8 +1,6 @@
 """The coordinator and the follow-up of deliveries, on real Postgres and with no worker."""
 
 import json
-import secrets
-from contextlib import closing
 from datetime import timedelta
 
 import pytest
@@ -10,10 +8,8 @@ from sqlalchemy import func, insert, select, update
 
 from regimewatch.agents.stages.delivery.follow_up import IncidentFollowUp
 from regimewatch.agents.store import actions, coordinator, queues
-from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.incidents import incident_of_row
 from regimewatch.pipeline.alerts.changes import Step
-from regimewatch.schemas import config
 from regimewatch.schemas.durations import DAY, HOUR
 from regimewatch.schemas.receivers import Receiver
 from regimewatch.schemas.tables import checkpoints, deliveries, incidents, open_incidents, outbox
@@ -23,16 +19,6 @@ from tests.support import plan_of
 
 pytestmark = pytest.mark.integration
 TOML = METERS.replace("meters", "s")
-
-
-@pytest.fixture
-def database(services):
-    settings = config.parse(f'name = "test_{secrets.token_hex(5)}"\n{TOML}')
-    settings.postgres.url = services.database_url
-    with closing(Database(settings)) as database:
-        with database.exclusively() as connection:
-            database.migrate(connection)
-        yield database
 
 
 def coordinate(database, *changes):

@@ -3,12 +3,12 @@
 from datetime import timedelta
 from functools import cache
 
-from sqlalchemy import func, insert, update
+from sqlalchemy import func, insert, select, update
 
+from regimewatch.agents.store.bulk import BulkWriter
 from regimewatch.agents.store.history import write_results
 from regimewatch.agents.store.incidents import apply_changes
 from regimewatch.agents.store.models import add_version
-from regimewatch.agents.store.windows import write_windows
 from regimewatch.pipeline.backtest.backtest import Backtest
 from regimewatch.pipeline.detectors.trained import Example
 from regimewatch.pipeline.fleet.incidents import in_order
@@ -83,20 +83,24 @@ def model():
 
 def store(database):
     add_version(database, "press", model())
-    for stream, records in (("shop", events()), ("pumps", pump_readings())):
+    for stream, records, first_page in (("shop", events(), 0), ("pumps", pump_readings(), 100)):
         plan = plan_of(CONFIG, stream)
         backtest = Backtest(plan)
         runs = list(backtest.of_batches([decode(plan, records).batch]))
+        numbers = backtest.engine.windower.numbers
+        bulk = BulkWriter(database, plan, first_page)
         with database.transaction() as connection:
-            for results in runs:
+            for at, results in enumerate(runs):
                 write_results(database, connection, stream, results)
-                write_windows(database, connection, stream, plan.stream, results.windows)
+                bulk.write(
+                    connection, connection.scalar(select(func.now())), results, numbers, [] if at else list(numbers)
+                )
             apply_changes(database, connection, plan, in_order(each for results in runs for each in results.changes))
             # Whether an episode outlasts the data is the detectors' business.
             ended = func.coalesce(alerts.c.ended_at, alerts.c.raised_at)
             connection.execute(update(alerts).values(status="resolved", ended_at=ended))
             connection.execute(update(incidents).values(status="resolved"))
-            for key, monitor in backtest.engine.monitors.items():
+            for key, monitor in backtest.engine.judge.monitors.items():
                 closed, latest = backtest.engine.windower.mark(key)
                 row = {"stream": stream, "key": key, "shard": 0, "closed": closed, "latest": latest, "state": b""}
                 warmup = {"windows": monitor.warmup.windows, "warm": monitor.warmup.over}

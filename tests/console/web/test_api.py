@@ -12,7 +12,7 @@ from regimewatch.console.web.history import Span
 from regimewatch.console.web.scanned import Scan
 from regimewatch.console.web.server import serving
 from regimewatch.console.web.shapelets import shapelet_model
-from regimewatch.schemas.tables import kept_windows, labels, window_scores
+from regimewatch.schemas.tables import key_places, labels, window_scores
 from tests.console.web import site
 from tests.console.web.site import CATEGORY, KEY
 from tests.support import START, minute, pump_readings
@@ -233,7 +233,7 @@ def test_each_key_has_its_last_reading(client):
 def test_the_time_of_a_last_reading_outlasts_its_window(client, database):
     def move(old, new):
         with database.transaction() as connection:
-            connection.execute(update(kept_windows).where(kept_windows.c.key == old).values(key=new))
+            connection.execute(update(key_places).where(key_places.c.key == old).values(key=new))
 
     (before,) = get(client, "keys", search="new_site")["items"]
     move("new_site", "expired")

@@ -44,7 +44,7 @@ class Worker:
     def _commit(self):
         self.changes += self.engine.take_results().changes
         self.stored.update((each.key, each) for each in self.engine.checkpoints())
-        self.engine.evict(0)
+        self.engine.judge.monitors.clear()
         return self
 
 

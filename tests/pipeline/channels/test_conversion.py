@@ -23,7 +23,7 @@ def converted(values, seconds=None, setting="", cuts=()):
         saved, converter = converter.dump(), Converter(stream)
         converter.load(saved)
         rows = np.flatnonzero((low <= slots) & (slots < high))
-        parts.append(converter.convert(numbers, rows, times[rows], slots[rows] - low, high - low)[:, 0])
+        parts.append(converter.convert(numbers[rows], times[rows], slots[rows] - low, high - low)[:, 0])
     return np.concatenate(parts)
 
 

@@ -46,7 +46,7 @@ def test_a_field_that_never_repeats_costs_bounded_memory(caplog):
                 each for results in backtest.of_batches([decode(plan, events).batch]) for each in as_json(plan, results)
             ]
         assert [each["type"] for each in messages] == ["regime_shift"]
-        sizes.append(len(backtest.engine.monitors["north"].dump()))
+        sizes.append(len(backtest.engine.judge.monitors["north"].dump()))
     assert sizes[1] < 1.2 * sizes[0]
     assert ["page" in message for message in caplog.messages] == [True]
 

@@ -56,22 +56,22 @@ class Run:
             for partition in draw.sample(range(partitions), partitions):
                 if own := [at for at in offsets if at % partitions == partition]:
                     self._note(windower.add(stored(decoded(plan, [sent[at] for at in own], own)), 0))
-            self._keep(windower.close(windower.clocks(), caught_up=True))
+            self._keep(windower, windower.close(windower.clocks(), caught_up=True))
             if restarts:
                 anew, rows = windower.buffer.journal()
-                journal = ([] if anew else journal) + ([] if rows is None else [stored(rows)])
+                journal = ([] if anew else journal) + list(map(stored, rows))
                 marks, windower = {"a": windower.mark("a")}, Windower(plan.stream)
                 windower.restore(marks, journal, 0)
         self.closed_in_time = len(self.starts)
         self.rejected_in_time = len(self.rejects)
-        self._keep(windower.flush())
+        self._keep(windower, windower.flush())
 
     def _note(self, rejects):
         self.rejects |= {reject.origin: reject.cause for reject in rejects}
 
-    def _keep(self, closed):
+    def _keep(self, windower, closed):
         self._note(closed.rejects)
-        self.starts += [start / SECOND - T0 for _, run in closed.runs for start in run.starts.tolist()]
+        self.starts += [start / SECOND - T0 for _, run in windower.tensors(closed) for start in run.starts.tolist()]
 
 
 def device(count, step=1, lead=0, wrong=(), by=HOUR):

@@ -14,7 +14,7 @@ def kept_run():
     plan = plan_of(SHOP)
     windower = Windower(plan.stream)
     windower.add(decode(plan, EVENTS).batch, 0)
-    ((_, run),) = windower.flush().runs
+    ((_, run),) = windower.tensors(windower.flush())
     return kept.keep(run, plan.stream.attributes)
 
 

@@ -27,7 +27,9 @@ def windows_of(settings, records, seed):
         size = draw.randrange(1, 60)
         assert windower.add(decode(stream, records[:size]).batch, 0) == []
         records = records[size:]
-        for key, run in (windower.close(windower.clocks(), caught_up=True) if records else windower.flush()).runs:
+        for key, run in windower.tensors(
+            windower.close(windower.clocks(), caught_up=True) if records else windower.flush()
+        ):
             for start, end, values in zip(run.starts // SECOND, run.ends // SECOND, run, strict=True):
                 assert (key, start) not in found
                 assert len(values) == (end - start) // 2
@@ -65,7 +67,7 @@ def assert_same(settings, records, expected):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_windows_hold_each_slots_mean_whatever_the_arrival(seed, monkeypatch):
-    monkeypatch.setattr(sensors, "_RUN_CELLS", 25)
+    monkeypatch.setattr("regimewatch.pipeline.windows.runs._RUN_CELLS", 25)
     records, groups = irregular(seed), defaultdict(list)
     for record in records:
         groups[record["k"], record["t"] // 10 * 10].append(record)

@@ -22,7 +22,12 @@ class Shard:
 
     def release(self, now):
         closed = self.watermark.release(self.read, lambda: dict(self.ends), now)
-        return [start // SECOND for each in closed for _, run in each.runs for start in run.starts.tolist()]
+        return [
+            start // SECOND
+            for each in closed
+            for _, run in self.windower.tensors(each)
+            for start in run.starts.tolist()
+        ]
 
 
 def test_an_idle_partition_holds_nothing_back():

@@ -36,7 +36,7 @@ class Run:
 
     def keep(self, closed):
         self.causes += [reject.cause for reject in closed.rejects]
-        for key, run in closed.runs:
+        for key, run in self.windower.tensors(closed):
             for window in run:
                 place = key, window.start / SECOND - T0
                 assert place not in self.windows

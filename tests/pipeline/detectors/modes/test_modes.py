@@ -12,6 +12,7 @@ from regimewatch.pipeline.detectors.modes import Modes
 from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.tensors import SensorWindows
+from tests.pipeline.detectors.sizes import stored_size
 from tests.support import PUMPS, of_type, pump_readings, scan
 
 ORDER = (0, 1, 0, 2, 1)
@@ -169,7 +170,7 @@ def test_state_is_bounded_and_the_usual_regime_outlives_oddities():
     found = shifts(np.random.default_rng(10).normal(size=(len(levels), 8)) + levels[:, None], model=model)
     assert [shift.regime for shift in found] == [*range(1, 32), 1]
     assert model.describe(2) == []
-    assert len(state.pack(model.dump(), 1)) < 13_000
+    assert stored_size(model) < 13_000
 
 
 def test_channels_that_stop_moving_together_are_a_shift():

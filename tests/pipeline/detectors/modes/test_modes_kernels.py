@@ -8,7 +8,7 @@ import pytest
 from regimewatch.pipeline.detectors.modes import shapes, steps, strength
 from regimewatch.pipeline.detectors.modes.dating import Mark, nearest_window
 from regimewatch.pipeline.detectors.modes.features import BASIC_FEATURES, CONCORDANCE, LAGS, UNIT
-from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS, SEGMENT, SPAN, unpack_moments
+from regimewatch.pipeline.detectors.modes.layout import BLOCK_ROWS
 from regimewatch.pipeline.detectors.modes.segment import Segment
 from regimewatch.pipeline.tensors import SensorWindows
 
@@ -21,11 +21,10 @@ class Followed:
         self.segment = Segment(values.shape[1])
         edges = np.array([0, len(values)])
         self.segment.follow(SensorWindows(edges[:1], edges[1:], edges, values), 0, np.empty(1))
-        saved = self.segment.dump()
-        (self.record,) = saved["record"].view(SEGMENT)
-        self.spans = saved["spans"].view(SPAN)
-        self.features = saved["features"].astype(float)
-        self.moments = unpack_moments(saved["moments"], values.shape[1])
+        saved = self.segment.stored()
+        (self.record,) = saved["records"]
+        self.spans, self.moments = (saved[name][: self.record["size"]] for name in ("spans", "moments"))
+        self.features = saved["features"][: self.record["size"]].astype(float)
 
 
 def changes_of(values, lag, back=0):

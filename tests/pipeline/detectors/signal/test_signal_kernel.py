@@ -8,6 +8,7 @@ from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.signal import Signal, joint, limits, tables
 from regimewatch.pipeline.tensors import SensorWindows
+from tests.pipeline.detectors.sizes import stored_size
 
 SECOND = 10**6
 
@@ -143,4 +144,4 @@ def test_restarts_and_the_cut_of_runs_change_nothing_over_weeks():
 def test_the_state_of_eight_channels_stays_small():
     signal = detector(8, slot=300)
     signal.update(windows(eventful(6000), slot=300))
-    assert len(state.pack(signal.dump(), 1)) < 26_500
+    assert stored_size(signal) < 26_500

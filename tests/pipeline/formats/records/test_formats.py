@@ -55,7 +55,7 @@ def tensors(batches, stream=STREAM):
     """Detectors see nothing else, so equal tensors give equal messages."""
     windower = Windower(stream)
     assert windower.add(Batch.concat(batches), 0) == []
-    return sorted((key, run.starts.tolist(), run.values.tobytes()) for key, run in windower.flush().runs)
+    return sorted((key, run.starts.tolist(), run.values.tobytes()) for key, run in windower.tensors(windower.flush()))
 
 
 def of_records(records, stream=STREAM):
