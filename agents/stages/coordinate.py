@@ -89,7 +89,7 @@ class CoordinateStage:
             if not has_more:
                 del self._passed[layout.stream]
             self._watch.again()
-            context.wakeups.announce(tables.outbox.name)
+            context.wakeups.wrote(tables.outbox)
 
     def probe(self) -> None:
         """Each of its calls either makes progress or fails."""

@@ -15,6 +15,7 @@ from regimewatch.agents.kafka.dead_letters import DeadLetterWriter
 from regimewatch.agents.kafka.reader import Place, Reader
 from regimewatch.agents.kafka.tails import TailCheck
 from regimewatch.agents.observability import metrics
+from regimewatch.agents.stages.pacing import IDLE_AFTER, CommitSchedule
 from regimewatch.agents.stages.shard import Shard
 from regimewatch.agents.stages.source_progress import MissingBlocksError
 from regimewatch.agents.stages.stage import WorkerContext
@@ -22,17 +23,13 @@ from regimewatch.agents.store.actions import shards_with_requests
 from regimewatch.agents.store.shards import FencedError, ShardStore, UnregisteredError, give_up_blocks, read_shards
 from regimewatch.agents.store.wakeups import Watch
 from regimewatch.schemas import tables
-from regimewatch.schemas.durations import MILLISECOND, SECOND
 from regimewatch.schemas.errors import StateError
 
 log = logging.getLogger("regimewatch")
 
-_IDLE_AFTER = 150 * MILLISECOND
-"""With no block for so long, the stage is idle. While it is busy, it commits no more often than this."""
-_BUSY_INTERVALS = SECOND, 4 * SECOND
-"""The least and the most between commits that nobody waits for."""
 _REQUESTS_POLL_SECONDS = 1.0
-_SHORT_WAIT_SECONDS, _WAIT_SECONDS = 0.015, 0.25
+_SHORT_WAIT_SECONDS, _WAIT_SECONDS = 0.02, 0.21
+"""Two of the longer make the stage idle."""
 _LINGER_SECONDS = 0.002
 """The blocks of one fetch, one for each shard, come together."""
 _MAX_UNSAVED_KEYS = 8192
@@ -61,7 +58,8 @@ class DetectStage:
         self._committed_blocks: dict[Place, int] = {}  # kept through outages, to notice a database that has gone back
         self._reader: Reader | None = None
         self._shards: dict[Place, Shard] = {}
-        self._committed_at = self._commit_took = self._all_committed_at = self._heard_at = 0
+        self._schedule = CommitSchedule[Place]()
+        self._heard_at = 0
         self._requests = Watch(context.wakeups, tables.requests, poll=_REQUESTS_POLL_SECONDS)
         self._broken = False
 
@@ -73,8 +71,7 @@ class DetectStage:
             with self._guard(place):
                 self._load(self._reader, place)
         is_waiting = any(shard.is_waiting or shard.urgent for shard in self._shards.values())
-        has_changed = any(shard.changed for shard in self._shards.values())
-        seconds = _SHORT_WAIT_SECONDS if is_waiting else _IDLE_AFTER / SECOND if has_changed else _WAIT_SECONDS
+        seconds = _SHORT_WAIT_SECONDS if is_waiting else _WAIT_SECONDS
         return self._reader.consume(64, seconds, _LINGER_SECONDS)
 
     def handle(self, batch: Sequence[Any]) -> None:
@@ -91,18 +88,14 @@ class DetectStage:
         if self._shards and self._requests.wait():
             self._serve_requests()
 
-        # Commits take at most half of the time when someone is waiting for them, and otherwise a 25th or a tenth.
-        now, (least, most) = self._clock(), _BUSY_INTERVALS
-        interval = min(max(25 * self._commit_took, least), most) if now - self._heard_at < _IDLE_AFTER else _IDLE_AFTER
-        if now - self._all_committed_at >= max(interval, 9 * self._commit_took):
-            self._commit([place for place, shard in self._shards.items() if shard.changed])
-            self._all_committed_at = self._clock()
-            engines = [shard.engine for shard in self._shards.values()]
-            metrics.SHARDS.set(len(engines))
-            metrics.MODELS.set(sum(len(engine.judge) for engine in engines))
-            metrics.WAITING_ROWS.set(sum(engine.windower.buffer.size for engine in engines))
-        elif now - self._committed_at >= self._commit_took:
-            self._commit([place for place, shard in self._shards.items() if shard.urgent])
+        now, shards = self._clock(), self._shards
+        if self._schedule.allows_urgent(now):
+            self._commit([place for place, shard in shards.items() if shard.urgent])
+        changed = [place for place, shard in shards.items() if shard.changed]
+        self._commit(self._schedule.due(changed, len(shards), now, is_idle=now - self._heard_at >= IDLE_AFTER))
+        metrics.SHARDS.set(len(shards))
+        metrics.MODELS.set(sum(len(shard.engine.judge) for shard in shards.values()))
+        metrics.WAITING_ROWS.set(sum(shard.engine.windower.buffer.size for shard in shards.values()))
 
     def probe(self) -> str | None:
         """An idle shard makes no commit that would show that the database has gone back, so this looks."""
@@ -184,13 +177,12 @@ class DetectStage:
             self._requests.again()  # there may be more
 
     def _relieve(self, place: Place, shard: Shard) -> None:
-        engine, started = shard.engine, self._clock()
-        is_awaited = engine.has_news and started - self._committed_at >= max(self._commit_took, _IDLE_AFTER)
-        is_awaited &= started - self._heard_at >= _IDLE_AFTER  # a short round is committed at its end
+        engine, now = shard.engine, self._clock()
+        # A short round of closes is committed at its end.
+        is_awaited = engine.has_news and now - self._heard_at >= IDLE_AFTER and self._schedule.allows_urgent(now)
         is_full = engine.unsaved >= _MAX_UNSAVED_KEYS or engine.judge.size > _MEMORY_SLACK * self._memory_share
         if is_awaited or (is_full and engine.unsaved):
             self._store(place, shard)
-            self._committed_at = self._clock()
         elif is_full:  # judging a silence loads models without changing them
             engine.evict(self._memory_share)
 
@@ -199,19 +191,16 @@ class DetectStage:
         return self._context.config.model_memory_mb * 2**20 // max(len(self._shards), 1)
 
     def _commit(self, places: Sequence[Place]) -> None:
-        if not places:
-            return
-        started = self._clock()
-        for place in sorted(places, key=lambda place: not self._shards[place].urgent):
+        for place in places:
             with self._guard(place):
                 if shard := self._shards.get(place):
                     self._store(place, shard)
-        self._committed_at = self._clock()
-        self._commit_took = self._committed_at - started
 
     def _store(self, place: Place, shard: Shard) -> None:
+        started, was_urgent = self._clock(), shard.urgent
         if shard.commit(self._dead_letters):
-            self._context.wakeups.announce(tables.outbox.name)
+            self._context.wakeups.wrote(tables.outbox)
+        self._schedule.committed(place, started, self._clock(), was_urgent=was_urgent)
         self._committed_blocks[place] = shard.progress.next_block
         shard.engine.evict(self._memory_share)
 

@@ -17,10 +17,10 @@ from regimewatch.agents.kafka.lookups import largest_message, last_shared
 from regimewatch.agents.kafka.reader import Place, Reader
 from regimewatch.agents.kafka.registry import open_registry
 from regimewatch.agents.stages.encoder import BlockEncoder, origins
+from regimewatch.agents.stages.pacing import SHORTEST_SECONDS, Linger
 from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store.shards import read_shards, stored_offsets, stored_positions
 from regimewatch.pipeline.formats.records.decoder import Records
-from regimewatch.schemas.durations import SECOND
 from regimewatch.schemas.errors import StateError
 
 log = logging.getLogger("regimewatch")
@@ -29,10 +29,8 @@ _MAX_FETCH_RECORDS = 20_000
 _FETCH_BYTES = 2**23
 """What a fetch should hold, so that its blocks fit in Kafka messages."""
 _WAIT_SECONDS = 0.25
-_SHORTEST_LINGER, _LONGEST_LINGER = 0.02, 0.1
-"""In seconds. After a gap of `SETTLE` between blocks, a shard takes a replay to have ended."""
-_WORTHWHILE_RECORDS = 4000
-"""A fetch of fewer costs more for itself than for its records, so steady traffic is gathered for longer."""
+_SETTINGS = {"enable.partition.eof": True, "fetch.min.bytes": 65_536, "fetch.wait.max.ms": 100}
+"""Otherwise the broker answers for every small batch of every producer."""
 _COMMIT_INTERVAL_SECONDS = 0.5
 _OUT_OF_PLACE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)
 
@@ -57,7 +55,7 @@ class IngestStage:
         self._uncommitted: set[int] = set()
         self._committed_at = 0.0
         self._fetch_size = 100
-        self._linger = _SHORTEST_LINGER
+        self._linger = Linger(layout.plan.stream.window)
         self._backpressure = Backpressure()
 
     def fetch(self) -> Sequence[Message]:
@@ -69,12 +67,8 @@ class IngestStage:
         if new := sorted(place for place in reader.owned if place[1] not in self._positions):
             self._take_up(reader, new)
         self._pace(reader)  # also after an empty fetch: the partition that the others wait for may have been revoked
-        seconds = _SHORTEST_LINGER if self._backpressure.paused else _WAIT_SECONDS
-        batch = reader.consume(self._fetch_size, seconds, self._linger)
-        longest = min(self._layout.plan.stream.window / SECOND / 20, _LONGEST_LINGER)
-        wanted = self._linger * _WORTHWHILE_RECORDS / len(batch) if batch else 0
-        self._linger = max(min(wanted, 2 * self._linger, longest), _SHORTEST_LINGER)
-        return batch
+        seconds = SHORTEST_SECONDS if self._backpressure.paused else _WAIT_SECONDS
+        return reader.consume(self._fetch_size, seconds, self._linger.seconds)
 
     def handle(self, batch: Sequence[Message]) -> None:
         # After the fetch, since the client follows a topic that is made again and keeps its old offsets.
@@ -118,7 +112,7 @@ class IngestStage:
     def _connect(self) -> tuple[Reader, BlockProducer]:
         if self._clients is None:
             cluster, layout = self._context.cluster, self._layout
-            reader = Reader(cluster, self._group, [layout.source], self._on_revoke, {"enable.partition.eof": True})
+            reader = Reader(cluster, self._group, [layout.source], self._on_revoke, _SETTINGS)
             self._clients = reader, BlockProducer(cluster, layout.blocks, layout.token, self._context.stopping)
         return self._clients
 
@@ -219,6 +213,7 @@ class IngestStage:
         for spans, blocks in self._encoder.rounds(records, values, origin, dict(self._positions)):
             if not self._send(spans, blocks):
                 return False
+            self._linger.fetched(len(records), [span.earliest for span in spans], time.monotonic())
         return True
 
     def _send(self, spans: Sequence[Span], blocks: Sequence[bytes] = ()) -> bool:

@@ -32,6 +32,11 @@ class Wakeups:
             self._counts[table] += 1
             self.changed.notify_all()
 
+    def wrote(self, table: Table) -> None:
+        """Spares this worker's own stages the wait for their next poll."""
+        if not self.is_listening:
+            self.announce(table.name)
+
     def count(self, tables: Sequence[Table]) -> int:
         return self._counts[None] + sum(self._counts[table.name] for table in tables)
 
