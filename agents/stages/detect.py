@@ -30,7 +30,7 @@ log = logging.getLogger("regimewatch")
 _REQUESTS_POLL_SECONDS = 1.0
 _SHORT_WAIT_SECONDS, _WAIT_SECONDS = 0.02, 0.21
 """Two of the longer make the stage idle."""
-_LINGER_SECONDS = 0.002
+_LINGER_SECONDS = 0.004
 """The blocks of one fetch, one for each shard, come together."""
 _MAX_UNSAVED_KEYS = 8192
 _MEMORY_SLACK = 1.1

@@ -76,9 +76,7 @@ class EventCutter(Cutter):
             number = self.grid.number(rows.time)
             # The extra hour of a long day goes to its last slot.
             slot = np.minimum((rows.time - self.grid.start(number)) // self.slot, self._slots - 1).astype(np.int32)
-            cell = combine([rows.key.codes, number, slot, *(column.codes for column in rows.labels)])
-            order = np.argsort(cell)
-            heads = run_heads(cell[order])
+            order, heads = sort_into_runs([rows.key.codes, number, slot, *(column.codes for column in rows.labels)])
             firsts = order[heads]
             cells = replace(rows.take(firsts), count=np.add.reduceat(rows.count[order], heads))
             capped = _cap(cells, run_heads(combine([cells.key.codes, number[firsts]])))
@@ -145,6 +143,20 @@ def combine(columns: Sequence[NDArray[Any]]) -> NDArray[np.int64]:
         combined += column - low
         size *= span
     return combined
+
+
+def sort_into_runs(columns: Sequence[NDArray[Any]]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The order that sorts the rows, and where each run of equal rows starts in it."""
+    combined = combine(columns)
+    bits = len(combined).bit_length()
+    if combined.max(initial=0) >> 63 - bits:
+        order = np.argsort(combined, kind="stable")
+        return order, run_heads(combined[order])
+    # Numbers that carry their positions sort three times as fast as positions are sorted by numbers.
+    combined <<= bits
+    combined |= np.arange(len(combined))
+    combined.sort()
+    return combined & (1 << bits) - 1, run_heads(combined >> bits)
 
 
 def run_heads(ordered: NDArray[np.int64]) -> NDArray[np.int64]:

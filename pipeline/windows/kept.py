@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.batch import Labels
 from regimewatch.pipeline.tensors import EventWindows, SensorWindows, Windows
-from regimewatch.pipeline.windows.events import combine, run_heads
+from regimewatch.pipeline.windows.events import sort_into_runs
 
 MAX_CELLS = 2048
 """Of one window. Past this, a systematic sample of so many events stands for them."""
@@ -44,10 +44,12 @@ def keep(windows: Windows, attributes: Sequence[str]) -> SensorWindows:
     window = np.repeat(np.arange(len(windows)), np.diff(windows.bounds))
     codes, counts = windows.codes, windows.counts
     if len(counts) > _FEW_CELLS:
-        cell = combine([window, *codes.T])
-        order = np.argsort(cell)
-        heads = run_heads(cell[order])
-        window, codes, counts = window[order[heads]], codes[order[heads]], np.add.reduceat(counts[order], heads)
+        order, heads = sort_into_runs([window, *codes.T])
+        window, codes, counts = (
+            window[order[heads]],
+            codes.take(order[heads], axis=0),
+            np.add.reduceat(counts[order], heads),
+        )
         for number in np.flatnonzero(np.bincount(window) > MAX_CELLS).tolist():
             own = counts[slice(*window.searchsorted([number, number + 1]))]
             step = -(-own.sum() // MAX_CELLS)
