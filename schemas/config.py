@@ -24,7 +24,7 @@ class Config(Struct, kw_only=True):
     """One pipeline: its name, its services, its receivers and its streams."""
 
     name: str = "regimewatch"
-    model_memory_mb: Annotated[int, Meta(ge=0)] = 1500
+    model_memory_mb: Annotated[int, Meta(ge=0)] = 1000
     keep_blocks: Duration = Duration(10 * MINUTE)
     stall_after: Duration = Duration(30 * SECOND)
     kafka: Kafka = field(default_factory=Kafka)

@@ -18,7 +18,7 @@ from regimewatch.agents.observability import metrics
 from regimewatch.agents.stages.pacing import IDLE_AFTER, CommitSchedule
 from regimewatch.agents.stages.shard import Shard
 from regimewatch.agents.stages.source_progress import MissingBlocksError
-from regimewatch.agents.stages.stage import WorkerContext
+from regimewatch.agents.stages.stage import IDLE_SECONDS, WorkerContext
 from regimewatch.agents.store.actions import shards_with_requests
 from regimewatch.agents.store.shards import FencedError, ShardStore, UnregisteredError, give_up_blocks, read_shards
 from regimewatch.agents.store.wakeups import Watch
@@ -28,12 +28,13 @@ from regimewatch.schemas.errors import StateError
 log = logging.getLogger("regimewatch")
 
 _REQUESTS_POLL_SECONDS = 1.0
-_SHORT_WAIT_SECONDS, _WAIT_SECONDS = 0.02, 0.21
-"""Two of the longer make the stage idle."""
+_SHORT_WAIT_SECONDS = 0.02
 _LINGER_SECONDS = 0.004
 """The blocks of one fetch, one for each shard, come together."""
 _MAX_UNSAVED_KEYS = 8192
-_MEMORY_SLACK = 1.1
+_ROW_BYTES = 200
+"""About what a row takes while it waits for its window to close."""
+_MEMORY_SLACK = 1.03
 """A model can only be evicted once it is stored, so a shard that is this far over its share commits."""
 
 
@@ -71,7 +72,7 @@ class DetectStage:
             with self._guard(place):
                 self._load(self._reader, place)
         is_waiting = any(shard.is_waiting or shard.urgent for shard in self._shards.values())
-        seconds = _SHORT_WAIT_SECONDS if is_waiting else _WAIT_SECONDS
+        seconds = _SHORT_WAIT_SECONDS if is_waiting else IDLE_SECONDS
         return self._reader.consume(64, seconds, _LINGER_SECONDS)
 
     def handle(self, batch: Sequence[Any]) -> None:
@@ -180,15 +181,16 @@ class DetectStage:
         engine, now = shard.engine, self._clock()
         # A short round of closes is committed at its end.
         is_awaited = engine.has_news and now - self._heard_at >= IDLE_AFTER and self._schedule.allows_urgent(now)
-        is_full = engine.unsaved >= _MAX_UNSAVED_KEYS or engine.judge.size > _MEMORY_SLACK * self._memory_share
+        is_full = engine.unsaved >= _MAX_UNSAVED_KEYS or engine.judge.size > _MEMORY_SLACK * self._memory_share(shard)
         if is_awaited or (is_full and engine.unsaved):
             self._store(place, shard)
         elif is_full:  # judging a silence loads models without changing them
-            engine.evict(self._memory_share)
+            engine.evict(self._memory_share(shard))
 
-    @property
-    def _memory_share(self) -> int:
-        return self._context.config.model_memory_mb * 2**20 // max(len(self._shards), 1)
+    def _memory_share(self, shard: Shard) -> int:
+        """For its models. They make room for the rows of a backlog, with up to a quarter of it."""
+        share = self._context.config.model_memory_mb * 2**20 // max(len(self._shards), 1)
+        return share - min(shard.engine.windower.buffer.size * _ROW_BYTES, share // 4)
 
     def _commit(self, places: Sequence[Place]) -> None:
         for place in places:
@@ -202,7 +204,7 @@ class DetectStage:
             self._context.wakeups.wrote(tables.outbox)
         self._schedule.committed(place, started, self._clock(), was_urgent=was_urgent)
         self._committed_blocks[place] = shard.progress.next_block
-        shard.engine.evict(self._memory_share)
+        shard.engine.evict(self._memory_share(shard))
 
     @contextmanager
     def _guard(self, place: Place) -> Iterator[None]:

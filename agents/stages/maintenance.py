@@ -9,7 +9,7 @@ from regimewatch.agents.kafka.clients import TIMEOUT
 from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.kafka.lookups import offsets_since
 from regimewatch.agents.observability import metrics
-from regimewatch.agents.stages.stage import WorkerContext
+from regimewatch.agents.stages.stage import IDLE_SECONDS, WorkerContext
 from regimewatch.agents.store import outbox
 from regimewatch.agents.store.actions import retire_forgotten
 from regimewatch.agents.store.retention import expire
@@ -17,6 +17,7 @@ from regimewatch.agents.store.shards import read_shards, read_token, stored_offs
 from regimewatch.schemas.durations import NEVER, SECOND
 
 _EVERY_SECONDS = 5.0
+_EXPIRE_EVERY_SECONDS = 15.0
 _RETIRE_EVERY_SECONDS = 60.0
 
 
@@ -26,11 +27,12 @@ class MaintenanceStage:
     def __init__(self, context: WorkerContext) -> None:
         self._context = context
         self._due = 0.0
+        self._expire_at: dict[str, float] = {}
         self._retire_at: dict[str, float] = {}
         self._trimmed: dict[tuple[str, int], int] = {}
 
     def fetch(self) -> Sequence[Layout]:
-        self._context.stopping.wait(min(self._due - time.monotonic(), 0.5))
+        self._context.stopping.wait(min(self._due - time.monotonic(), IDLE_SECONDS))
         if self._context.stopping.is_set() or time.monotonic() < self._due:
             return []
         self._due = time.monotonic() + _EVERY_SECONDS
@@ -51,8 +53,7 @@ class MaintenanceStage:
                 waiting = outbox.count_waiting(context.database, stream)
                 self._trim(layout, {row.shard: row.next_block for row in shards})
                 self._retire_forgotten(layout)
-                if expire(context.database, stream, context.config.postgres):
-                    self._due = 0.0
+                self._expire(stream)
             metrics.LAG.labels(stream).set(lag)
             metrics.OUTBOX.labels(stream).set(waiting)
             metrics.STOPPED.labels(stream).set(stream in context.stopped)
@@ -80,6 +81,13 @@ class MaintenanceStage:
                     raise
                 return f"The topic {topic} is gone"
         return None
+
+    def _expire(self, stream: str) -> None:
+        if time.monotonic() >= self._expire_at.get(stream, 0):
+            if expire(self._context.database, stream, self._context.config.postgres):
+                self._due = 0.0
+            else:
+                self._expire_at[stream] = time.monotonic() + _EXPIRE_EVERY_SECONDS
 
     def _retire_forgotten(self, layout: Layout) -> None:
         stream = layout.plan.stream

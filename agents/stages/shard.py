@@ -28,7 +28,7 @@ from regimewatch.pipeline.windows.windower import Closed
 
 log = logging.getLogger("regimewatch")
 
-_BULK_KEYS_AT_ONCE, _KEYS_AT_ONCE = 2048, 256
+_BULK_KEYS_AT_ONCE, _KEYS_AT_ONCE = 1024, 256
 _WARNING_INTERVAL_SECONDS = 600
 
 

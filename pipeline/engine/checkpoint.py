@@ -39,6 +39,8 @@ HEAD = np.dtype(
 _SHARED = ("channels", "tracker")
 _WORD_BYTES = 4
 _ALIGNMENT_BYTES = 8
+_SHORTEST_BYTES = 2048
+"""Postgres would keep a shorter checkpoint within its row, and copy it with every change of the marks."""
 CONVERTER = ""
 """The owner of the tables that are no detector's."""
 
@@ -56,7 +58,7 @@ class Hints(NamedTuple):
     has_returned: bool = False
 
 
-class Packed(msgspec.Struct, array_like=True, gc=False):
+class Packed(msgspec.Struct, gc=False):
     """One key's state."""
 
     form: bytes
@@ -64,7 +66,8 @@ class Packed(msgspec.Struct, array_like=True, gc=False):
     record: bytes
 
     def dump(self) -> bytes:
-        return state.pack(self, VERSION)
+        parts = self.form, self.rest, self.record
+        return state.pack([*parts, bytes(max(_SHORTEST_BYTES - sum(map(len, parts)), 0))], VERSION)
 
 
 class Form:
@@ -89,7 +92,7 @@ form_of = lru_cache(maxsize=256)(Form)
 def read(data: bytes, what: str) -> Packed | dict[str, Any]:
     """Stored bytes, as they were written."""
     stored = state.unpack(data, VERSION, what)
-    return stored if isinstance(stored, dict) else Packed(*stored)
+    return stored if isinstance(stored, dict) else Packed(*stored[:-1])
 
 
 def pack(saved: dict[str, Any], tables: Tables, hints: Hints) -> Packed:

@@ -1,6 +1,7 @@
 """Takes packed sensor keys through the windows in which nothing happens to them, and makes results of that."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -27,6 +28,10 @@ from regimewatch.pipeline.windows.runs import Readings
 
 _CALL_BYTES = 2**22
 """The records of one kernel call, unpacked. Packed, they then stay in the processor's cache."""
+_HEAVY_WINDOWS = 2
+"""For each key, on average."""
+
+_Call = tuple[Integers, list[str], list[Packed], Readings]
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,8 +52,7 @@ class QuietPath:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._detectors = [spec.name for spec in plan.specs]
-        self._spaces: dict[bytes, bulk.Workspace] = {}
-        self._packed = np.empty(0, np.uint32)
+        self._spaces: dict[bytes, tuple[bulk.Workspace, bulk.Workspace]] = {}  # one for each thread
         stream, monitor = plan.stream, Monitor(plan, "")
         limits = [
             (
@@ -79,32 +83,44 @@ class QuietPath:
     def pack(self, monitor: Monitor) -> Packed:
         packed = monitor.pack()
         if not self.knows(packed):
-            self._spaces[packed.form] = self._workspace(monitor, packed.form)
+            self._spaces[packed.form] = self._workspace(monitor, packed.form), self._workspace(monitor, packed.form)
         return packed
 
     def advance(self, keys: Sequence[str], states: Sequence[Packed], readings: Readings) -> Iterator[Quiet]:
         """Gives each quiet key's state a new record. The others are left as they were."""
         forms = [each.form for each in states]
         for form in dict.fromkeys(forms):
-            space = self._spaces[form]
+            spaces = self._spaces[form]
             own = np.flatnonzero(list(map(form.__eq__, forms)))
-            step = max(_CALL_BYTES // space.record.nbytes, 1)
+            step = max(_CALL_BYTES // spaces[0].record.nbytes, 1)
+            calls = []
             for start in range(0, len(own), step):
                 some = own[start : start + step]
                 part = readings.between(start, start + len(some)) if len(own) == len(forms) else readings.take(some)
                 places = some.tolist()
-                yield self._advance(space, some, [keys[at] for at in places], [states[at] for at in places], part)
+                calls.append((some, [keys[at] for at in places], [states[at] for at in places], part))
+            yield from self._share_out(spaces, calls, is_heavy=len(readings.starts) >= _HEAVY_WINDOWS * len(keys))
+
+    def _share_out(self, spaces: Sequence[bulk.Workspace], calls: Sequence[_Call], *, is_heavy: bool) -> list[Quiet]:
+        """The kernel holds no lock, so a second thread takes half of a backlog or of a replay of the log."""
+
+        def take(space: bulk.Workspace, own: Sequence[_Call]) -> list[Quiet]:
+            return [self._advance(space, *call) for call in own]
+
+        if not (half := len(calls) // 2 * is_heavy):
+            return take(spaces[0], calls)
+        with ThreadPoolExecutor(1) as helper:
+            later = helper.submit(take, spaces[1], calls[half:])
+            return take(spaces[0], calls[:half]) + later.result()
 
     def _advance(
         self, space: bulk.Workspace, positions: Integers, keys: list[str], states: list[Packed], readings: Readings
     ) -> Quiet:
         given = self._input(keys, [each.record for each in states], readings)
         count, channels = len(keys), readings.numbers.shape[1]
-        if len(self._packed) < (room := count * packing.most_words(len(space.record))):
-            self._packed = np.empty(room, np.uint32)
         outcome = bulk.Outcome(
             np.empty(count, np.int8),
-            self._packed,
+            np.empty(count * packing.most_words(len(space.record)), np.uint32),
             np.empty(count + 1, np.int64),
             np.empty(count, HEAD),
             np.empty((count, channels), MOMENTS),

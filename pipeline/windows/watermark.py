@@ -138,7 +138,7 @@ class Watermark:
                 self._pending.append(PendingClose(clocks, now, dict(read), replay, self._live and not replay))
                 self._front = front
                 self._front_at = now if step else self._front_at
-        if now - self._idle_checked >= max(_IDLE_CHECK_INTERVAL, 8 * pause):
+        if now - self._idle_checked >= max(_IDLE_CHECK_INTERVAL, 48 * pause):
             self._idle_checked = now
             clocks = self._windower.idle_clocks(now)
             if self._windower.due(clocks, empties=False).any() or self._windower.silent(clocks).any():

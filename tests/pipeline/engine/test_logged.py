@@ -63,6 +63,7 @@ def test_so_do_counters_angles_and_error_codes():
 def test_a_backtest_of_many_keys_is_that_of_few(monkeypatch, rule):
     expected = scan(METERS + rule, FLEET, scores=True)
     monkeypatch.setattr(Engine, "min_bulk_keys", 1)
+    monkeypatch.setattr("regimewatch.pipeline.engine.quiet._CALL_BYTES", 50_000)  # so that both threads get calls
     assert by_key(scan(METERS + rule, FLEET, scores=True)) == by_key(expected)
 
 
