@@ -62,14 +62,19 @@ class Reader:
 
     def consume(self, count: int, seconds: float, linger: float = 0.0) -> list[Message]:
         """Records and notices, after any rebalance that is due."""
-        notice = self._member.poll(0)
+        notices = self.stay_in_group()
         started = time.monotonic()
         # A partition that has just been assigned must first be started.
         messages = await_messages(self._fetcher, count, 0 if self._has_new else seconds, linger)
         self._has_new = False
         if len(messages) < count:
             self._idle_seconds += time.monotonic() - started
-        return messages if notice is None else [*messages, notice]
+        return messages + notices
+
+    def stay_in_group(self) -> list[Message]:
+        """Takes any rebalance that is due, and no records. Gives the group's notice, if it has one."""
+        notice = self._member.poll(0)
+        return [] if notice is None else [notice]
 
     def start(self, place: Place, offset: int) -> None:
         self.stop(place)

@@ -71,6 +71,8 @@ class DetectStage:
         for place in sorted(self._reader.owned - self._shards.keys()):
             with self._guard(place):
                 self._load(self._reader, place)
+        if any(shard.is_closing for shard in self._shards.values()):
+            return self._reader.stay_in_group()
         is_waiting = any(shard.is_waiting or shard.urgent for shard in self._shards.values())
         seconds = _SHORT_WAIT_SECONDS if is_waiting else IDLE_SECONDS
         return self._reader.consume(64, seconds, _LINGER_SECONDS)
@@ -92,8 +94,9 @@ class DetectStage:
         now, shards = self._clock(), self._shards
         if self._schedule.allows_urgent(now):
             self._commit([place for place, shard in shards.items() if shard.urgent])
+        is_idle = now - self._heard_at >= IDLE_AFTER and not any(shard.is_closing for shard in shards.values())
         changed = [place for place, shard in shards.items() if shard.changed]
-        self._commit(self._schedule.due(changed, len(shards), now, is_idle=now - self._heard_at >= IDLE_AFTER))
+        self._commit(self._schedule.due(changed, len(shards), now, is_idle=is_idle))
         metrics.SHARDS.set(len(shards))
         metrics.MODELS.set(sum(len(shard.engine.judge) for shard in shards.values()))
         metrics.WAITING_ROWS.set(sum(shard.engine.windower.buffer.size for shard in shards.values()))

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import ChainMap, Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from itertools import compress
 
@@ -29,6 +29,8 @@ from regimewatch.pipeline.windows.windower import Closed
 log = logging.getLogger("regimewatch")
 
 _BULK_KEYS_AT_ONCE, _KEYS_AT_ONCE = 1024, 256
+_TURN_SECONDS = 1.0
+"""A fleet's windows may take minutes, in which the stage must stay in its group and be able to stop."""
 _WARNING_INTERVAL_SECONDS = 600
 
 
@@ -46,6 +48,7 @@ class Shard:
         self._relieve = relieve
         self._at_once = _BULK_KEYS_AT_ONCE if layout.plan.has_bulk_path else _KEYS_AT_ONCE
         self._watermark = Watermark(self.engine.windower, layout.plan.stream.window, layout.shards, self._at_once)
+        self._closing: Iterator[Closed] | None = None
         self._warn_at = 0.0
         self._rejects: list[Reject] = []
         self._causes = Counter[str]()
@@ -61,6 +64,11 @@ class Shard:
     def urgent(self) -> bool:
         """Whether someone is waiting for the next commit."""
         return self.engine.has_news or self._flushed or bool(self._rejects)
+
+    @property
+    def is_closing(self) -> bool:
+        """Whether `advance` has left work for its next turn. Until that is done, it must be given no block."""
+        return self._closing is not None
 
     @property
     def is_waiting(self) -> bool:
@@ -135,8 +143,13 @@ class Shard:
 
         if progress.former_token:  # its offsets say nothing of the present topic
             return
-        for closed in self._watermark.release(ChainMap(self._reused, progress.offsets), ends, now):
+        self._closing = self._closing or self._watermark.release(ChainMap(self._reused, progress.offsets), ends, now)
+        deadline = time.monotonic() + _TURN_SECONDS
+        for closed in self._closing:
             self._process(closed)
+            if time.monotonic() > deadline:
+                return
+        self._closing = None
         if self._watermark.settled and self._watermark.settled != progress.settled:
             progress.settled = dict(self._watermark.settled)
             self.changed = True

@@ -162,12 +162,14 @@ def measure_worker(live, options):
     worker = start_worker(live, options.python)
     live.wait_until_set_up()
     began = time.time()
-    fleet.send_backlog(options.warm * READINGS + 1)
+    # Every phase ends with a whole window, so that a pause which lets it time out makes no reading late.
+    fleet.send_backlog((options.warm + 1) * READINGS)
     fleet.wait_until_stored()
     print(f"{datetime.now():%X} {options.keys:,} keys have had {options.warm} windows in {time.time() - began:.0f} s")
 
     bare = start_peer(live, "bare_live", sys.executable)
-    alerts = Consumer({"bootstrap.servers": live.brokers, "group.id": "fleet", "isolation.level": "read_committed"})
+    settings = {"group.id": "fleet", "isolation.level": "read_committed", "max.poll.interval.ms": 3_600_000}
+    alerts = Consumer({"bootstrap.servers": live.brokers, **settings})
     alerts.subscribe([live.config.topic("alerts")])
     fleet.send_in_real_time(max(round(8 / options.window), 1), alerts)  # until both consumers have joined
     fleet.wait_until_stored()
@@ -187,6 +189,8 @@ def measure_worker(live, options):
     fleet.send_backlog(READINGS)
     fleet.wait_until_stored()
     print(f"Back at work {time.time() - killed:.1f} s after a kill, in {peak_megabytes(worker):,.0f} MB")
+    if rejected := live.query("SELECT rejected FROM shards WHERE rejected <> '{}'"):
+        raise SystemExit(f"The figures are void, since readings were rejected: {rejected}")
     time.sleep(5)
     before = cpu_seconds([worker.pid])
     time.sleep(20)

@@ -1,7 +1,11 @@
 """Many keys in a live worker: more than fit in memory, more than are allowed, and one that drowns the others."""
 
 import pytest
+from msgspec.structs import replace
 
+from regimewatch.agents.stages import shard
+from regimewatch.agents.worker import run_worker
+from regimewatch.schemas.connections import Postgres
 from tests.agents.checks import assert_equals_scan
 from tests.pipeline.meters import METERS, during, meters
 from tests.support import START, of_type, scan
@@ -45,3 +49,13 @@ def test_keys_past_the_limit_are_counted_and_a_busy_key_starves_no_other(pipelin
     assert_equals_scan(live, scan(METERS, known, scores=True))
     assert live.log().count("has reached `max_keys` (151)") == 1
     assert live.query("SELECT rejected ->> 'too_many_keys' AS count FROM shards") == [{"count": "3000"}]
+
+
+def test_windows_that_close_over_many_turns_give_what_a_scan_does(pipeline, monkeypatch):
+    monkeypatch.setattr(shard, "_TURN_SECONDS", 0)
+    monkeypatch.setattr(shard, "_BULK_KEYS_AT_ONCE", 40)
+    live = pipeline(f"[kafka]\nshards = 2\n{METERS}", partitions=1)
+    live.produce(FLEET)
+    services = {"kafka": replace(live.config.kafka, brokers=live.brokers), "postgres": Postgres(url=live.database_url)}
+    run_worker(replace(live.config, **services), drain=True)
+    assert_equals_scan(live, scan(METERS, FLEET, scores=True))
