@@ -29,7 +29,6 @@ from regimewatch.console.terminal import note
 from regimewatch.console.web.server import serving
 from regimewatch.deploy.local import LocalServices
 from regimewatch.pipeline.backtest.backtest import Backtest
-from regimewatch.pipeline.engine.history import is_worth_describing
 from regimewatch.pipeline.engine.monitor import Monitor
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.schemas import config as configuration
@@ -71,15 +70,14 @@ def _compile(directory: Path) -> None:
     """A first run compiles the kernels. Scanning a few records does so on another core, while Kafka starts."""
     samples = demo_data.write_samples(directory).items()
     commands = [["-m", "regimewatch.console", "scan", str(path), "--stream", stream] for stream, path in samples]
-    commands.append(["-c", f"import {__name__} as demo; demo.compile_unscanned()"])
+    commands.append(["-c", f"import {__name__} as demo; demo.compile_checkpoints()"])
     quiet: dict[str, Any] = {"cwd": directory, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     for process in [subprocess.Popen([sys.executable, *command], **quiet) for command in commands]:
         process.wait()
 
 
-def compile_unscanned() -> None:
-    """The kernels that a short scan does not reach: it stores no models, and takes each key in one run."""
-    is_worth_describing(0, 1)
+def compile_checkpoints() -> None:
+    """A scan stores no models."""
     for name, stream in configuration.parse(demo_data.CONFIG).streams.items():
         monitor = Monitor(Plan.of(name, stream), "")
         monitor.load(monitor.dump())

@@ -29,7 +29,7 @@ from regimewatch.schemas.tables import outbox, streams, topic_offsets
 log = logging.getLogger("regimewatch")
 
 _EVERY_SECONDS = 1.0
-_SETTINGS = {"auto.offset.reset": "earliest", "fetch.wait.max.ms": 500, "enable.partition.eof": True}
+_SETTINGS = {"auto.offset.reset": "earliest", "enable.partition.eof": True}
 
 
 class FeedbackStage:

@@ -9,7 +9,7 @@ from sqlalchemy import func, select, update
 
 from regimewatch.agents.store.database import Database
 from regimewatch.pipeline.core.progress import Progress
-from regimewatch.pipeline.engine.judge import Judge
+from regimewatch.pipeline.engine.monitor import Monitor
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.schemas.errors import StateError
 from regimewatch.schemas.tables import checkpoints, streams
@@ -26,7 +26,6 @@ def convert_checkpoints(database: Database, plan: Plan, progress: Progress) -> N
         return
     converted = func.count().filter(own.key < select(streams.c.convert_from).where(ours).scalar_subquery())
     ((done, total),) = database.read(select(converted, func.count()).where(own.stream == plan.name))
-    judge = Judge(plan)
     while True:
         progress(f"Upgrading the models of {plan.name}", min(done, total), total)
         with database.takeover() as connection:
@@ -39,9 +38,9 @@ def convert_checkpoints(database: Database, plan: Plan, progress: Progress) -> N
             states = {}
             for key, state in rows[:KEYS_AT_ONCE]:
                 with suppress(StateError):  # the stream stops when that key is next needed, and says why
-                    judge.install(key, state, packed=False)
-                    states[key] = judge.state(key)
-                    judge.forget(key)
+                    monitor = Monitor(plan, key)
+                    monitor.load(state)
+                    states[key] = monitor.dump()
             if states:
                 columns = {"key": list(states), "state": list(states.values())}
                 database.upsert(connection, checkpoints, columns, {"stream": plan.name} | _BLANK, ["state"])

@@ -1,12 +1,15 @@
-"""Finds one key's part of rows that hold a page of keys."""
+"""Rows that hold a page of keys: which keys share one, and how one key's part is found."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from sqlalchemy import BigInteger, Select, Table, and_, cast, func, literal_column, select, true, union_all
 from sqlalchemy.dialects.postgresql import BIT
 
+from regimewatch.pipeline.core.ragged import Integers, group_bounds
+from regimewatch.pipeline.engine.log import PAGE_KEYS
 from regimewatch.schemas.tables import checkpoints, key_places
 
 
@@ -20,6 +23,14 @@ def member(bulk: Any) -> Any:
     """How many keys come before that one in the row."""
     below = literal_column("(-1::bigint)", BigInteger).bitwise_lshift(key_places.c.bit).bitwise_not()
     return func.bit_count(cast(bulk.c.members.bitwise_and(below), BIT(64)))
+
+
+def share_rows(numbers: Integers, starts: Integers, ends: Integers) -> tuple[Integers, Integers]:
+    """An order for these keys' spans, and in it the bounds of those that share a row: one page's, with one span."""
+    order = np.lexsort((numbers, ends, starts))
+    numbers = numbers[order]
+    repeats = np.cumsum(np.diff(numbers, prepend=-1) == 0)  # a row has room for a key only once
+    return order, group_bounds(numbers // PAGE_KEYS, starts[order], ends[order], repeats)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.examples import has_verdict, judged_rows
 from regimewatch.agents.store.partitions import PER_RETENTION, Partition, read_partitions
 from regimewatch.schemas.connections import Postgres
-from regimewatch.schemas.durations import DAY, MINUTE, NEVER, SECOND
+from regimewatch.schemas.durations import DAY, MINUTE, SECOND
 from regimewatch.schemas.tables import bulk_scores, bulk_windows, kept_windows, published, single_scores
 
 _BATCH_ROWS = 50_000
@@ -46,8 +46,6 @@ def _delete_old(rows: Any, keep: int, limit: int, *conditions: Any) -> Any:
 
 
 def _expire_bulk(database: Database, parent: Table, keep: int) -> bool:
-    if keep >= NEVER:
-        return False
     with database.transaction() as connection:
         lock = func.pg_try_advisory_xact_lock(func.hashtext(f"regimewatch {database.schema} retention"))
         now: datetime

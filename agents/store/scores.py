@@ -9,8 +9,8 @@ from sqlalchemy import Connection, Integer, cast, func
 
 from regimewatch.agents.store import wire
 from regimewatch.agents.store.database import Database
-from regimewatch.agents.store.places import Relation, member
-from regimewatch.pipeline.core.ragged import Integers, group_bounds
+from regimewatch.agents.store.places import Relation, member, share_rows
+from regimewatch.pipeline.core.ragged import Integers
 from regimewatch.pipeline.engine.log import PAGE_KEYS, member_bits
 from regimewatch.pipeline.engine.results import Results
 from regimewatch.schemas.tables import bulk_scores, single_scores
@@ -58,10 +58,8 @@ def _rows(
 ) -> Iterator[tuple[Any, ...]]:
     if not len(numbers):
         return
-    order = np.lexsort((numbers, ends, starts))
+    order, bounds = share_rows(numbers, starts, ends)
     numbers, starts, ends, scores = numbers[order], starts[order], ends[order], scores[order]
-    repeats = np.cumsum(np.diff(numbers, prepend=-1) == 0)  # a row has room for a key only once
-    bounds = group_bounds(numbers // PAGE_KEYS, starts, ends, repeats)
     firsts = bounds[:-1]
     cells = wire.elements(_KIND, np.where(np.isfinite(scores), scores, np.nan))
     data, size = cells.tobytes(), cells.itemsize

@@ -8,7 +8,7 @@ import numpy as np
 from sqlalchemy import Connection, func
 
 from regimewatch.agents.store.database import Database
-from regimewatch.agents.store.places import Relation, member
+from regimewatch.agents.store.places import Relation, member, share_rows
 from regimewatch.agents.store.wire import POSTGRES_EPOCH
 from regimewatch.pipeline.core import ragged, state
 from regimewatch.pipeline.core.batch import Labels
@@ -93,13 +93,10 @@ def _concat(parts: Sequence[_Runs]) -> _Runs:
 
 def _together(numbers: Integers, firsts: Integers, windows: SensorWindows) -> Iterator[_Runs]:
     """Those of one page that have the same span, so that a row's times are those of each of its keys."""
-    starts, ends = windows.starts[firsts[:-1]], windows.ends[firsts[1:] - 1]
-    order = np.lexsort((numbers, ends, starts))
+    order, groups = share_rows(numbers, windows.starts[firsts[:-1]], windows.ends[firsts[1:] - 1])
     if (order[1:] < order[:-1]).any():
         firsts, chosen = ragged.select(firsts, order)
-        numbers, starts, ends, windows = numbers[order], starts[order], ends[order], take_windows(windows, chosen)
-    repeats = np.cumsum(np.diff(numbers, prepend=-1) == 0)  # a row has room for a key only once
-    groups = ragged.group_bounds(numbers // PAGE_KEYS, starts, ends, repeats)
+        numbers, windows = numbers[order], take_windows(windows, chosen)
     before = windows.bounds[firsts[:-1]] * windows.values.shape[1]
     group = groups[:-1].repeat(np.diff(groups))
     for low, high in pairwise(ragged.group_bounds(group, (before - before[group]) // _SHARED_VALUES).tolist()):

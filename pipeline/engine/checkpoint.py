@@ -74,7 +74,7 @@ class Form:
     """Where each table lies in a record."""
 
     def __init__(self, form: bytes) -> None:
-        self.shared, self.versions, tables = state.decode(form)
+        self.shared, _, tables = state.decode(form)  # the detectors' versions only tell forms apart
         self.places: dict[tuple[str, str], slice] = {}
         strides, end = [], HEAD.itemsize
         for owner, name, size, row_size in tables:

@@ -95,7 +95,7 @@ class History:
         """Fills in parts after a shift, and ever more rarely during a segment, as a regime settles."""
         if not regime_counts:
             return
-        if shifted or is_worth_describing(self._segment_windows - regime_counts[-1].windows, self._segment_windows):
+        if is_worth_describing(self._segment_windows - regime_counts[-1].windows, self._segment_windows) or shifted:
             for tally in {tally.regime: tally for tally in regime_counts}.values():
                 tally.parts = tracker.describe(tally.regime - self._base) or None
 

@@ -106,10 +106,9 @@ class LoggedEngine(Engine):
         self._unlogged: list[tuple[Runs, Integers]] = []  # each with the windows that its keys had had before
         self._logged_bytes: dict[int, int] = {}  # by page
         stored = store.keys()
-        self.windower.restore(
-            dict(zip(stored.key, zip(stored.closed, stored.latest, strict=True), strict=True)), (), now
-        )
-        own = self.keys
+        marks = dict(zip(stored.key, zip(stored.closed, stored.latest, strict=True), strict=True))
+        self.windower.restore(marks, store.journal(), now)
+        own = self.keys[: len(marks)]  # any others have only open rows
         own["is_stored"] = True
         own["is_warm"], own["is_retired"] = stored.warm, stored.retired
         for name in ("number", "windows", "snapshot_windows", "warmup_left"):
@@ -118,8 +117,6 @@ class LoggedEngine(Engine):
         self._next_number = int(own["number"].max(initial=NO_NUMBER)) + 1
         self._by_number = np.full((self._next_number // PAGE_KEYS + 1) * PAGE_KEYS, NO_NUMBER)
         self._by_number[own["number"][numbered]] = numbered
-        for rows in store.journal():
-            self.windower.add(rows, now)  # its rows of closed windows fall out as late
 
     def save(self) -> Saved:
         own = self.keys

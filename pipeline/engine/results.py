@@ -17,6 +17,7 @@ from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.engine.history import RegimeCount
 from regimewatch.pipeline.fleet.summaries import Summary
 from regimewatch.pipeline.tensors import SensorWindows, Windows
+from regimewatch.pipeline.windows.kept import part_of
 from regimewatch.pipeline.windows.runs import take_windows
 from regimewatch.schemas.messages import Alert, Message, RegimeShift, Score
 
@@ -77,9 +78,7 @@ class ScoredRuns:
 
     def runs(self) -> Iterator[tuple[str, SensorWindows]]:
         for key, (low, high) in zip(self.keys, pairwise(self.firsts.tolist()), strict=True):
-            bounds = self.windows.bounds[low : high + 1]
-            spans = self.windows.starts[low:high], self.windows.ends[low:high]
-            yield key, SensorWindows(*spans, bounds - bounds[0], self.windows.values[bounds[0] : bounds[-1]])
+            yield key, part_of(self.windows, low, high)
 
     def by_key(self) -> Iterator[Scores]:
         for key, (low, high) in zip(self.keys, pairwise(self.firsts.tolist()), strict=True):

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.batch import Batch, Labels
+from regimewatch.pipeline.core.ragged import group_bounds
 from regimewatch.pipeline.tensors import OVERFLOW, EventWindows
 from regimewatch.pipeline.windows.clocks import NEVER, STRAY_ROWS
 from regimewatch.pipeline.windows.cutter import Cutter
@@ -79,7 +80,7 @@ class EventCutter(Cutter):
             order, heads = sort_into_runs([rows.key.codes, number, slot, *(column.codes for column in rows.labels)])
             firsts = order[heads]
             cells = replace(rows.take(firsts), count=np.add.reduceat(rows.count[order], heads))
-            capped = _cap(cells, run_heads(combine([cells.key.codes, number[firsts]])))
+            capped = _cap(cells, group_bounds(cells.key.codes, number[firsts])[:-1])
             if capped is None:
                 return cells, number[firsts], slot[firsts]
             rows = capped
@@ -151,14 +152,9 @@ def sort_into_runs(columns: Sequence[NDArray[Any]]) -> tuple[NDArray[np.int64], 
     bits = len(combined).bit_length()
     if combined.max(initial=0) >> 63 - bits:
         order = np.argsort(combined, kind="stable")
-        return order, run_heads(combined[order])
+        return order, group_bounds(combined[order])[:-1]
     # Numbers that carry their positions sort three times as fast as positions are sorted by numbers.
     combined <<= bits
     combined |= np.arange(len(combined))
     combined.sort()
-    return combined & (1 << bits) - 1, run_heads(combined >> bits)
-
-
-def run_heads(ordered: NDArray[np.int64]) -> NDArray[np.int64]:
-    """Where each run of equal values starts."""
-    return np.flatnonzero(np.diff(ordered, prepend=-1))
+    return combined & (1 << bits) - 1, group_bounds(combined >> bits)[:-1]

@@ -14,11 +14,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.jit import hot, inner, kernel
+from regimewatch.pipeline.core.ragged import Integers
 from regimewatch.pipeline.formats.limits import FIELDS
 from regimewatch.pipeline.formats.records.scanning import (
     DECLINED,
     NO_ROOM,
-    Integers,
     Names,
     Path,
     Scanned,

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.batch import MIN_LEAD, NO_LEAD, Batch
+from regimewatch.pipeline.core.ragged import group_bounds
 from regimewatch.schemas.durations import DAY, SECOND
 
 MAX_LEAD = 731 * DAY
@@ -22,9 +23,8 @@ def leads_of(rows: Batch, origin: Integers, timestamps: Callable[[Integers], Int
         records = np.arange(len(origin))
     else:
         order = np.argsort(origin, kind="stable")
-        firsts = np.flatnonzero(np.diff(rows.origin, prepend=-1))  # a record's rows are looked up together
-        records = order[np.searchsorted(origin, rows.origin[firsts], sorter=order)]
-        records = records.repeat(np.diff(firsts, append=len(rows)))
+        bounds = group_bounds(rows.origin)  # a record's rows are looked up together
+        records = order[np.searchsorted(origin, rows.origin[bounds[:-1]], sorter=order)].repeat(np.diff(bounds))
     leads = np.zeros(len(rows), np.int32)
     unsure = np.flatnonzero(rows.time - _earliest(origin, timestamps)[records] >= MIN_LEAD)
     if len(unsure):

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from regimewatch.pipeline.core.jit import hot, inner, kernel
+from regimewatch.pipeline.core.ragged import Integers
 from regimewatch.pipeline.formats.limits import FIELDS
 from regimewatch.pipeline.formats.records.line_protocol import TRUTH
 from regimewatch.pipeline.formats.records.scanning import (
     DECLINED,
-    Integers,
     Names,
     Path,
     Scanned,

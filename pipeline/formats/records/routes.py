@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from regimewatch.pipeline.core.ragged import Integers
 from regimewatch.pipeline.formats.records.columns import wanted_fields
 from regimewatch.pipeline.formats.records.envelopes import MARKS, TIME
 from regimewatch.pipeline.formats.records.json_scanner import Scanner
 from regimewatch.pipeline.formats.records.line_scanner import MEASUREMENT, TIMESTAMP, LineScanner
-from regimewatch.pipeline.formats.records.scanning import Integers, Path, Scanned
+from regimewatch.pipeline.formats.records.scanning import Path, Scanned
 from regimewatch.pipeline.formats.values.spans import ABSENT, NULL, Spans
 from regimewatch.schemas.streams import Stream
 

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.jit import hot
+from regimewatch.pipeline.core.ragged import Integers
 from regimewatch.pipeline.formats.values.spans import ABSENT, NESTED, Bytes, Places, Spans
 
 Path = tuple[str, ...]
 """The names that lead to a field."""
-Integers = NDArray[np.int64]
 
 DECLINED = -1
 """In place of a position: the record is left to the plain route."""
