@@ -8,7 +8,7 @@ import sys
 from contextlib import suppress
 from typing import NoReturn
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def tune_process() -> None:
@@ -23,6 +23,8 @@ def tune_process() -> None:
             # Keep a batch's arrays for the next batch, rather than fault their pages in again.
             ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**25)
             ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**27)
+            # With a heap for each thread, models that one thread frees make no room for those that another makes.
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def exit_process(status: int) -> NoReturn:

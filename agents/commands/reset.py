@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Connection, delete, func, insert, select, union, update
 
-from regimewatch.agents.kafka.blocks import OFFSET_BITS, shard_of
+from regimewatch.agents.kafka.blocks import OFFSET_BITS, shards_of
 from regimewatch.agents.kafka.layout import next_token, shard_count
 from regimewatch.agents.store.checkpoints import in_columns
 from regimewatch.agents.store.coordinator import Coordinator
@@ -166,5 +166,5 @@ def _write_blank_models(
         return Checkpoint(key, closed, NEVER, 0, False, monitor.warmup.left, False, monitor.dump())
 
     for columns in in_columns(starmap(blank, marks)):
-        columns["shard"] = [shard_of(key, count) for key in columns["key"]]
+        columns["shard"] = shards_of(columns["key"], count)
         database.upsert(connection, checkpoints, columns, {"stream": plan.name}, ["state"])

@@ -25,8 +25,8 @@ def place(origin: int) -> tuple[int, int]:
     return divmod(origin, 1 << OFFSET_BITS)
 
 
-def shard_of(key: str, shards: int) -> int:
-    return crc32(key.encode()) % shards
+def shards_of(keys: Sequence[str], shards: int) -> NDArray[np.int64]:
+    return np.fromiter(map(crc32, map(str.encode, keys)), np.int64, len(keys)) % shards
 
 
 class Span(NamedTuple):
@@ -87,6 +87,6 @@ def split(
     """One block for each shard."""
     rows, parts = decoded.batch, [decoded.batch]
     if shards > 1:
-        owner = np.array([shard_of(key, shards) for key in rows.key.values], np.int64)[rows.key.codes]
+        owner = shards_of(rows.key.values, shards)[rows.key.codes]
         parts = [rows.take(owner == shard) for shard in range(shards)]
     return [Block(spans, parts[0], records, decoded.rejects, fields or {}), *(Block(spans, part) for part in parts[1:])]

@@ -85,15 +85,16 @@ class DetectStage:
             with self._guard(place):
                 self._accept(place, message, now)
         ends = cache(self._context.cluster.log_ends)
+        allows_urgent = self._schedule.allows_urgent(now)
         for place, shard in list(self._shards.items()):
             with self._guard(place):
                 shard.advance(partial(ends, shard.layout.source), self._tails[shard.layout.stream], now)
+                if allows_urgent and shard.urgent:  # an alert need not wait for the other shards' windows
+                    self._store(place, shard)
         if self._shards and self._requests.wait():
             self._serve_requests()
 
         now, shards = self._clock(), self._shards
-        if self._schedule.allows_urgent(now):
-            self._commit([place for place, shard in shards.items() if shard.urgent])
         is_idle = now - self._heard_at >= IDLE_AFTER and not any(shard.is_closing for shard in shards.values())
         changed = [place for place, shard in shards.items() if shard.changed]
         self._commit(self._schedule.due(changed, len(shards), now, is_idle=is_idle))

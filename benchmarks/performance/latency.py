@@ -30,17 +30,24 @@ KEYS, WARMUP = 10, 20
 
 
 def produce(brokers, topic, start, seconds, rate):
-    """Every 20 ms. Each key has a fault in every fifth second, so two alerts open each second."""
+    """Every 20 ms. One key has a fault in each second, and its alert has resolved before its next."""
     producer, random = Producer({"bootstrap.servers": brokers, "linger.ms": 2}), np.random.default_rng(0)
     size = rate // 50
+    # Made beforehand, since the producer shares the cores with what is measured.
+    bodies = [
+        f',"cab":"cab-{row % KEYS}","pickup":"zone-{a}","dropoff":"zone-{b}","fare":"band-{c}"}}'
+        for row, (a, b, c) in enumerate(random.integers(0, 20, (200 * size, 3)).tolist())
+    ]
     for tick in range(seconds * 50):
         second, now = tick // 50, start + tick / 50
         time.sleep(max(now - time.time(), 0))
-        for row, (a, b, c) in enumerate(random.integers(0, 20, (size, 3)).tolist()):
-            cab = row % KEYS
-            fare = f"fault-{second}" if second >= WARMUP and second % 5 == cab % 5 else f"band-{c}"
-            record = f'{{"time":{now:.2f},"cab":"cab-{cab}","pickup":"zone-{a}","dropoff":"zone-{b}","fare":"{fare}"}}'
-            producer.produce(topic, record)
+        first = int(random.integers((len(bodies) - size) // KEYS)) * KEYS
+        head, own = f'{{"time":{now:.2f}', bodies[first : first + size]
+        if second >= WARMUP:
+            faulty = slice(second % KEYS, None, KEYS)
+            own[faulty] = [f'{body.rpartition(":")[0]}:"fault-{second}"}}' for body in own[faulty]]
+        for body in own:
+            producer.produce(topic, head + body)
         producer.poll(0)
     producer.flush()
     if (late := time.time() - start - seconds) > 0.5:

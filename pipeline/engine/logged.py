@@ -32,8 +32,11 @@ SNAPSHOT_WINDOWS = 24
 A snapshot is as large as fifty windows of the log, and each window adds about 5 µs to a key's recovery. Pages differ,
 so that a fleet that began at once does not ask for all of its snapshots at once.
 """
-EVICTED_SNAPSHOT_WINDOWS = 8
-"""The same for a page whose keys do not all fit in memory, and so are replayed for every window."""
+EVICTED_SNAPSHOT_WINDOWS = 12
+"""The same for a page whose keys do not all fit in memory, and so are replayed for every window.
+
+The CPU time of replays and snapshots together is about level from 8 to 20. Postgres's log is mostly snapshots.
+"""
 _SNAPSHOT_BYTES = 2**26
 """Of the pages that one save takes up. The others wait for a later one."""
 _STALE_WINDOWS = 3

@@ -122,23 +122,24 @@ class Windower:
         known["clock"] = known["closed"]
         known["heard"] = now
         for rows in journal:
-            self.add(rows, now)  # the journal's rows of closed windows fall out as late
+            self._buffer_in_time(self._admit(self._match_channels(rows)[0])[0], now)  # the others have been used
 
     def add(self, rows: Batch, now: int) -> list[Reject]:
         """`now` is the wall clock, in microseconds from any start."""
         rows, rejects = self._match_channels(rows)
         rows, refused = self._admit(rows)
-        rejects += refused
+        late, reached = self._buffer_in_time(rows, now)
+        return rejects + refused + (self._reject_late(rows.take(late), reached) if len(reached) else [])
+
+    def _buffer_in_time(self, rows: Batch, now: int) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
+        """Says which rows are late, and for each of those how far its key's clock had come."""
         leads = np.zeros(0, np.int32) if rows.leads is None else rows.leads
         late, reached = advance(
             self._marks, rows.key.codes, rows.time, leads, self._tolerance, self._near, self._far, self._timeout, now
         )
-        if late.any():
-            rejects += self._reject_late(rows.take(late), reached)
-            rows = rows.take(~late)
-        if len(rows):
-            self.buffer.add(rows)
-        return rejects
+        if len(reached) < len(rows):
+            self.buffer.add(rows.take(~late) if len(reached) else rows)
+        return late, reached
 
     def clocks(self, limit: int = FOREVER) -> Clocks:
         """Where the keys stand now. Rows from `limit` on may still be on their way."""
@@ -303,10 +304,11 @@ class Windower:
         _, worst_of_record = np.unique(rows.origin, return_index=True)
         unit = SECOND if self._stream.window >= SECOND else MILLISECOND
         rejects = rows.reject("late", "its window had been closed early: by a drain, or before a restart")
+        advice = cache(lambda grace: f"its window had closed; a `grace` of {spell(grace)} would have kept it")
         for reject, by in zip(rejects, overdue[worst_of_record].tolist(), strict=True):
             if by >= self._stream.grace:
                 reject.needed_grace = (by // unit + 1) * unit
-                reject.detail = f"its window had closed; a `grace` of {spell(reject.needed_grace)} would have kept it"
+                reject.detail = advice(reject.needed_grace)
         return rejects
 
     def _drop_strays(self, keys: NDArray[np.int64], trailing: bool) -> list[Reject]:

@@ -7,16 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from regimewatch.pipeline.core.ragged import Integers
+from regimewatch.pipeline.core.state import as_bytes
 from regimewatch.pipeline.core.time import from_local
 from regimewatch.pipeline.detectors.protocol import State
 from regimewatch.pipeline.detectors.signal import joint, limits, tables
 from regimewatch.pipeline.detectors.signal.advance import KNOWN_JUMPS
 from regimewatch.pipeline.detectors.signal.model import Model
-from regimewatch.pipeline.detectors.signal.tables import LARGEST, Record, Records
+from regimewatch.pipeline.detectors.signal.tables import LARGEST, Records
 from regimewatch.schemas.durations import DAY, WEEK
 
 _VALUE, _ROUGHNESS, _DAILY, _WEEKLY, _JUMP, _PARTNER = range(6)
 """A channel's tracks in version 1."""
+_FAULT_VIEWS = {_ROUGHNESS: tables.NOISE, _PARTNER: tables.JOINT}
+"""The view that follows a track's open fault, where that is not the short mean."""
 _FIRST_READINGS = 16
 """Readings that version 1 learnt without judging them."""
 _RHYTHM_SHARE = 0.8
@@ -50,21 +54,20 @@ def convert(state: State, model: Model, timezone: str | None) -> list[Fault]:
     """Fills a new model from the old state, and gives the channels that were strange."""
     old = state["channels"].view(_CHANNEL)
     tracks = state["tracks"].reshape(-1).view(_TRACK).reshape(len(old), -1)
-    begun = np.flatnonzero(tracks["count"][:, _VALUE] >= _FIRST_READINGS).tolist()
+    has_begun = tracks["count"][:, _VALUE] >= _FIRST_READINGS
+    begun = np.flatnonzero(has_begun).tolist()
     if not begun:
         return []
     key = model.key[0]
     key["rows"] = old["count"].max()
     key["interval"] = max(old["interval"][begun].min(), 1.0)
     key["time"] = from_local(old["time"][begun], timezone).max()
-    faults = []
-    for column in begun:
-        _convert_channel(model, column, old[column], tracks[column])
-        strange = np.flatnonzero(tracks["strange"][column]).tolist()
-        if strange:
-            faults.append(
-                Fault(column, {_ROUGHNESS: tables.NOISE, _PARTNER: tables.JOINT}.get(strange[0], tables.SHORT_MEAN))
-            )
+    with np.errstate(all="ignore"):  # in the channels that had not begun, which are blanked again
+        _convert_channels(old, tracks, model.channels)
+        leading = _convert_rhythms(old, tracks, model.channels, model.rhythms, model.cells)
+        _convert_views(tracks, leading, model.channels, model.views)
+    for table in (model.channels, model.views, model.rhythms, model.cells):
+        as_bytes(table).reshape(len(old), -1)[~has_begun] = 0
     deviations = np.zeros(len(old))
     deviations[begun] = tracks["deviation"][begun, _VALUE, 0]
     covariance = state["products"] * np.outer(deviations, deviations)
@@ -72,69 +75,83 @@ def convert(state: State, model: Model, timezone: str | None) -> list[Fault]:
         block = covariance[first : first + joint.BLOCK_CHANNELS, first : first + joint.BLOCK_CHANNELS]
         model.covariance[first : first + len(block), : len(block)] = block
     key["joint_ticks"] = min(key["rows"] // tables.TICK_ROWS, joint.REFIT_TICKS - 1)
-    return faults
+    strange = tracks["strange"] != 0
+    return [
+        Fault(column, _FAULT_VIEWS.get(int(strange[column].argmax()), tables.SHORT_MEAN))
+        for column in np.flatnonzero(has_begun & strange.any(axis=1)).tolist()
+    ]
 
 
-def _convert_channel(model: Model, column: int, old: Record, tracks: Records) -> None:
-    channel = model.channels[column]
-    views = model.views[column]
-    level = tracks[_VALUE]
-    channel["readings"] = max(old["count"], limits.MIN_READINGS)
-    channel["learnt"] = level["count"]
-    channel["origin"] = level["centre"]
-    channel["is_proven"] = level["count"] >= limits.BURN_IN_READINGS
-    channel["last"] = channel["local"] = channel["backward"] = np.clip(old["last"] - level["centre"], -LARGEST, LARGEST)
-    channel["high"], channel["low"] = level["envelope"][0, 0], -level["envelope"][1, 0]
-    channel["phase_low"], channel["phase_high"] = LARGEST, -LARGEST
-    channel["phase_end"] = channel["former_until"] = tables.EXPIRED
-    channel["moving_share"] = old["moves"] / old["count"]
-    channel["resolution"] = min(old["resolution"], 1e20)
-    channel["rhythm"] = tables.NO_RHYTHM
-    channel["jumps"] = KNOWN_JUMPS
-    channel["level_loss"] = channel["line_loss"] = level["deviation"][0] / limits.DEVIATIONS_PER_MEAN
-    variance = float(level["deviation"][0]) ** 2
-    channel["squares"][0] = 2 * variance * limits.MIN_READINGS
-    channel["reflection"][0] = max(1 - float(level["step"]) ** 2 / (2 * variance), 0) if variance else 0
-    channel["products"][0] = channel["reflection"][0] * channel["squares"][0]
+def _convert_channels(old: Records, tracks: Records, channels: Records) -> None:
+    """This and the next two take all channels at once, since a fleet's upgrade spends most of its time in them."""
+    level = tracks[:, _VALUE]
+    channels["readings"] = np.maximum(old["count"], limits.MIN_READINGS)
+    channels["learnt"] = level["count"]
+    channels["origin"] = level["centre"]
+    channels["is_proven"] = level["count"] >= limits.BURN_IN_READINGS
+    channels["last"] = channels["local"] = np.clip(old["last"] - level["centre"], -LARGEST, LARGEST)
+    channels["backward"] = channels["last"][:, None]
+    channels["high"], channels["low"] = level["envelope"][:, 0, 0], -level["envelope"][:, 1, 0]
+    channels["phase_low"], channels["phase_high"] = LARGEST, -LARGEST
+    channels["phase_end"] = channels["former_until"] = tables.EXPIRED
+    channels["moving_share"] = old["moves"] / old["count"]
+    channels["resolution"] = np.minimum(old["resolution"], 1e20)
+    channels["rhythm"] = tables.NO_RHYTHM
+    channels["jumps"] = KNOWN_JUMPS
+    channels["level_loss"] = channels["line_loss"] = level["deviation"][:, 0] / limits.DEVIATIONS_PER_MEAN
+    variance = level["deviation"][:, 0].astype(np.float64) ** 2
+    steps = level["step"].astype(np.float64) ** 2
+    unexplained = np.divide(steps, 2 * variance, out=np.ones(len(old)), where=variance != 0)
+    channels["squares"][:, 0] = 2 * variance * limits.MIN_READINGS
+    channels["reflection"][:, 0] = np.maximum(1 - unexplained, 0)
+    channels["products"][:, 0] = channels["reflection"][:, 0] * channels["squares"][:, 0]
 
-    jumps = tracks[_JUMP] if tracks[_JUMP]["count"] >= _FIRST_READINGS else level
-    channel["mean_jump"] = jumps["deviation"][0] / limits.DEVIATIONS_PER_MEAN
-    channel["usual_noise"] = np.sqrt(channel["mean_jump"])
+
+def _convert_views(tracks: Records, leading: Integers, channels: Records, views: Records) -> None:
+    """`leading` has each channel's track of the forecast that predicted best."""
+    jumps = np.where(tracks["count"][:, _JUMP] >= _FIRST_READINGS, _JUMP, _VALUE)
+    # The track and the time scale from which each of the first five views comes.
+    sources = np.column_stack((jumps, np.full_like(jumps, _VALUE), leading, leading, leading))
+    scales = np.array([0, 0, 0, 2, 3])
+    rows = np.arange(len(tracks))[:, None]
     views["limit"] = [LARGEST] * tables.FROZEN + [limits.MIN_RUN_ROWS] * (tables.VIEWS - tables.FROZEN)
-    views["clip"][: tables.FROZEN] = LARGEST
-    leading = _convert_rhythms(model, column, old, tracks)
-    sources = (jumps, 0), (level, 0), (leading, 0), (leading, 2), (leading, 3)
-    for view, (track, scale) in zip(views, sources, strict=False):
-        view["limit"] = view["clip"] = np.clip(track["limit"][:, scale].max(), 1e-30, LARGEST)
-        view["mean"] = track["deviation"][scale] / limits.DEVIATIONS_PER_MEAN
-        view["count"] = track["count"]
-        record = track["envelope"][:, scale].max()
-        view["peaks"] = min(record, view["limit"] / limits.RUN_FACTOR)
-        view["peaks"][0] = record
-    channel["recent_local"] = views["mean"][tables.LOCAL]
+    views["clip"][:, : tables.FROZEN] = LARGEST
+    own = views[:, : len(scales)]
+    own["limit"] = own["clip"] = np.clip(tracks["limit"][rows, sources, :, scales].max(axis=2), 1e-30, LARGEST)
+    own["mean"] = tracks["deviation"][rows, sources, scales] / limits.DEVIATIONS_PER_MEAN
+    own["count"] = tracks["count"][rows, sources]
+    record = tracks["envelope"][rows, sources, :, scales].max(axis=2)
+    own["peaks"] = np.minimum(record, own["limit"] / limits.RUN_FACTOR)[:, :, None]
+    own["peaks"][:, :, 0] = record
+    channels["mean_jump"] = views["mean"][:, tables.JUMP]
+    channels["usual_noise"] = np.sqrt(channels["mean_jump"])
+    channels["recent_local"] = views["mean"][:, tables.LOCAL]
 
 
-def _convert_rhythms(model: Model, column: int, old: Record, tracks: Records) -> Record:
-    """Gives the track of the forecast that predicted best."""
-    leading = tracks[_VALUE]
+def _convert_rhythms(old: Records, tracks: Records, channels: Records, rhythms: Records, cells: Records) -> Integers:
+    """Gives each channel's track of the forecast that predicted best."""
+    leading = np.full(len(old), _VALUE)
+    losses = tracks["deviation"][:, :, 0]
     age = old["time"] - old["born"]
-    profiles = np.split(old["profile"] + (old["origin"] - leading["centre"]), [tables.CELLS[tables.DAILY]])
+    centred = old["profile"] + (old["origin"] - tracks["centre"][:, _VALUE])[:, None]
+    profiles = np.split(centred, [tables.CELLS[tables.DAILY]], axis=1)
     for number, track, period, profile in zip(
-        (tables.DAILY, tables.WEEKLY), tracks[_DAILY : _WEEKLY + 1], (DAY, WEEK), profiles, strict=True
+        (tables.DAILY, tables.WEEKLY), (_DAILY, _WEEKLY), (DAY, WEEK), profiles, strict=True
     ):
-        cells = model.cells[column, tables.FIRST_CELL[number] :][: len(profile)]
+        own = cells[:, tables.FIRST_CELL[number] :][:, : profile.shape[1]]
+        is_repeated = age >= 2 * period
         # The profile held means alone. A cell may reach half way to its neighbours.
-        steps = np.fmax(abs(profile - np.roll(profile, 1)), abs(profile - np.roll(profile, -1)))
-        cells["centre"], cells["reach"] = _packed(profile), _packed(steps / 2)
-        cells["visits"] = np.isfinite(profile) * (1 + (age >= 2 * period))
-        if age >= 2 * period and track["deviation"][0] < _RHYTHM_SHARE * leading["deviation"][0]:
-            rhythm = model.rhythms[column, number]
-            rhythm["loss"] = track["deviation"][0]
-            rhythm["rival_loss"] = leading["deviation"][0]
-            rhythm["tested_readings"] = track["count"]
-            rhythm["has_led"] = True
-            model.channels["rhythm"][column] = number
-            leading = track
+        rises = abs(profile - np.roll(profile, 1, axis=1))
+        own["centre"], own["reach"] = _packed(profile), _packed(np.fmax(rises, np.roll(rises, -1, axis=1)) / 2)
+        own["visits"] = np.isfinite(profile) * (1 + is_repeated[:, None])
+        rival_losses = losses[np.arange(len(old)), leading]
+        leads = is_repeated & (losses[:, track] < _RHYTHM_SHARE * rival_losses)
+        rhythms["loss"][leads, number] = losses[leads, track]
+        rhythms["rival_loss"][leads, number] = rival_losses[leads]
+        rhythms["tested_readings"][leads, number] = tracks["count"][leads, track]
+        rhythms["has_led"][leads, number] = True
+        channels["rhythm"][leads] = number
+        leading[leads] = track
     return leading
 
 
