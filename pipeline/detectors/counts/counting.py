@@ -270,6 +270,7 @@ def count_pairs(tables: Tables, window: Window, scratch: Scratch) -> None:
             key.pair_floor = max(key.pair_floor, pairs[row].level)
         first, second = divmod(found.ids[at], size)
         _begin(pairs[row], count)
+        pairs[row].entry_share = (needed - 1) / events
         pairs[row].first = first
         pairs[row].second = second
         pairs[row].field = tables.values[first].field

@@ -85,8 +85,9 @@ def expect_pair(pair: Record, first: Record, second: Record, events: float, key:
     low = min(_together(first.least / first_mean, second.least / second_mean))
     high = max(_together(first.most / first_mean, second.most / second_mean))
     pair.least = min(mean * low, first.least, second.least)
-    # It may have had a small share while it had no row.
-    pair.most = min(max(mean * high, 2 * events * key.pair_floor), first.most, second.most)
+    # While it had no row it may have had a small share: that of one given up, or what chance gives its two values.
+    unseen = max(2 * events * key.pair_floor, min(2 * events * pair.entry_share, first.usual * second.usual / events))
+    pair.most = min(max(mean * high, unseen), first.most, second.most)
     if min(first.level * first.scale, second.level * second.scale) * key.exposure < MIN_PAST_EVENTS:
         pair.most = max(pair.most, pair.count)  # so new a value has no usual partners, and is judged by itself
 

@@ -99,6 +99,7 @@ _STORED = [
     ("trial_nats", "f4"),  # the evidence that the slice has gone back
     ("recent", "f4"),  # its share of late
     ("events_before", "f4"),  # the key's, when it was first seen
+    ("entry_share", "f4"),  # the most that a pair can have had, and been turned away, when it got its row
     ("clump", "f4"),  # the least dispersion that a rare slice of its attributes has
     ("bin_events", "f4"),
     ("events", "f4", HORIZONS),  # decaying sums

@@ -99,3 +99,11 @@ def test_ten_attributes_are_quiet_and_hide_nothing():
         traffic.columns[f"a{number}"] = traffic.random.integers(0, 3 + 6 * number, len(traffic.hours)).astype(str)
     assert [each.subject for each in traffic.alerts(COUNTS_ALONE)] == ["cart"]
     assert all(np.isfinite(run.scores[30:]).all() for run in traffic.run(COUNTS_ALONE).scores)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_common_pair_that_had_found_no_row_is_no_news(seed):
+    traffic = Traffic(1.5, 600_000, seed=seed)
+    traffic.columns = {name: traffic.random.integers(0, 20, len(traffic.hours)).astype("U2") for name in "abc"}
+    traffic.columns["c"][traffic.where(1.2, 1.3, 0.5, a="3")] = "5"
+    assert [each.raised for each in traffic.alerts(COUNTS_ALONE)] == [pytest.approx(1.25, abs=0.05)]
