@@ -1,6 +1,6 @@
 """From the record that closes a window to its alert at a read_committed subscriber, under a steady load.
 
-The load is one stream of events in real time. Beside it, each of many keys has a fault in a window of its own.
+The load is one stream of events from ten keys, in real time. They take turns to have a fault for one window.
 """
 
 import argparse
@@ -8,11 +8,14 @@ import json
 import multiprocessing
 import tempfile
 import time
+import tomllib
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 from confluent_kafka import Consumer, Producer
 
+import regimewatch
 from regimewatch.deploy.harness import Pipeline
 from regimewatch.deploy.local import LocalServices
 
@@ -24,30 +27,40 @@ key = "cab"
 attributes = ["pickup", "dropoff", "fare"]
 window = "1s"
 grace = "0s"
-warmup = "15s"
 """
-KEYS, WARMUP = 10, 20
+KEYS, WARMUP = 10, 40
+
+
+def ticks(start, seconds, rate):
+    """The time and the records of every 20 ms. After the warm-up, one key has a fault in each second."""
+    random, size = np.random.default_rng(0), rate // 50
+    # Made beforehand, since the producer shares the cores with what is measured.
+    bodies = [f',"pickup":"zone-{a}","dropoff":"zone-{b}","fare":' for a in range(20) for b in range(20)]
+    fares = [f'"band-{c}"}}' for c in range(20)]
+    for tick in range(seconds * 50):
+        second, now = tick // 50, start + tick / 50
+        heads = [f'{{"time":{now:.2f},"cab":"cab-{cab}"' for cab in range(KEYS)]
+        fares_of = [fares] * KEYS
+        if second >= WARMUP:
+            fares_of[second % KEYS] = [f'"fault-{second}"}}'] * 2 + fares[2:]
+        rows = zip(cycle(heads), cycle(fares_of), *random.integers(0, [[400], [20]], (2, size)).tolist())
+        yield now, [head + bodies[trip] + own[fare] for head, own, trip, fare in rows]
+
+
+def compile_kernels():
+    """Those of a first alert too, as they are after any first run."""
+    with tempfile.NamedTemporaryFile("w", suffix=".jsonl") as file:
+        file.writelines(f"{record}\n" for _, records in ticks(1_700_000_000, 60, 10_000) for record in records)
+        file.flush()
+        regimewatch.scan(file.name, tomllib.loads(CONFIG))
 
 
 def produce(brokers, topic, start, seconds, rate):
-    """Every 20 ms. One key has a fault in each second, and its alert has resolved before its next."""
-    producer, random = Producer({"bootstrap.servers": brokers, "linger.ms": 2}), np.random.default_rng(0)
-    size = rate // 50
-    # Made beforehand, since the producer shares the cores with what is measured.
-    bodies = [
-        f',"cab":"cab-{row % KEYS}","pickup":"zone-{a}","dropoff":"zone-{b}","fare":"band-{c}"}}'
-        for row, (a, b, c) in enumerate(random.integers(0, 20, (200 * size, 3)).tolist())
-    ]
-    for tick in range(seconds * 50):
-        second, now = tick // 50, start + tick / 50
-        time.sleep(max(now - time.time(), 0))
-        first = int(random.integers((len(bodies) - size) // KEYS)) * KEYS
-        head, own = f'{{"time":{now:.2f}', bodies[first : first + size]
-        if second >= WARMUP:
-            faulty = slice(second % KEYS, None, KEYS)
-            own[faulty] = [f'{body.rpartition(":")[0]}:"fault-{second}"}}' for body in own[faulty]]
-        for body in own:
-            producer.produce(topic, head + body)
+    producer = Producer({"bootstrap.servers": brokers, "linger.ms": 2})
+    for due, records in ticks(start, seconds, rate):
+        time.sleep(max(due - time.time(), 0))
+        for record in records:
+            producer.produce(topic, record)
         producer.poll(0)
     producer.flush()
     if (late := time.time() - start - seconds) > 0.5:
@@ -57,8 +70,9 @@ def produce(brokers, topic, start, seconds, rate):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rate", type=int, default=100_000, help="records a second")
-    parser.add_argument("--seconds", type=int, default=80)
+    parser.add_argument("--seconds", type=int, default=150)
     options = parser.parse_args()
+    compile_kernels()
     with tempfile.TemporaryDirectory() as folder, LocalServices(Path(folder)) as services:
         live = Pipeline(services.brokers, services.database_url, CONFIG, Path(folder))
         live.start()
