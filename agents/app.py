@@ -165,7 +165,8 @@ class _Runner:
             self._stage.close()
             self._stage.recover()
         self._is_suspect = bool(trouble) and not self._is_suspect
-        self._next_probe = time.monotonic() + self._probe_interval
+        interval = self._probe_interval if trouble else self._context.idle.stretched(self._probe_interval)
+        self._next_probe = time.monotonic() + interval
 
     def _submit(self, step: Callable[[], Any]) -> "asyncio.Future[Any]":
         return asyncio.wrap_future(self._thread.submit(partial(self._attempt, step)))

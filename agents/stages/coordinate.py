@@ -8,7 +8,7 @@ from typing import Any
 
 from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.observability import metrics
-from regimewatch.agents.stages.stage import IDLE_SECONDS, WorkerContext
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store.coordinator import Coordinator
 from regimewatch.agents.store.queues import newest_due
 from regimewatch.agents.store.shards import read_shards
@@ -67,7 +67,7 @@ class CoordinateStage:
         context = self._context
         if self._barriers and not self._passed:
             context.stopping.wait(_POLL_SECONDS)
-        elif not self._passed and not self._watch.wait(IDLE_SECONDS):
+        elif not self._passed and not self._watch.wait(context.idle.seconds):
             return []
         led = [each for each in context.layouts if each.stream in context.led and each.stream not in context.stopped]
         self._barriers = {each.stream: self._barriers[each.stream] for each in led if each.stream in self._barriers}

@@ -18,7 +18,7 @@ from regimewatch.agents.observability import metrics
 from regimewatch.agents.stages.pacing import IDLE_AFTER, CommitSchedule
 from regimewatch.agents.stages.shard import Shard
 from regimewatch.agents.stages.source_progress import MissingBlocksError
-from regimewatch.agents.stages.stage import IDLE_SECONDS, WorkerContext
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store.actions import shards_with_requests
 from regimewatch.agents.store.shards import FencedError, ShardStore, UnregisteredError, give_up_blocks, read_shards
 from regimewatch.agents.store.wakeups import Watch
@@ -74,12 +74,14 @@ class DetectStage:
         if any(shard.is_closing for shard in self._shards.values()):
             return self._reader.stay_in_group()
         is_waiting = any(shard.is_waiting or shard.urgent for shard in self._shards.values())
-        seconds = _SHORT_WAIT_SECONDS if is_waiting else IDLE_SECONDS
+        seconds = _SHORT_WAIT_SECONDS if is_waiting else context.idle.seconds
         return self._reader.consume(64, seconds, _LINGER_SECONDS)
 
     def handle(self, batch: Sequence[Any]) -> None:
         now = self._clock()
-        self._heard_at = now if batch else self._heard_at
+        if batch:
+            self._heard_at = now
+            self._context.idle.note_work()
         for message in batch:
             place = message.topic(), message.partition()
             with self._guard(place):

@@ -14,7 +14,7 @@ from sqlalchemy.dialects.postgresql import insert as upsert
 from regimewatch.agents.kafka.dead_letters import MAX_VALUE_BYTES
 from regimewatch.agents.kafka.reader import await_messages
 from regimewatch.agents.kafka.topics import LABELS
-from regimewatch.agents.stages.stage import IDLE_SECONDS, WorkerContext
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import labels, models
 from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.agents.store.wakeups import Watch
@@ -60,7 +60,7 @@ class FeedbackStage:
             self._handled = stored
             self._consumer = cluster.consumer(self._topic, _SETTINGS)
             self._consumer.assign([TopicPartition(self._topic, n, offset) for n, offset in self._reached.items()])
-        messages: list[Any] = await_messages(self._consumer, 100, IDLE_SECONDS)
+        messages: list[Any] = await_messages(self._consumer, 100, self._context.idle.seconds)
         for message in messages:
             if message.error() is None or message.error().code() == KafkaError._PARTITION_EOF:
                 self._reached[message.partition()] = message.offset() + (message.error() is None)

@@ -18,7 +18,7 @@ from regimewatch.agents.kafka.reader import Place, Reader
 from regimewatch.agents.kafka.registry import open_registry
 from regimewatch.agents.stages.encoder import BlockEncoder, origins
 from regimewatch.agents.stages.pacing import SHORTEST_SECONDS, Linger
-from regimewatch.agents.stages.stage import IDLE_SECONDS, WorkerContext
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store.shards import read_shards, stored_offsets, stored_positions
 from regimewatch.pipeline.formats.records.decoder import Records
 from regimewatch.schemas.errors import StateError
@@ -66,7 +66,7 @@ class IngestStage:
         if new := sorted(place for place in reader.owned if place[1] not in self._positions):
             self._take_up(reader, new)
         self._pace(reader)  # also after an empty fetch: the partition that the others wait for may have been revoked
-        seconds = SHORTEST_SECONDS if self._backpressure.paused else IDLE_SECONDS
+        seconds = SHORTEST_SECONDS if self._backpressure.paused else self._context.idle.seconds
         return reader.consume(self._fetch_size, seconds, self._linger.seconds)
 
     def handle(self, batch: Sequence[Message]) -> None:

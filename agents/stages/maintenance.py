@@ -9,7 +9,7 @@ from regimewatch.agents.kafka.clients import TIMEOUT
 from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.kafka.lookups import offsets_since
 from regimewatch.agents.observability import metrics
-from regimewatch.agents.stages.stage import IDLE_SECONDS, WorkerContext
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import outbox
 from regimewatch.agents.store.actions import retire_forgotten
 from regimewatch.agents.store.retention import expire
@@ -32,10 +32,10 @@ class MaintenanceStage:
         self._trimmed: dict[tuple[str, int], int] = {}
 
     def fetch(self) -> Sequence[Layout]:
-        self._context.stopping.wait(min(self._due - time.monotonic(), IDLE_SECONDS))
+        self._context.stopping.wait(min(self._due - time.monotonic(), self._context.idle.seconds))
         if self._context.stopping.is_set() or time.monotonic() < self._due:
             return []
-        self._due = time.monotonic() + _EVERY_SECONDS
+        self._due = time.monotonic() + self._context.idle.stretched(_EVERY_SECONDS)
         return self._context.layouts
 
     def handle(self, batch: Sequence[Layout]) -> None:
@@ -48,8 +48,9 @@ class MaintenanceStage:
             stream, lag, waiting = layout.stream, 0, 0
             if stream in context.led:
                 shards = read_shards(context.database, stream)
-                beginnings, ends = context.cluster.beginnings(layout.source), context.cluster.ends(layout.source)
-                lag = count_lag(stored_offsets(shards), beginnings, ends)
+                stored, ends = stored_offsets(shards), context.cluster.ends(layout.source)
+                # What has expired is no lag, but only a lag is worth asking where the partitions begin.
+                lag = count_lag(stored, {}, ends) and count_lag(stored, context.cluster.beginnings(layout.source), ends)
                 waiting = outbox.count_waiting(context.database, stream)
                 self._trim(layout, {row.shard: row.next_block for row in shards})
                 self._retire_forgotten(layout)

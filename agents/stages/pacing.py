@@ -1,5 +1,6 @@
-"""How long to gather work. A fetch or a commit has a cost of its own, which small ones pay too often."""
+"""How long to wait for work, and to gather it. A fetch or a commit has a cost of its own, however small it is."""
 
+import time
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Generic, TypeVar
 
@@ -13,6 +14,11 @@ _WORTHWHILE_RECORDS = 4000
 IDLE_AFTER = 400 * MILLISECOND
 """With no block for so long, all that has changed is committed. It is longer than any linger."""
 _SHORTEST_INTERVAL, _LONGEST_INTERVAL = SECOND, 4 * SECOND
+
+_WAIT_SECONDS = 0.5
+_QUIET_SECONDS = 4.0
+_IDLE_STRETCH = 2
+"""Two probes must still fit well within `stall_after`."""
 
 T = TypeVar("T", bound=Hashable)
 
@@ -63,3 +69,25 @@ class CommitSchedule(Generic[T]):
         ages = {shard: now - self._committed_at.setdefault(shard, now) for shard in changed}
         oldest = sorted(changed, key=ages.__getitem__, reverse=True)
         return [shard for at, shard in enumerate(oldest) if is_idle or ages[shard] >= interval * (2 if at else 1)]
+
+
+class Idleness:
+    """Thins out the looks at timers and services while no block comes, since they are all that an idle worker costs.
+
+    Work itself ends any wait at once.
+    """
+
+    def __init__(self) -> None:
+        self._worked_at = time.monotonic()
+
+    def note_work(self) -> None:
+        self._worked_at = time.monotonic()
+
+    def stretched(self, seconds: float) -> float:
+        """The time until the next look, for one that a busy worker takes every so many seconds."""
+        return seconds * (_IDLE_STRETCH if time.monotonic() - self._worked_at > _QUIET_SECONDS else 1)
+
+    @property
+    def seconds(self) -> float:
+        """How long a stage waits for work before it looks whether it is to stop."""
+        return self.stretched(_WAIT_SECONDS)

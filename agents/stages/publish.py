@@ -14,7 +14,7 @@ from regimewatch.agents.kafka.dead_letters import cut_to_fit
 from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.kafka.lookups import largest_message, read_between
 from regimewatch.agents.kafka.topics import DEAD_LETTERS, OUTPUTS
-from regimewatch.agents.stages.stage import IDLE_SECONDS, WorkerContext
+from regimewatch.agents.stages.stage import WorkerContext
 from regimewatch.agents.store import outbox
 from regimewatch.agents.store.outbox import Mark, OutboxMovedError, PublisherStore
 from regimewatch.agents.store.wakeups import Watch
@@ -143,7 +143,7 @@ class PublishStage:
 
     def fetch(self) -> Sequence[tuple[str, Sequence[Any]]]:
         context = self._context
-        if not self._watch.wait(IDLE_SECONDS) and self._relays.keys() == context.led:
+        if not self._watch.wait(context.idle.seconds) and self._relays.keys() == context.led:
             return []
         led = {layout.stream: layout for layout in context.layouts if layout.stream in context.led}
         for stream in self._relays.keys() - led.keys():

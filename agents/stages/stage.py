@@ -10,6 +10,7 @@ from regimewatch.agents.kafka.clients import Cluster
 from regimewatch.agents.kafka.layout import Layout
 from regimewatch.agents.observability import metrics
 from regimewatch.agents.observability.health import WorkerState
+from regimewatch.agents.stages.pacing import Idleness
 from regimewatch.agents.store.database import Database
 from regimewatch.agents.store.faults import record_fault
 from regimewatch.agents.store.shards import record_error
@@ -17,9 +18,6 @@ from regimewatch.agents.store.wakeups import Wakeups
 from regimewatch.schemas.config import Config
 
 log = logging.getLogger("regimewatch")
-
-IDLE_SECONDS = 0.5
-"""How long a stage waits for work before it looks whether it is to stop."""
 
 
 class Stage(Protocol):
@@ -49,6 +47,7 @@ class WorkerContext(WorkerState):
     database: Database
     layouts: list[Layout]
     wakeups: Wakeups = field(default_factory=Wakeups)
+    idle: Idleness = field(default_factory=Idleness)
     drained: threading.Event = field(default_factory=threading.Event)
     """Set when `run --drain` has finished its input."""
     led: set[str] = field(default_factory=set)

@@ -1,4 +1,4 @@
-from regimewatch.agents.stages.pacing import SHORTEST_SECONDS, CommitSchedule, Linger
+from regimewatch.agents.stages.pacing import SHORTEST_SECONDS, CommitSchedule, Idleness, Linger
 from regimewatch.schemas.durations import MILLISECOND, MINUTE, SECOND
 
 
@@ -33,3 +33,14 @@ def test_urgent_commits_leave_half_of_the_time_for_other_work():
     assert schedule.allows_urgent(50 * MILLISECOND)
     schedule.committed("a", 50 * MILLISECOND, 80 * MILLISECOND, was_urgent=True)
     assert [schedule.allows_urgent(at * MILLISECOND) for at in (109, 110)] == [False, True]
+
+
+def test_looks_thin_out_while_no_work_comes(monkeypatch):
+    now = 0
+    monkeypatch.setattr("time.monotonic", lambda: now)
+    idle = Idleness()
+    assert (idle.seconds, idle.stretched(5)) == (0.5, 5)
+    now = 60
+    assert (idle.seconds, idle.stretched(5)) == (1, 10)
+    idle.note_work()
+    assert (idle.seconds, idle.stretched(5)) == (0.5, 5)
