@@ -71,7 +71,7 @@ def main():
 
     with tempfile.TemporaryDirectory() as folder, LocalServices(Path(folder)) as services:
         warm = Pipeline(services.brokers, services.database_url, config, Path(folder))
-        warm.produce(records(100_000, 1000, 1))
+        warm.produce(records(100_000, 1000, options.per_record))
         warm.drain()  # so that the kernels are compiled, as they are after any first run
 
         live = Pipeline(services.brokers, services.database_url, config, Path(folder))
