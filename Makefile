@@ -38,7 +38,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check --quiet .
 	$(BIN)/ruff format --check --quiet .
 	rm -rf .namespace; mkdir -p .namespace/regimewatch
-	ln -s $(addprefix ../../,$(SOURCES) $(wildcard api/*.py)) .namespace/regimewatch
+	ln -s $(addprefix ../../,$(SOURCES) api/methods $(wildcard api/*.py)) .namespace/regimewatch
 	MYPYPATH=.namespace $(BIN)/mypy --package regimewatch
 	report=$$(PYTHONPATH=.namespace $(BIN)/lint-imports 2>&1) || { echo "$$report"; exit 1; }; echo "$$report" | tail -n 1
 

@@ -1,81 +1,137 @@
-"""Held-out perplexity on the flights, beside scikit-learn's online LDA.
+"""Held-out perplexity on the flights, beside scikit-learn's LDA and plain frequencies.
 
 python -m benchmarks.compblast.perplexity
 
-Both learn the first half of the year. In the second half, each day's events are split at random: one part sets each
-hour's mix of components, and the other is scored. For LDA an hour is a document, and an event's values are its words.
+Every model is fitted to the first half of the year and then held still. In the second half, each day's events are split
+at random: one part sets each hour's mix, by the same EM for all, and the other is scored. A model is scored by its own
+likelihood of whole events. LDA takes an hour as a document, and either each value or each whole event as a word. Each
+model's smoothing is the best of four on June, after fitting the months before.
 """
 
 import time
+from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 from sklearn.decomposition import LatentDirichletAllocation
 from threadpoolctl import threadpool_limits
 
 from benchmarks.compblast.data import flights
-from benchmarks.compblast.port import bits_an_event, events_of
-from benchmarks.events.generators import Floats, Ints, cut
+from benchmarks.compblast.port import events_of
+from benchmarks.events.generators import cut
+from benchmarks.tables import show, spread
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options
-from regimewatch.pipeline.detectors.protocol import Context
-from regimewatch.pipeline.tensors import EventWindows
+from regimewatch.pipeline.detectors.compblast.summary import Summary
 
-Model = tuple[list[Floats], float]
-"""For each attribute a table of value by component, and the CPU seconds that learning took."""
+JUNE, JULY = 151, 181
+SEEDS = range(3)
+SMOOTHINGS = (0.001, 0.01, 0.1, 1)
+"""Events that are added to every value of every component."""
 
 
-def compblast(context: Context, windows: EventWindows, components: int) -> Model:
-    """The components of the regime that has the most windows."""
-    CompBlast(context, Options(components=components)).update(cut(windows, 0, 20))  # compile
-    detector, start = CompBlast(context, Options(components=components)), time.process_time()
+# A model is a function from a smoothing and some events to their chances, as event by draw by component.
+
+
+def normalised(table, smoothing):
+    return (table + smoothing) / (table + smoothing).sum(axis=0)
+
+
+def by_value(tables, *, together):
+    """An event's values come from one component `together`, or else each draws its own."""
+
+    def chances(smoothing, events):
+        each = np.stack([normalised(table, smoothing)[events[:, m + 1]] for m, table in enumerate(tables)], axis=1)
+        return each.prod(axis=1, keepdims=True) if together else each
+
+    return chances
+
+
+def compblast(context, windows, components, seed, **options):
+    detector = CompBlast(replace(context, key=str(seed)), Options(components=components, **options))
     detector.update(windows)
-    spent = time.process_time() - start
-    counts = max(detector.library.regimes, key=lambda regime: regime.windows).components.counts.astype(np.float64)
-    tables = [
-        np.array([counts[known[value]] if value in known else 0 * counts[0] for value in values]) + 1 / components
-        for known, values in zip(detector.vocabulary.known, windows.values, strict=True)
-    ]
-    return tables, spent
+    summary, tables = Summary(detector), []
+    for m, values in enumerate(windows.values):
+        counts = dict(zip(*summary.matrix(m), strict=True))
+        tables.append(np.array([counts.get(value, 0 * counts[None]) for value in values]) * summary.components.totals)
+    return by_value(tables, together=True)
 
 
-def online_lda(windows: EventWindows, components: int) -> Model:
-    offsets, documents = np.cumsum([0, *map(len, windows.values)]), []
-    for events in map(events_of, windows):
-        for slot in np.unique(events[:, 0]):
-            words = events[events[:, 0] == slot, 1:] + offsets[:-1]
-            documents.append(np.bincount(words.ravel(), minlength=offsets[-1]))
-    model, start = LatentDirichletAllocation(components, learning_method="online", random_state=0), time.process_time()
-    model.fit(np.array(documents))
-    return np.split(model.components_.T, offsets[1:-1]), time.process_time() - start
+def topics(windows, words_of, size, components, seed):
+    """Word by topic, in events."""
+    hours = [events[events[:, 0] == slot] for events in map(events_of, windows) for slot in np.unique(events[:, 0])]
+    documents = np.array([np.bincount(words_of(events).ravel(), minlength=size) for events in hours])
+    if components == 1:
+        return documents.sum(axis=0)[:, None]
+    used = documents.any(axis=0)
+    model = LatentDirichletAllocation(components, topic_word_prior=SMOOTHINGS[0], random_state=seed)
+    table = np.zeros((size, components))
+    table[used] = model.fit(documents[:, used]).components_.T
+    return table
 
 
-def perplexity(tables: list[Floats], days: list[list[Ints]], slots: int) -> float:
-    """For each attribute of an event. The same EM finds the mixes for both models."""
-    tables, scores = [table / table.sum(axis=0) for table in tables], []
-    for seen, held in days:
-        odds = np.prod([table[seen[:, m + 1]] for m, table in enumerate(tables)], axis=0)
-        mixes = np.ones((slots, odds.shape[1]))
-        for _ in range(10):
-            shares = mixes[seen[:, 0]] * odds
-            mixes = np.full(mixes.shape, 0.5)
-            np.add.at(mixes, seen[:, 0], shares / shares.sum(axis=1, keepdims=True))
-        scores.append(bits_an_event(held, tables, mixes / mixes.sum(axis=1, keepdims=True)))
-    return float(2 ** (np.average(scores, weights=[len(held) for _, held in days]) / len(tables)))
+def lda_of_values(context, windows, components, seed):
+    offsets = np.cumsum([0, *map(len, windows.values)])
+    table = topics(windows, lambda events: events[:, 1:] + offsets[:-1], offsets[-1], components, seed)
+    return by_value(np.split(table, offsets[1:-1]), together=False)
 
 
-def main() -> None:
+def lda_of_events(context, windows, components, seed):
+    sizes = list(map(len, windows.values))
+
+    def words_of(events):
+        return np.ravel_multi_index(events[:, 1:].T, sizes)
+
+    table = topics(windows, words_of, np.prod(sizes), components, seed)
+    return lambda smoothing, events: normalised(table, smoothing)[words_of(events)][:, None]
+
+
+MODELS = {
+    "CompBlast": compblast,
+    "With the paper's sampler": lambda *given: compblast(*given, sampler="gibbs"),
+    "LDA of values": lda_of_values,
+    "LDA of whole events": lda_of_events,
+    "Frequencies of values": lambda context, windows, _, seed: lda_of_values(context, windows, 1, seed),
+    "Frequencies of whole events": lambda context, windows, _, seed: lda_of_events(context, windows, 1, seed),
+}
+
+
+def perplexity(model, smoothing, windows, seed, slots):
+    """For each attribute of an event."""
+    random = np.random.default_rng(seed)
+    days = [np.array_split(random.permutation(events_of(window)), 2) for window in windows]
+    seen, held = (np.concatenate(part) for part in zip(*days, strict=True))
+    hour, held_hour = (
+        np.concatenate([day * slots + events[:, 0] for day, events in enumerate(part)])
+        for part in zip(*days, strict=True)
+    )
+    chances = model(smoothing, seen)
+    mixes = np.ones((len(days) * slots, chances.shape[2]))
+    for _ in range(10):
+        shares = mixes[hour, None] * chances
+        shares = (shares / shares.sum(axis=2, keepdims=True)).sum(axis=1)
+        mixes = 0.5 + np.column_stack([np.bincount(hour, column, len(mixes)) for column in shares.T])
+    mixes /= mixes.sum(axis=1, keepdims=True)
+    nats = -np.log((mixes[held_hour, None] * model(smoothing, held)).sum(axis=2)).sum()
+    return float(np.exp(nats / held[:, 1:].size))
+
+
+def main():
     context, windows = flights()
-    half, rng = len(windows) // 2, np.random.default_rng(0)
-    days = [np.array_split(rng.permutation(events_of(window)), 2) for window in cut(windows, half, len(windows))]
-    print(f"{'K':>3}{'CompBlast':>11}{'CPU s':>8}{'online LDA':>12}{'CPU s':>8}")
-    for components in (4, 8, 16):
-        with threadpool_limits(1):
-            ours, spent = compblast(context, cut(windows, 0, half), components)
-            theirs, taken = online_lda(cut(windows, 0, half), components)
-        print(
-            f"{components:3}{perplexity(ours, days, context.slots):11.2f}{spent:8.2f}"
-            f"{perplexity(theirs, days, context.slots):12.2f}{taken:8.2f}"
-        )
+    spring, june, first, second = (cut(windows, *span) for span in ((0, JUNE), (JUNE, JULY), (0, JULY), (JULY, 365)))
+    rows = defaultdict(dict)
+    for name, fit in MODELS.items():
+        for components in (4, 8, 16):
+            trial = fit(context, spring, components, 0)  # it compiles, too
+            smoothing = min(SMOOTHINGS, key=lambda each: perplexity(trial, each, june, 0, context.slots))
+            began = time.process_time()
+            models = [fit(context, first, components, seed) for seed in SEEDS]
+            seconds = (time.process_time() - began) / len(SEEDS)
+            figures = [perplexity(model, smoothing, second, seed, context.slots) for seed, model in enumerate(models)]
+            rows[name][f"K = {components}"] = spread(figures, 2)
+        rows[name]["CPU-seconds at 16"] = f"{seconds:.2f}"
+    show("Perplexity", rows)
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1):
+        main()

@@ -1,4 +1,7 @@
-"""How well regimes are recovered on generated streams, beside the paper's rule and a chi-squared test.
+"""How well regimes are recovered on generated streams, beside the paper's rule, a chi-squared test and k-means.
+
+A shift counts from the window that decided it, except in the column `backdated`. The delay is the mean number of
+windows by which shifts were backdated. k-means sees the whole stream and is told the number of regimes, as in the paper.
 
 python -m benchmarks.compblast.regimes [--seed N] [--seeds N]
 """
@@ -10,10 +13,13 @@ from functools import partial
 
 import numpy as np
 from scipy.stats import chi2
+from sklearn.cluster import KMeans
 
 from benchmarks.events import generators
 from benchmarks.events.generators import PATTERNS, Floats, Ints, Shape, Stream, macro_f1, regimes_of
+from benchmarks.tables import show, spread
 from regimewatch.pipeline.detectors.compblast import CompBlast, Options
+from regimewatch.pipeline.detectors.protocol import Shift
 
 Generator = Callable[[int, Sequence[int], Shape], Stream]
 HARD = Shape(events=5000)
@@ -96,8 +102,27 @@ def chi_squared(stream: Stream, level: float = 1e-6) -> Ints:
     return np.array(labels[1:])
 
 
+def k_means(stream: Stream) -> Ints:
+    """On the square roots of each window's shares, which suit counts better than the counts do."""
+    counts = [
+        np.concatenate([np.bincount(window.codes[:, m], window.counts, len(v)) for m, v in enumerate(window.values)])
+        for window in stream.windows
+    ]
+    roots = np.sqrt(counts / np.sum(counts, axis=1, keepdims=True))
+    return KMeans(len(set(stream.truth)), n_init=10, random_state=0).fit_predict(roots)
+
+
+def shifts_of(stream: Stream, options: Options) -> Sequence[Shift]:
+    return CompBlast(stream.context, options).update(stream.windows).shifts
+
+
+def as_decided(stream: Stream, shifts: Sequence[Shift]) -> Ints:
+    """Each window's regime, as it was known when the window closed."""
+    return regimes_of(stream.windows, (replace(shift, at=stream.windows.starts[shift.window]) for shift in shifts))
+
+
 def compblast(stream: Stream, options: Options) -> Ints:
-    return regimes_of(stream.windows, CompBlast(stream.context, options).update(stream.windows).shifts)
+    return regimes_of(stream.windows, shifts_of(stream, options))
 
 
 def main() -> None:
@@ -105,12 +130,20 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=2000)
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
-    print(f"{'macro-F1':28}{'streams':>8}{'default':>9}{'worst':>7}{'paper rule':>12}{'chi-squared':>13}")
+    rows = {}
     for name, group in streams(range(arguments.seed, arguments.seed + arguments.seeds)):
-        default = [macro_f1(s.truth, compblast(s, Options())) for s in group]
-        paper = np.mean([macro_f1(s.truth, compblast(s, Options(rule="paper"))) for s in group])
-        baseline = np.mean([macro_f1(s.truth, chi_squared(s)) for s in group])
-        print(f"{name:28}{len(group):8}{np.mean(default):9.3f}{min(default):7.2f}{paper:12.3f}{baseline:13.3f}")
+        shifts = [shifts_of(each, Options()) for each in group]
+        found = {
+            "Default": map(as_decided, group, shifts),
+            "Backdated": (regimes_of(each.windows, own) for each, own in zip(group, shifts, strict=True)),
+            "Paper's rule": (compblast(each, Options(rule="paper")) for each in group),
+            "Chi-squared": map(chi_squared, group),
+            "k-means": map(k_means, group),
+        }
+        truths = [each.truth for each in group]
+        rows[name] = {title: spread(list(map(macro_f1, truths, labels)), 2) for title, labels in found.items()}
+        rows[name]["Delay"] = f"{np.mean([shift.earlier for own in shifts for shift in own[1:]]):.1f}"
+    show("Macro-F1", rows)
 
     print("\n2,000 unchanging windows: shifts after the first, notable windows")
     for generate in (generators.independent, generators.swinging):

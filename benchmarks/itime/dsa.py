@@ -1,98 +1,73 @@
-"""ITime on Daily and Sports Activities (UCI data set 256), beside linear baselines.
+"""ITime on Daily and Sports Activities (UCI data set 256), beside linear baselines and the paper's LOF and OCSVM.
 
-    python -m benchmarks.itime.dsa DATA [--score paper] [--window SLOTS] [--seed N] [--steps N]
+    python -m benchmarks.itime.dsa DATA [--seeds N] [--steps N] [--latent N]
 
-As in the paper, the first half of each activity trains and faults go into the second. One model serves all activities,
-each a key, through the product's own training and engine. AUC is over all steps of all activities.
+As in the paper, the first half of each activity trains and faults go into the second. One model serves all activities.
+Both of ITime's scores get the same steps, with no early stop. A seed sets the training and the faults. AUC is over all
+steps of all activities.
 """
 
 import argparse
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+import torch
 from sklearn.metrics import roc_auc_score
+from sklearn.neighbors import LocalOutlierFactor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import OneClassSVM
 
 from benchmarks.itime.data import CASES, VIEWS, load, spoil
 from benchmarks.itime.linear import across_views, one_step
-from benchmarks.sensors.runs import readings, sensor_plan
-from regimewatch.pipeline.backtest.backtest import Backtest
-from regimewatch.pipeline.detectors.itime import Itime
-from regimewatch.pipeline.detectors.trained import NORMAL, Example
-from regimewatch.pipeline.training.models import LoadedModel
-from regimewatch.pipeline.training.sets import fit
-from regimewatch.schemas.messages import Alert
+from benchmarks.tables import show, spread
+from regimewatch.methods import ITime
 
-SLOT = 40_000  # microseconds, at 25 Hz
-NAMES = [[f"c{channel}" for channel in view] for view in VIEWS]
+PEER_ROWS = 4000
+"""Drawn from all activities for LOF and OCSVM, whose scoring time grows with them."""
 
 
-def train(plan, series, window, seed):
-    examples = [
-        Example(str(key), at * SLOT, (at + window) * SLOT, own[at : at + window], NORMAL)
-        for key, own in enumerate(series)
-        for at in range(0, len(own) - window + 1, window)
+def trained(first, seed, options):
+    """Each method as a function from activity by step by channel to scores."""
+    methods = {}
+    for name, scoring in (("ITime", "disagreement"), ("ITime, paper's score", "paper")):
+        began = time.process_time()
+        settings = {"steps": options.steps, "patience": options.steps, "latent": options.latent}
+        model = ITime(VIEWS, scoring=scoring, random_state=seed, **settings).fit(first)
+        print(f"Seed {seed}: {name} took {time.process_time() - began:.0f} CPU-seconds to train", flush=True)
+        methods[name] = lambda series, model=model: -model.score_samples(series)
+    methods["Linear, one step"] = lambda series: [one_step(*pair) for pair in zip(first, series, strict=True)]
+    methods["Linear, across views"] = lambda series: [
+        across_views(*pair, VIEWS) for pair in zip(first, series, strict=True)
     ]
-    model = fit(plan.stream, plan.specs[0], examples, seed, lambda *_: None)
-    plan.feedback.models = {"itime": LoadedModel.of(model.encode(), None, "The model", plan.stream, plan.specs[0])}
-    return model
-
-
-def scan(plan, series):
-    """Activity by step, and the alerts that were opened."""
-    keys, steps, channels = series.shape
-    seconds, values = np.tile(np.arange(steps), keys) * SLOT / 1e6, series.reshape(-1, channels)
-    scores, alerts = [[] for _ in range(keys)], []
-    for results in Backtest(plan).of_batches([readings(seconds, values, np.repeat(np.arange(keys), steps))]):
-        alerts += [each for each in results.messages if isinstance(each, Alert) and each.status == "open"]
-        for run in results.scores:
-            scores[int(run.key)] += run.slot_scores
-    return np.array([np.concatenate(own)[:steps] for own in scores]), alerts
-
-
-def windows(steps, window):
-    return np.maximum.reduceat(steps, np.arange(0, steps.shape[1], window), axis=1)
-
-
-def names_the_view(alert, scores, truth, window):
-    """Whether its first reason is the view at fault in the worst slot of the window that raised it."""
-    key, first = int(alert.key), round(alert.started_at.timestamp() * 1e6 / SLOT)
-    view = truth[key, first + scores[key, first : first + window].argmax()]
-    return view >= 0 and alert.reasons[0].field == " & ".join(NAMES[view])
+    rows = np.random.default_rng(seed).choice(np.concatenate(first), PEER_ROWS, replace=False)
+    for name, peer in (("LOF", LocalOutlierFactor(novelty=True)), ("OCSVM", OneClassSVM(nu=0.05))):
+        model = make_pipeline(StandardScaler(), peer).fit(rows)
+        methods[name] = lambda series, model=model: -model.score_samples(np.concatenate(series))
+    return methods
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--score", choices=["disagreement", "paper"], default="disagreement")
-    parser.add_argument("--window", type=int, default=125)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--steps", type=int, default=Itime.Options().steps)
-    arguments = parser.parse_args()
-    (first, second), window = load(arguments.data), arguments.window
-    settings = f'key = "activity"\nwindow = "{window * SLOT // 1000}ms"\nslot = "{SLOT // 1000}ms"\n'
-    options = f'views = {NAMES}\nscore = "{arguments.score}"\nsteps = {arguments.steps}'
-    plan = sensor_plan(45, f"{settings}[streams.s.detectors.itime]\n{options}")
-
-    began = time.process_time()
-    model = train(plan, first, window, arguments.seed)
-    print(f"Trained in {time.process_time() - began:.0f} CPU-seconds: {model.report}", flush=True)
-    began = time.process_time()
-    clean = windows(scan(plan, second)[0], window) >= model.threshold
-    print(f"Scored {second[..., 0].size / (time.process_time() - began):,.0f} slots a CPU-second.")
-    print(f"With no fault, {clean.sum()} of {clean.size} windows of the second halves pass the threshold.\n")
-
-    print("| Fault | ITime | Linear, one step | Linear, across views | Faulty windows caught | Right view |")
-    print("|---|---|---|---|---|---|")
-    for number, case in enumerate(CASES):
-        spoilt, truth = spoil(second, case, np.random.default_rng([arguments.seed, number]))
-        scores, alerts = scan(plan, spoilt)
-        pairs = list(zip(first, spoilt, strict=True))
-        linear = [one_step(*pair) for pair in pairs], [across_views(*pair, VIEWS) for pair in pairs]
-        areas = [f"{roc_auc_score(truth.ravel() >= 0, np.ravel(each)):.3f}" for each in (scores, *linear)]
-        caught = np.mean(windows(scores, window)[windows(truth, window) >= 0] >= model.threshold)
-        right = sum(names_the_view(alert, scores, truth, window) for alert in alerts)
-        print(f"| {case} | {' | '.join(areas)} | {caught:.0%} | {right} of {len(alerts)} alerts |", flush=True)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--steps", type=int, default=ITime().steps)
+    parser.add_argument("--latent", type=int, default=ITime().latent)
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    first, second = load(options.data)
+    trials = [(case, case, 0.05) for case in CASES]
+    trials.insert(1, ("the same at 20% of the steps", trials[0][1], 0.2))
+    areas = defaultdict(lambda: defaultdict(list))
+    for seed in range(options.seeds):
+        methods = trained(first, seed, options)
+        for number, (title, case, share) in enumerate(trials):
+            spoilt, truth = spoil(second, case, np.random.default_rng([seed, number]), share)
+            for name, scores_of in methods.items():
+                areas[title][name].append(roc_auc_score(truth.ravel() >= 0, np.ravel(scores_of(spoilt))))
+    show("AUC", {title: {name: spread(each) for name, each in row.items()} for title, row in areas.items()})
 
 
 if __name__ == "__main__":

@@ -1,22 +1,34 @@
-"""Whether MFAD ranks the labelled discord first among the windows after warm-up.
+"""Whether MFAD ranks a labelled discord first, beside STUMPY's matrix profile.
 
-The series are Keogh's (cs.ucr.edu/~eamonn/discords), with the row ranges of
-github.com/chickenbestlover/RNN-Time-series-Anomaly-Detection. The rule: a window is one period, taken from the
-autocorrelation, or the fewest periods that make 100 rows; warm-up is three windows.
-Usage: python -m benchmarks.mfad.discords DATA [--variants]
+    python -m benchmarks.mfad.discords DATA [keogh] [ucr] [departures]
+
+keogh       Five of Keogh's series (cs.ucr.edu/~eamonn/discords), with the row ranges of
+            github.com/chickenbestlover/RNN-Time-series-Anomaly-Detection. The window is one period by autocorrelation,
+            or the fewest that make 100 rows
+ucr         The UCR anomaly archive (Wu and Keogh), as ../sensors/streams.py lays it out, with its period as the window.
+            Of each series, the 40 periods around the anomaly are taken, and the seed says where in them it lies
+departures  The same, on the two thirds that the batch defaults were chosen on, with each departure undone in turn
+
+Each is also run at half and at twice the window. A place counts windows, and is that of the best to touch a discord.
 """
 
 import argparse
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy.signal import correlate
 
-from benchmarks.sensors.runs import run_readings
+from benchmarks.sensors.runs import held_out, run_readings
+from benchmarks.sensors.streams import load
+from benchmarks.tables import show, spread
+from regimewatch.methods import MFAD
 
-LENGTHS = (0.5, 0.75, 0.9, 1, 1.1, 1.25, 1.5, 2)
-VARIANTS = ('reduction = "svd"', "each_channel = false", "level = false", "gamma = 0.15")
+FACTORS = {"Half": 0.5, "The window": 1, "Twice": 2}
+MIN_WINDOW = 16
+PERIODS = 40
+SEEDS = range(3)
 
 
 def period(values):
@@ -28,52 +40,114 @@ def period(values):
     return near + likeness[near : near * 3 // 2].argmax()
 
 
-def rank(values, spans, window, offset=0, warmup=3, options=""):
-    """The place of the best window that touches a discord, and whether the first touches it or follows one that does.
-
-    None if the discord begins during warm-up.
-    """
-    if spans[0][0] - offset < warmup * window:
-        return None
-    settings = f'window = "{window}s"\nslot = "1s"\nwarmup = "{warmup * window}s"\n[streams.s.detectors.mfad]\n'
-    values = values[offset:]
-    scores = run_readings(np.arange(len(values)), values, settings + options, scores=True).scores["mfad"]
-    order = np.argsort(-np.array([each.score for each in scores], float), kind="stable")
-    starts = offset + order * window
-    hits = np.any([(starts < end) & (starts + window > start) for start, end in spans], axis=0)
-    return int(hits.argmax()) + 1, any(start - window < starts[0] < end + window for start, end in spans)
+def in_batch(values, window, **options):
+    """Each method gives the starts of its windows, and their scores."""
+    scores = MFAD(window, **options).fit(values).outlier_scores_
+    starts = np.arange(len(values) - window + 1)
+    return starts, scores[starts + window // 2]
 
 
-def sweep(values, spans, window, lengths, options=""):
-    """Shares of first places, strict and with the next window allowed, over lengths and four alignments of each."""
-    places = []
-    for length in lengths:
-        size = round(window * length)
-        for offset in range(0, size - 3, size // 4):
-            warmup = max(min(max(3, round(3 / length)), (spans[0][0] - offset) // size), 2)
-            places.append(rank(values, spans, size, offset, warmup, options))
-    return np.mean([(place == 1, near) for place, near in filter(None, places)], axis=0)
+def on_a_stream(values, window):
+    settings = f'window = "{window}s"\nslot = "1s"\nwarmup = "{2 * window}s"\n[streams.s.detectors.mfad]'
+    scores = run_readings(np.arange(len(values)), values, settings, scores=True).scores["mfad"]
+    return window * np.arange(len(scores)), np.array([each.score for each in scores], float)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--variants", action="store_true", help="other options too")
-    arguments = parser.parse_args()
-    folder, cases = arguments.data / "discords", []
-    print(f"{'series':22} window  place  first at: 4 alignments  8 lengths too  (or the next window)")
-    for name, spans in json.loads((folder / "labels.json").read_text()).items():
-        values = np.loadtxt(folder / name, ndmin=2)
+def matrix_profile(values, window):
+    """Of each channel, added up."""
+    import stumpy
+
+    return np.arange(len(values) - window + 1), sum(stumpy.stump(column, window).P_ for column in values.T)
+
+
+def largest_step(values, window):
+    """The simplest that could work: the largest change between two readings."""
+    steps = np.abs(np.diff(values, axis=0, prepend=values[:1]) / values.std(axis=0)).max(axis=1)
+    return np.arange(len(values)) - window // 2, steps
+
+
+METHODS = {
+    "MFAD in batch": in_batch,
+    "MFAD on a stream": on_a_stream,
+    "STUMPY": matrix_profile,
+    "Largest step": largest_step,
+}
+DEPARTURES = {
+    "MFAD in batch": in_batch,
+    "Own support, gamma 0.03": partial(in_batch, leave_out=False, gamma=0.03),
+    "Own support": partial(in_batch, leave_out=False),
+    "No overlap": lambda values, window: in_batch(values, window, stride=window),
+    "No level": partial(in_batch, level=False),
+    "gamma 0.15": partial(in_batch, gamma=0.15),
+}
+
+
+def place(method, values, spans, window):
+    """Windows that overlap a better one are passed over."""
+    starts, scores = method(values, window)
+    passed = []
+    for start in starts[np.argsort(-np.nan_to_num(scores, nan=-np.inf), kind="stable")].tolist():
+        if any(start < end and start + window > first for first, end in spans):
+            break
+        if all(abs(start - other) >= window for other in passed):
+            passed.append(start)
+    return len(passed) + 1
+
+
+def keogh(data):
+    rows = {}
+    for name, spans in json.loads((data / "discords/labels.json").read_text()).items():
+        values = np.loadtxt(data / "discords" / name, ndmin=2)
         values = values[:, 1:] if values.shape[1] > 1 else values  # the first of several columns is the time
         window = period(values)
         window *= -(-100 // window)
-        cases.append((values, spans, window))
-        aligned, (strict, near) = sweep(*cases[-1], [1])[0], sweep(*cases[-1], LENGTHS)
-        print(f"{name:22} {window:6} {rank(*cases[-1])[0]:6} {aligned:23.0%} {strict:14.0%} {near:21.0%}")
-    for options in VARIANTS if arguments.variants else ():
-        places = [rank(*case, options=options)[0] for case in cases]
-        shares = [sweep(*case, LENGTHS, options)[0] for case in cases]
-        print(f"{options:22} places {places}; first in {np.mean(shares):.0%} of the sweep")
+        rows[f"{Path(name).stem}, {window}"] = {
+            title: ", ".join(str(place(method, values, spans, round(window * factor))) for factor in FACTORS.values())
+            for title, method in METHODS.items()
+        }
+    show("Place at half, once and twice the window", rows)
+
+
+def share_first(series, method, factor, seed):
+    random, firsts = np.random.default_rng(seed), []
+    for row, frame in series:
+        marked = np.flatnonzero(frame.label)
+        length = PERIODS * row.period + len(marked)
+        low = max(min(marked[0] - int(random.uniform(10, 30) * row.period), len(frame) - length), 0)
+        values = frame.iloc[low : low + length, 1:2].to_numpy(float)
+        spans = [(marked[0] - low, marked[-1] + 1 - low)]
+        firsts.append(place(method, values, spans, max(round(row.period * factor), MIN_WINDOW)) == 1)
+    return np.mean(firsts)
+
+
+def archive(data, methods, *, is_held_out):
+    every = load(data, "ucr")
+    held = held_out([row.name for row, _ in every])
+    series = [(row, frame) for row, frame in every if (row.name in held) == is_held_out]
+    rows = {
+        name: {
+            title: spread([share_first(series, method, factor, seed) for seed in SEEDS], 2)
+            for title, factor in FACTORS.items()
+        }
+        for name, method in methods.items()
+    }
+    show(f"Share ranked first, of {len(series)} series", rows)
+
+
+TABLES = {
+    "keogh": keogh,
+    "ucr": partial(archive, methods=METHODS, is_held_out=True),
+    "departures": partial(archive, methods=DEPARTURES, is_held_out=False),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("tables", nargs="*", choices=[*TABLES, []], metavar="TABLE")
+    options = parser.parse_args()
+    for table in options.tables or TABLES:
+        TABLES[table](options.data)
 
 
 if __name__ == "__main__":

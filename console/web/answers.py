@@ -63,6 +63,7 @@ class StreamSettings(BaseModel):
     channels: list[str]
     timezone: str
     has_shapelets: bool
+    pictures: list[str] = Field([], description="The detectors that `/api/picture` can draw.")
 
 
 # One stream's counts and troubles.
@@ -282,3 +283,12 @@ class ShapeletModel(BaseModel):
     version: str | None = Field(description="Null until one is trained.")
     slot_seconds: float
     display: dict[str, Any] | None = Field(description="Its `range`, `roc`, `shapelets` and `examples`.")
+
+
+class Picture(BaseModel):
+    stream: str
+    key: str
+    detector: str
+    caption: str
+    figure: dict[str, Any] | None = Field(description="Plotly's `data` and `layout`, with times on the stream's clock.")
+    notes: list[str] = Field(description="Why there is no figure.")

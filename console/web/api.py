@@ -14,6 +14,7 @@ from regimewatch.console.web import answers, incidents, listings, on_call
 from regimewatch.console.web.evidence import evidence
 from regimewatch.console.web.export import as_csv
 from regimewatch.console.web.fleet import stored_heatmap
+from regimewatch.console.web.models import shapelet_model
 from regimewatch.console.web.parameters import (
     Id,
     Limit,
@@ -26,8 +27,8 @@ from regimewatch.console.web.parameters import (
     known_stream,
     storable,
 )
+from regimewatch.console.web.pictures import picture
 from regimewatch.console.web.regime import regime_detail
-from regimewatch.console.web.shapelets import shapelet_model
 from regimewatch.console.web.stored import StoredHistory
 from regimewatch.console.web.timeline import settings_of, timeline
 from regimewatch.schemas.config import Config
@@ -150,6 +151,16 @@ def routes(config: Config, database: Database) -> APIRouter:
     ) -> answers.Timeline:
         """A key over a span, by default its latest 1,000 windows. Thinning keeps each stretch's extremes."""
         return timeline(history, start, end, channel or (), points)
+
+    @router.get("/picture")
+    def key_picture(
+        history: Annotated[StoredHistory, Depends(history_of)],
+        detector: Text,
+        start: Time | None = None,
+        end: Time | None = None,
+    ) -> answers.Picture:
+        """The main picture of a detector's paper, from the key's kept windows. The span is as for the timeline."""
+        return picture(history, detector, database, start, end)
 
     @router.get("/regime")
     def regime(

@@ -15,16 +15,18 @@ from regimewatch.console.web.answers import Episode, Health, Heatmap, IncidentSt
 from regimewatch.console.web.evidence import evidence
 from regimewatch.console.web.heatmap import MOST_ROWS, Columns, heatmap
 from regimewatch.console.web.history import Span
+from regimewatch.console.web.models import shapelet_model
+from regimewatch.console.web.pictures import picture
 from regimewatch.console.web.regime import regime_detail
 from regimewatch.console.web.scanned import Scan, ScannedRecord
-from regimewatch.console.web.shapelets import shapelet_model
 from regimewatch.console.web.similar import SIMILAR_CANDIDATES, similar_incidents
-from regimewatch.console.web.timeline import CHANNELS, last_reading, settings_of, timeline
+from regimewatch.console.web.timeline import CHANNELS, last_reading, pictures_of, settings_of, timeline
 from regimewatch.pipeline.backtest.backtest import Outcome
 from regimewatch.schemas.errors import RegimewatchError, UsageError
 from regimewatch.schemas.messages import SEVERITIES
 
 MOST_KEYS, MOST_INCIDENTS, MOST_ALERTS = 50, 150, 300
+MOST_PICTURED_KEYS = 3
 _POINTS, _EVIDENCE_POINTS = 600_000, 50_000  # shared among the series, to bound the file's size
 _STAYS = 500
 _IMPORT = re.compile(r'^import [^;]+ from "\./([\w.]+)";\n', re.MULTILINE)
@@ -129,6 +131,12 @@ def _contents(scan: Scan, source: Path, health: Health, outcome: Outcome) -> dic
         "regimes": [regime_detail(each, number, 0, _STAYS) for each in records.values() for number in each.tallied],
         "evidence": [
             evidence(scan.records[alert.key], alert, min(_EVIDENCE_POINTS // len(alerts), 800)) for alert in alerts
+        ],
+        "pictures": [
+            picture(record, detector)
+            for record in ranked[:MOST_PICTURED_KEYS]
+            if record.extent()
+            for detector in pictures_of(scan.stream)
         ],
         "shapelets": shapelet_model(scan.name, scan.stream, None),
     }

@@ -8,6 +8,7 @@ from regimewatch.console.web.history import KeyHistory, Run, Span, start_of
 from regimewatch.console.web.series import series, slots_of
 from regimewatch.pipeline.channels.angles import TURN
 from regimewatch.pipeline.core.time import from_datetime, to_datetime
+from regimewatch.pipeline.detectors.registry import DEFAULTS
 from regimewatch.schemas.errors import NotFoundError, UsageError, suggest
 from regimewatch.schemas.streams import Stream
 
@@ -17,6 +18,7 @@ DEFAULT_WINDOWS = 1000
 """The latest windows that are drawn unless a span is asked for."""
 _MAX_MARKS = 300
 """Segments, and again alerts, that are drawn."""
+_HAVE_PICTURES = {"events": ("compblast",), "sensors": ("ufekt", "mfad", "itime")}
 
 
 def step_of(stream: Stream) -> int:
@@ -32,7 +34,27 @@ def settings_of(name: str, stream: Stream) -> StreamSettings:
         channels=stream.measures,
         timezone=stream.timezone or "UTC",
         has_shapelets="shapelets" in stream.detectors,
+        pictures=pictures_of(stream),
     )
+
+
+def pictures_of(stream: Stream) -> list[str]:
+    return [name for name in stream.detectors or DEFAULTS[stream.kind] if name in _HAVE_PICTURES[stream.kind]]
+
+
+def span_of(history: KeyHistory, start: datetime | None, end: datetime | None) -> tuple[Span, Span]:
+    """The span to draw, and all that is known of the key."""
+    if (whole := history.extent()) is None:
+        raise NotFoundError(
+            f"{history.name} has no closed window for the key {history.key!r:.80}. Search for it in the overview."
+        )
+    end = end or whole.end
+    if start is None:
+        length = timedelta(microseconds=DEFAULT_WINDOWS * history.stream.window)
+        start = end - length if end - whole.start > length else whole.start
+    if start > end:
+        raise UsageError("`start` is after `end`. Swap them.")
+    return Span(start, end), whole
 
 
 def timeline(
@@ -45,23 +67,13 @@ def timeline(
     known = history.stream.measures
     if unknown := [name for name in channels if name not in known]:
         raise UsageError(f"There is no channel {unknown[0]!r:.80}. {suggest(unknown[0], known)}")
-    if (whole := history.extent()) is None:
-        raise NotFoundError(
-            f"{history.name} has no closed window for the key {history.key!r:.80}. Search for it in the overview."
-        )
-    end = end or whole.end
-    if start is None:
-        length = timedelta(microseconds=DEFAULT_WINDOWS * history.stream.window)
-        start = end - length if end - whole.start > length else whole.start
-    if start > end:
-        raise UsageError("`start` is after `end`. Swap them.")
-    span = Span(start, end)
+    span, whole = span_of(history, start, end)
     notes = []
 
     runs, readings_cut = history.windows(span)
     readings = []
-    low = from_datetime(start)
-    high = from_datetime(end)
+    low = from_datetime(span.start)
+    high = from_datetime(span.end)
     for name in dict.fromkeys(channels or known[:CHANNELS]):
         label = history.stream.label(name)
         slots = slots_of(runs, label, history.stream.slot)
@@ -92,8 +104,8 @@ def timeline(
         key=history.key,
         first=whole.start,
         last=whole.end,
-        start=start,
-        end=end,
+        start=span.start,
+        end=span.end,
         regimes=history.regimes(),
         stays=segments[:_MAX_MARKS],
         alerts=alerts[:_MAX_MARKS],

@@ -1,5 +1,7 @@
 """A trained model as bytes, for a file or for Postgres. It is data alone: reading it cannot run code."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from hashlib import sha256
 from math import log
@@ -54,6 +56,18 @@ class Model(msgspec.Struct, frozen=True):
         except (StateError, ValueError, TypeError):
             raise ModelError(f"{what} is truncated or corrupt. Copy it again, or train it again.") from None
 
+    def require(self, detector: str, what: str) -> None:
+        if self.detector != detector:
+            raise ModelError(f"{what} is a model for {self.detector}, not {detector}. Name the right one.")
+
+    @contextmanager
+    def checking(self, what: str) -> Iterator[None]:
+        """Around the first use of the weights, which may be anything."""
+        try:
+            yield
+        except (AttributeError, KeyError, IndexError, TypeError, ValueError):
+            raise ModelError(f"{what} does not hold the weights that {self.detector} needs. Train it again.") from None
+
 
 @dataclass(frozen=True, slots=True)
 class LoadedModel:
@@ -77,8 +91,7 @@ class LoadedModel:
     def of(cls, data: bytes, version: str | None, what: str, stream: Stream, spec: DetectorSpec) -> "LoadedModel":
         """Without a `version`, it is named by its content."""
         model = Model.decode(data, what)
-        if model.detector != spec.name:
-            raise ModelError(f"{what} is a model for {model.detector}, not {spec.name}. Name the right one.")
+        model.require(spec.name, what)
         if model.channels != stream.channels:
             raise ModelError(
                 f"{what} was trained on the channels {model.channels}, and the stream has {stream.channels}. "
@@ -101,10 +114,8 @@ class LoadedModel:
         if getattr(spec.detector, "supervised", False) and model.window != window:
             then, now = (f"windows of {spell(each)}" if each else "cycles" for each in (model.window, window))
             raise ModelError(f"{what} was trained on {then}, and the stream has {now}. Change that, or train it again.")
-        try:
+        with model.checking(what):
             prepared = spec.detector.prepare(model.weights, tuple(stream.channels), spec.options)  # type: ignore[attr-defined]
-        except (AttributeError, KeyError, IndexError, TypeError, ValueError):
-            raise ModelError(f"{what} does not hold the weights that {spec.name} needs. Train it again.") from None
         return cls(version or sha256(data).hexdigest()[:12], model.usual, model.threshold, prepared)
 
 

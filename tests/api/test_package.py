@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import regimewatch
-from regimewatch import testing
+from regimewatch import methods, testing
 from regimewatch.schemas import errors
 
 CONFIG = {"kind": "sensors", "time": "time", "key": "device", "channels": ["pressure"], "window": "1m"}
@@ -20,6 +20,8 @@ CONFIG = {"kind": "sensors", "time": "time", "key": "device", "channels": ["pres
 
 def public():
     yield pytest.param(regimewatch, id="regimewatch")
+    for name in (None, *methods.__all__):  # an estimator's methods are scikit-learn's, so one example serves them all
+        yield pytest.param(getattr(methods, name) if name else methods, id=name or "methods")
     for module in (regimewatch, testing):
         for name in module.__all__:
             yield pytest.param(thing := getattr(module, name), id=name)
@@ -36,6 +38,7 @@ def test_it_has_an_example_that_runs(thing, tmp_path, monkeypatch):
         "regimewatch": regimewatch,
         "sample_readings": testing.sample_readings,
         "config": CONFIG,
+        **{name: getattr(methods, name) for name in methods.__all__},
     }
     if ">>> result." in thing.__doc__:
         names["result"] = regimewatch.scan(testing.sample_readings())

@@ -61,7 +61,7 @@ function detailIn(kind, id) {
   return detailOf(id) && { ...detailOf(id), evidence: evidenceOf(detailOf(id).incident.worst_alert) };
 }
 
-function lookUp(path, { key, search, regime, order, offset, limit = 25, start, end, status, severity, resolution, incident }) {
+function lookUp(path, { key, search, regime, order, offset, limit = 25, start, end, status, severity, resolution, incident, detector }) {
   const first = Number(offset ?? 0);
   const paged = (all) => ({ items: all.slice(first, first + limit), next: all.length > first + limit ? first + limit : null });
   const matches = (item) => (key == null || item.key === key) && item.key.toLowerCase().includes((search ?? "").toLowerCase());
@@ -73,6 +73,7 @@ function lookUp(path, { key, search, regime, order, offset, limit = 25, start, e
     "/alerts": () => paged(report.evidence.map((each) => each.alert).filter(matches).filter(passes).filter(belongs).sort(newest)),
     "/incidents": () => paged(report.incidents.map((each) => each.incident).filter(({ keys }) => keys.some((own) => matches({ key: own }))).filter(passes).sort(newest)),
     "/timeline": () => narrowed(report.timelines.find(matches), start, end),
+    "/picture": () => report.pictures.find((each) => matches(each) && each.detector === detector),
     "/regime": () => {
       const detail = report.regimes.find((each) => matches(each) && each.regime.regime === Number(regime));
       return detail && { ...detail, stays: paged(detail.stays.items) };

@@ -7,11 +7,12 @@ import { fleetView, fleets } from "./fleet.js";
 import { printable } from "./format.js";
 import { incidentView, incidentsView } from "./incidents.js";
 import { overviewView } from "./overview.js";
+import { pictureView } from "./picture.js";
 import { regimeView } from "./regime.js";
 import { shapeletsView } from "./shapelets.js";
 import { timelineView } from "./timeline.js";
 
-const VIEWS = { "": overviewView, incidents: incidentsView, fleet: fleetView, alerts: alertsView, timeline: timelineView, regime: regimeView, shapelets: shapeletsView };
+const VIEWS = { "": overviewView, incidents: incidentsView, fleet: fleetView, alerts: alertsView, timeline: timelineView, regime: regimeView, picture: pictureView, shapelets: shapeletsView };
 const DETAILS = { incidents: incidentView, alerts: alertView };
 const main = document.querySelector("main");
 let leaving;

@@ -5,6 +5,7 @@ import { address, get, guarded, keepFresh, loader, remember, report, streams, zo
 import { button, el, notes, refill, row, section, soft, table } from "./dom.js";
 import { clock, fromWallClock, instant, wallClock } from "./format.js";
 import { alertAddress, alertTable, headline, keyName, listOf, outcome, pagedList, paramsOf, regimeColour, regimeLink, regimeName, when } from "./parts.js";
+import { pictureLinks } from "./picture.js";
 
 const MOST_CHANNELS = 24;
 const MOST_LANES = 8;
@@ -88,6 +89,7 @@ export async function timelineView(view) {
   const wanted = { ...paramsOf(view, "start", "end"), channel: view.params.getAll("channel") };
   const zone = zoneOf(subject.stream);
   const [canvas, remarks, legend, regimes, caption] = [chart("Timeline. Its alerts and regimes are in the tables below."), el("div"), row(), el("div"), soft()];
+  const pictures = row();
   let data = await get("/timeline", { ...subject, ...wanted });
   const span = () => [instant(wanted.start ?? data.start), instant(wanted.end ?? data.end)];
 
@@ -98,6 +100,7 @@ export async function timelineView(view) {
     [data, shown] = [fresh, state];
     caption.textContent = `${span().map((time) => clock(Math.round(time / 1000) * 1000, zone)).join(" to ")}, ${zone}`;
     refill(remarks, data.notes, notes);
+    refill(pictures, { start: wanted.start, end: wanted.end }, (chosen) => pictureLinks(subject, report ? {} : chosen));
     const seen = data.regimes.filter(({ regime }) => data.stays.some((stay) => stay.regime === regime));
     refill(legend, seen.map(({ regime, name }) => [regime, name]), (all) => all.map((each) => regimeLink(subject, ...each)));
     refill(regimes, data.regimes, (all) => (all.length ? regimeTable(data) : soft("None yet. Regimes come from a detector that tracks them, such as compblast.")));
@@ -139,6 +142,7 @@ export async function timelineView(view) {
       known.length > 1 && channelPicker(known, wanted.channel.length ? wanted.channel : drawn, (channel) => change({ channel })),
       remarks, canvas, legend,
       soft("Drag across the chart to zoom, or click a regime or an alert. A higher score is stranger."),
+      pictures,
     ),
     section("Alerts", alerts.node),
     section("Regimes", regimes),

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from regimewatch.pipeline.detectors.compblast.kernels import Rows, Table, bits
+from regimewatch.pipeline.detectors.compblast.gibbs import gibbs
+from regimewatch.pipeline.detectors.compblast.kernels import Floats, Rows, Table, bits
 from regimewatch.pipeline.detectors.compblast.options import Options
 from regimewatch.pipeline.detectors.compblast.sampler import SMOOTHING_EVENTS, conclude, recall, sample
 from regimewatch.pipeline.detectors.compblast.vocabulary import Cells, Changes
@@ -37,10 +38,23 @@ def fit(cells: Cells, prior: Table, sums: Table, sweeps: int, seed: int, settled
     chances = np.empty(len(cells.weights))
     settled *= min(1.0, len(chances) / SMALL_WINDOW_CELLS) ** 2
     table = prior.copy()
-    counts = np.empty_like(prior)
     sample(
         width, columns, cells.index, cells.weights, table, sums, shares, chances, seed, sweeps, settled * cells.events
     )
+    return _concluded(cells, prior, table, sums, chances)
+
+
+def fit_by_gibbs(cells: Cells, prior: Table, sums: Table, sweeps: int, seed: int) -> Fit:
+    """As `fit`, with a draw for each event in every one of the sweeps."""
+    table = prior.copy()
+    chances = np.empty(len(cells.weights))
+    gibbs(cells.index, cells.weights, table, sums, chances, seed, sweeps)
+    return _concluded(cells, prior, table, sums, chances)
+
+
+def _concluded(cells: Cells, prior: Table, table: Table, sums: Table, chances: Floats) -> Fit:
+    width = (0,) * prior.shape[1]
+    counts = np.empty_like(prior)
     parameters = conclude(width, cells.index, cells.fields, cells.slot_sizes, prior, table, sums, counts, chances)
     return Fit(counts, table, bits(chances, cells.weights), parameters)
 
@@ -65,7 +79,10 @@ class Decomposer:
 
     def decompose(self, cells: Cells, rows: int, seed: int) -> Fit:
         """The candidate regime. `rows` is the size of the vocabulary."""
-        result = fit(cells, *self.prior(cells, rows), self.options.sweeps, seed | 1, CONVERGED_CHANGE)
+        if self.options.sampler == "gibbs":
+            result = fit_by_gibbs(cells, *self.prior(cells, rows), self.options.sweeps, seed | 1)
+        else:
+            result = fit(cells, *self.prior(cells, rows), self.options.sweeps, seed | 1, CONVERGED_CHANGE)
         self.queue = [*self.queue, (cells.rows, result.table)][-self.options.history :]
         return result
 

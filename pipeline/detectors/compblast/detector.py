@@ -30,6 +30,7 @@ class CompBlast:
     kinds: ClassVar[tuple[str, ...]] = ("events",)
     state_version: ClassVar[int] = 2
     Options: ClassVar[type[Struct]] = Settings
+    adjustable: ClassVar[tuple[str, ...]] = ("sampler",)
 
     def __init__(self, context: Context, options: Settings) -> None:
         self.context = context

@@ -18,3 +18,7 @@ class Options(Struct, frozen=True, forbid_unknown_fields=True):
     max_values: Annotated[
         int, Meta(ge=2, le=100_000, description="Values modelled for each attribute. Further ones are pooled.")
     ] = 2000
+    sampler: Annotated[
+        Literal["expectation", "gibbs"],
+        Meta(description="`gibbs` is Algorithm 1: it draws for each event, each sweep."),
+    ] = "expectation"

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regimewatch.pipeline.core.jit import kernel
+from regimewatch.pipeline.core.jit import hot, kernel
 from regimewatch.pipeline.detectors.compblast.kernels import MIN_SHARE, Floats, Index, Rows, Table
 from regimewatch.pipeline.detectors.compblast.lanes import Width, larger, load, spread, store, total, unit
 
@@ -14,6 +14,13 @@ LCG_MULTIPLIER = 6364136223846793005
 """Of the linear congruential generator that draws the first sweep's components."""
 LCG_INCREMENT = 1442695040888963407
 """Of the same generator."""
+
+
+@hot
+def uniform(state: np.uint64) -> tuple[np.uint64, np.float32]:
+    """The generator's next state, and a number from 0 up to 1."""
+    state = state * np.uint64(LCG_MULTIPLIER) + np.uint64(LCG_INCREMENT)
+    return state, np.float32(state >> np.uint64(40)) * np.float32(2.0**-24)
 
 
 @kernel
@@ -64,8 +71,7 @@ def sample(
                 chances[np.uint64(low + at)] *= total(p)
                 store(work, at, larger(p / total(p), MIN_SHARE))
             for at in range(size if seed and not sweep else 0):
-                state = state * np.uint64(LCG_MULTIPLIER) + np.uint64(LCG_INCREMENT)
-                left = np.float32(state >> np.uint64(40)) * np.float32(2.0**-24)
+                state, left = uniform(state)
                 drawn = 0
                 for component in range(len(width) - 1):
                     left -= work[at, component]

@@ -66,6 +66,10 @@ class Layout:
     def edges(self) -> NDArray[np.int64]:
         return np.cumsum([0, *self.sizes], dtype=np.int64)
 
+    def by_view(self, values: NDArray[np.float64]) -> list[tuple[list[str], NDArray[np.float64]]]:
+        """Each view's channels, and their readings."""
+        return list(zip(self.views, np.split(values[:, self.columns], self.edges[1:-1], axis=1), strict=True))
+
     def standardise(self, values: NDArray[np.float64]) -> Floats:
         with np.errstate(over="ignore"):
             standard = (values[:, self.columns] - self.centre) / self.scale

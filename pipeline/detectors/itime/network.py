@@ -9,11 +9,10 @@ from torch.nn.functional import softplus
 
 from regimewatch.pipeline.detectors.itime.features import FEATURES
 from regimewatch.pipeline.detectors.itime.kernels import MIN_VARIANCE
+from regimewatch.pipeline.detectors.itime.parameters import TRANSITION_WIDTH
 
 _MIN_STATE_VARIANCE = 1e-6
 """Keeps a latent state's variance above zero."""
-_TRANSITION_WIDTH = 32
-"""Hidden units in the gate and the proposal of eq. 8 and 9."""
 
 
 class Gaussian(NamedTuple):
@@ -52,7 +51,7 @@ class Transition(nn.Module):
     def __init__(self, latent: int) -> None:
         super().__init__()
         self.gate, self.proposal = (
-            nn.Sequential(nn.Linear(latent, _TRANSITION_WIDTH), nn.ReLU(), nn.Linear(_TRANSITION_WIDTH, latent))
+            nn.Sequential(nn.Linear(latent, TRANSITION_WIDTH), nn.ReLU(), nn.Linear(TRANSITION_WIDTH, latent))
             for _ in range(2)
         )
         self.linear = nn.Linear(latent, latent)
@@ -170,9 +169,3 @@ def negative_bound(found: ForwardPass, values: Tensor, kl_weight: float = 1.0) -
     ratio = posterior.variance / prior.variance
     divergence = ratio - ratio.log() - 1 + (posterior.mean - prior.mean) ** 2 / prior.variance
     return (misfit.sum() + kl_weight * divergence.sum()) / (2 * found.doubt.numel())
-
-
-def shapes(sizes: Sequence[int], latent: int, hidden: int) -> dict[str, tuple[int, ...]]:
-    """Of the parameters of such a network."""
-    with torch.random.fork_rng(devices=[]):
-        return {name: tuple(each.shape) for name, each in Network(sizes, latent, hidden).state_dict().items()}

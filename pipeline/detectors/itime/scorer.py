@@ -1,6 +1,6 @@
 """A trained network, ready to score windows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.jit import kernel
-from regimewatch.pipeline.detectors.itime.kernels import Layer, Layers, infer
+from regimewatch.pipeline.detectors.itime.kernels import Layers, infer
 from regimewatch.pipeline.detectors.itime.layout import Floats, Layout
 from regimewatch.pipeline.detectors.itime.options import Score
-from regimewatch.pipeline.detectors.itime.pieces import LEAD_SLOTS, cut
+from regimewatch.pipeline.detectors.itime.pieces import LEAD_SLOTS, Tail, cut
 
 _ROWS_AT_ONCE = 2**14
 """Slots that go through the network in one call, to bound memory."""
@@ -37,6 +37,10 @@ class Scorer:
     layers: Layers
     score: Score
     delay: int
+
+    def score_series(self, values: NDArray[np.float64]) -> ScoredWindow:
+        """Slots with nothing before them."""
+        return self._score_batch([np.concatenate((Tail.empty(values.shape[1]).values, values))])[0]
 
     def score_windows(self, windows: Sequence[NDArray[np.float64]]) -> list[ScoredWindow]:
         """Each window comes behind its lead. Its result does not depend on the others."""
@@ -89,25 +93,3 @@ def _disagreement(doubt: Floats, misfit: Floats) -> NDArray[np.float64]:
                 0.0, doubt[row, view] + np.log1p(misfit[row, view] / TOLERATED_DEVIATIONS**2)
             )
     return scores
-
-
-def layers_of(parameters: Mapping[str, Floats]) -> Layers:
-    """From the network's parameters, by their names in torch."""
-
-    def layer(weight: Floats, bias: Floats) -> Layer:
-        return Layer(np.array(weight, np.float32, order="C"), np.array(bias, np.float32, order="C"))
-
-    def per_view(name: str) -> list[Layer]:
-        return [layer(parameters[f"{name}.{at}.weight"], parameters[f"{name}.{at}.bias"]) for at in (0, 2)]
-
-    def shared(name: str, outputs: int | None = None) -> Layer:
-        return layer(parameters[f"{name}.weight"][:outputs].T[None], parameters[f"{name}.bias"][None, :outputs])
-
-    def both(name: str) -> Floats:
-        return np.stack([parameters[f"recurrent.{name}_l0{suffix}"].T for suffix in ("", "_reverse")])
-
-    bias = both("bias_ih") + both("bias_hh")
-    latent = parameters["combiner.weight"].shape[1]
-    recurrent = layer(both("weight_ih"), bias), layer(both("weight_hh"), 0 * bias)
-    inference = *per_view("own"), *per_view("others"), *recurrent, shared("combiner"), shared("posterior", latent)
-    return Layers._make((*inference, *per_view("emitter"), shared("doubt")))

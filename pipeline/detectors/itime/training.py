@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from regimewatch.pipeline.core.progress import Progress
 from regimewatch.pipeline.detectors.itime.layout import Layout, columns_of, resolve_views, units_of
 from regimewatch.pipeline.detectors.itime.options import Options
+from regimewatch.pipeline.detectors.itime.parameters import layers_of, shapes
 from regimewatch.pipeline.detectors.itime.pieces import LEAD_SLOTS, Tail
 from regimewatch.pipeline.detectors.itime.samples import Series, split
-from regimewatch.pipeline.detectors.itime.scorer import Scorer, layers_of
+from regimewatch.pipeline.detectors.itime.scorer import Scorer
 from regimewatch.pipeline.detectors.itime.threshold import calibrate
 from regimewatch.pipeline.detectors.protocol import State
 from regimewatch.pipeline.detectors.trained import ANOMALOUS, NORMAL, Example, Fitted, TrainingSet
@@ -32,7 +33,7 @@ def _need_torch() -> None:
         import_module("torch")
     except ImportError:
         raise ModelError(
-            "itime needs torch, which is not installed. Install the `deep` extra: pip install 'regimewatch[deep]'."
+            "Training itime needs torch, which is not installed. Add it with: pip install 'regimewatch[deep]'."
         ) from None
 
 
@@ -113,9 +114,6 @@ def _slot_scores(
 
 def prepare(weights: State, channels: tuple[str, ...], options: Options) -> Scorer:
     """Raises ValueError for weights that no training gave."""
-    _need_torch()
-    from regimewatch.pipeline.detectors.itime.network import shapes
-
     views = weights["views"]
     wanted = resolve_views(options.views, channels)
     if absent := [name for view in views for name in view if name not in channels]:

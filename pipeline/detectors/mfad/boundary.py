@@ -36,9 +36,16 @@ class Boundary:
         self.sizes = np.zeros(series)
         """How many rows each SVM was fitted to."""
 
-    def distances(self, features: Floats) -> Floats:
-        """For each series, about how many spreads it lies outside; negative inside, NaN if unknown."""
-        return _outside(features, self._past, self._weights, self.spreads, self.sizes, self._gamma)
+    def distances(self, features: Floats, without: slice | None = None) -> Floats:
+        """For each series, about how many spreads it lies outside; negative inside, NaN if unknown.
+
+        The rows `without` lend it no support.
+        """
+        weights = self._weights
+        if without is not None:
+            weights = weights.copy()
+            weights[:, without] = 0
+        return _outside(features, self._past, weights, self.spreads, self.sizes, self._gamma)
 
     def usual(self, features: Floats, series: int) -> Floats:
         """The features of the most similar support vector."""
@@ -48,7 +55,8 @@ class Boundary:
         return usual
 
     def add(self, features: Floats) -> None:
-        self._past = np.concatenate((self._past, features[None]))
+        """One row, or many."""
+        self._past = np.concatenate((self._past, features.reshape(-1, *self._past.shape[1:])))
 
     def forget(self, series: int) -> None:
         self._past = self._past.copy()

@@ -30,7 +30,7 @@ _MIN_COVERAGE_TO_ALERT = 0.8
 """The share of its usual readings that a series needs to be notable."""
 _WHOLE_WINDOW_SHARE = 0.9
 """The input's last window is partial if it has less than this share of the usual readings."""
-_NOTABLE_SPREADS = 5.0
+NOTABLE_SPREADS = 5.0
 """How far outside its boundary a series must be for the window to be notable."""
 _AVERAGED_WINDOWS = 8
 """The memory of the moving means of a window's length and coverage."""
@@ -102,7 +102,7 @@ class Mfad:
                 scores[window] = worst * len(values) / len(stretch) if partial else worst
             elif self._learnt > 1 and not self._boundary.sizes.max() > 1:
                 scores[window] = 0  # nothing has been seen to vary
-            if worst > _NOTABLE_SPREADS and not partial and (strange := whole & (outside > _NOTABLE_SPREADS)).any():
+            if worst > NOTABLE_SPREADS and not partial and (strange := whole & (outside > NOTABLE_SPREADS)).any():
                 notable[window] = True
                 found[window] = self._reasons(features, np.where(strange, outside, 0))
 

@@ -37,6 +37,15 @@ class Reduction:
         self.units = np.zeros(channels + 1)
         """Each series' usual standard deviation; 0 where it has not been seen to vary."""
 
+    @classmethod
+    def of(cls, values: Floats, method: Method) -> "Reduction":
+        """Fitted to all of these readings."""
+        reduction = cls(values.shape[1], method)
+        reduction._sample = values
+        reduction.fit()
+        reduction._sample = values[:0].copy()
+        return reduction
+
     def series(self, values: Floats) -> Floats:
         series = np.full((len(values), len(self.units)), np.nan)
         used = self._weights != 0

@@ -1,4 +1,6 @@
-"""The shapelets that learning starts from: pieces of real windows, chosen for telling the classes apart."""
+"""The shapelets that learning starts from: pieces of real windows that tell the classes apart, or centroids."""
+
+import warnings
 
 import numpy as np
 from numpy.random import Generator
@@ -19,6 +21,8 @@ _MAX_CANDIDATES = 4096
 """The most in all."""
 _WINDOWS_PER_CLASS = 128
 """Windows from which candidates are cut, and on which they are compared."""
+_SEGMENTS_PER_LENGTH = 4
+"""The segments that are clustered start a shapelet's length over this apart."""
 _SHRINKAGE = 0.2
 """The share of a chosen candidate's fit that is taken off the labels, as in boosting."""
 
@@ -51,6 +55,29 @@ def pieces(sample: Sample, lengths: Ints, count: int, random: Generator) -> Bank
 
 
 def first_shapelets(sample: Sample, options: Options, random: Generator) -> Bank:
+    return (centroids if options.start == "kmeans" else best_pieces)(sample, options, random)
+
+
+def centroids(sample: Sample, options: Options, random: Generator) -> Bank:
+    """Paragraph 57: k-means of the segments at a constant interval, for each channel and length that `pieces` deals."""
+    from scipy.cluster.vq import kmeans2
+
+    dealt = pieces(sample, lengths_for(sample, options), options.count, random)
+    shapes = dealt.shapes.copy()
+    rows, _ = sample.draw(_WINDOWS_PER_CLASS, random)
+    for channel, length in np.unique(np.column_stack((dealt.channels, dealt.lengths)), axis=0).tolist():
+        own = np.flatnonzero((dealt.channels == channel) & (dealt.lengths == length))
+        windows = (sample.series.of(row, channel) for row in rows.tolist())
+        interval = max(length // _SEGMENTS_PER_LENGTH, 1)
+        segments = [each[at : at + length] for each in windows for at in range(0, len(each) - length + 1, interval)]
+        distinct = np.unique(np.reshape(segments, (-1, length)), axis=0)
+        if len(distinct) > len(own):  # otherwise the pieces stay, since there is nothing to cluster
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # a cluster may come out empty
+                shapes[own, :length], _ = kmeans2(np.array(segments, np.float64), len(own), minit="++", seed=random)
+    return Bank(shapes, dealt.lengths, dealt.channels, np.zeros(len(dealt), np.bool_))
+
+
+def best_pieces(sample: Sample, options: Options, random: Generator) -> Bank:
     """Each is the piece that best explains what those before it left of the labels."""
     size = min(
         max(_BASE_CANDIDATES, 4 * options.count) + _CANDIDATES_PER_CHANNEL * sample.series.sizes.shape[1],

@@ -37,12 +37,11 @@ class _Validation(NamedTuple):
     scores: Floats
 
 
-def fit(data: TrainingSet, options: Options, seed: int, progress: Progress, loss: Loss | None = None) -> Fitted:
-    """`loss` replaces partial AUC's in the descent, for comparisons."""
+def fit(data: TrainingSet, options: Options, seed: int, progress: Progress) -> Fitted:
     random = np.random.default_rng(seed)
     within = options.error_range
     sample = Sample.of(data.examples, random)
-    loss = loss or partial(training_loss, within=within)
+    loss = partial(training_loss, within=within)
     sample = sample.without(calm := _calm_windows(sample, options, random))
     rounds, held_out = _cross_validate(sample, options, loss, random, progress)
     trainer = Trainer(sample, options, loss, random)

@@ -1,7 +1,7 @@
 """The shapelets' table in the configuration."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -36,6 +36,9 @@ class Options(Struct, frozen=True):
     prune: Annotated[bool, Meta(description="Bound the weights' L1 norm, not L2, and drop shapelets at zero.")] = False
     kernel: Annotated[bool, Meta(description="Use an RBF classifier in place of the linear one.")] = False
     model: Annotated[str | None, Meta(description="A model file to use instead of the version in Postgres.")] = None
+    start: Annotated[Literal["greedy", "kmeans"], Meta(description="`kmeans` is the patent's first shapelets.")] = (
+        "greedy"
+    )
 
     def __post_init__(self) -> None:
         if self.missed and self.false_alarms:

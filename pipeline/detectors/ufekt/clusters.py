@@ -63,6 +63,18 @@ def cluster(features: Floats, options: Options) -> Numbers:
     return _merge(features, np.asarray(labels, np.int64))
 
 
+def clusters_of(space: Space, features: Floats, options: Options) -> Numbers:
+    """Of a whole series. A long one is clustered by a sample, and its other rows follow the nearest of those."""
+    weighted = (features * space.tucker.norms)[:, :RANK]
+    sample = weighted[spread_out(len(weighted), options.context)]
+    return cluster(sample, options)[_nearest(weighted, sample)]
+
+
+def _nearest(features: Floats, sample: Floats) -> Numbers:
+    nearest: Numbers = ((sample**2).sum(axis=1) - 2 * features @ sample.T).argmin(axis=1)
+    return nearest
+
+
 def _merge(features: Floats, labels: Numbers) -> Numbers:
     """Joins clusters with no gap between them: a stream has seldom shown as many modes as were asked for."""
     groups = {int(label): features[labels == label] for label in np.unique(labels)}
@@ -83,19 +95,21 @@ class Clusters:
         self._rows = np.zeros((0, len(fields), options.length))
         self._regimes = np.zeros(0, np.int64)
         self._fitted = 0
-        self._regime = -1
-        self._count = 0
+        self._regime = -1  # none yet. A key that the first release began has a regime 0, and keeps it
+        self._next_regime = 0
         self._away: list[int] = []  # for a run of windows outside the regime: its start, windows and rows
         self._fit: _Fit | None = None
 
     def update(self, window: int, start: int, rows: Floats) -> Shift | None:
         rows = rows[spread_out(len(rows), 2 * _REFIT_ROWS, start)]
         self._rows = np.concatenate((self._rows, rows))
-        self._regimes = np.concatenate((self._regimes, np.full(len(rows), max(self._regime, 0))))
-        if self._regime < 0:
-            self._regime = 0
-            self._count = 1
-            return Shift(window, start, 0, True, [])
+        is_first = self._regime < 0
+        if is_first:
+            self._regime = 1
+            self._next_regime = 2
+        self._regimes = np.concatenate((self._regimes, np.full(len(rows), self._regime)))
+        if is_first:
+            return Shift(window, start, self._regime, True, [])
         if len(self._rows) - self._fitted >= _REFIT_ROWS:
             self._refit()
         elsewhere = self._elsewhere(rows)
@@ -114,8 +128,8 @@ class Clusters:
         known = [label for label in names if votes[label] >= _MIN_SHARE_TO_RETURN * len(rows)]
         label = max(known or range(len(votes)), key=lambda label: votes[label])
         before = self._regime
-        self._regime = names.get(label, self._count)
-        self._count += label not in names
+        self._regime = names.get(label, self._next_regime)
+        self._next_regime += label not in names
         self._away = []
         self._regimes[: len(labels)][labels == label] = self._regime
         self._regimes[max(len(labels), len(self._regimes) - seen - len(rows)) :] = self._regime
@@ -129,14 +143,14 @@ class Clusters:
         return [Part(0, 1.0, field, None, mean) for field, mean in means if not np.isnan(mean)]
 
     def dump(self) -> State:
-        figures = [self._fitted, self._regime, self._count, self._away]
+        figures = [self._fitted, self._regime, self._next_regime, self._away]
         return {"rows": self._rows, "regimes": self._regimes.copy(), "figures": figures}
 
     def load(self, state: State) -> None:
         self._rows = state["rows"]
         self._regimes = state["regimes"]
         self._fit = None
-        self._fitted, self._regime, self._count, self._away = state["figures"]
+        self._fitted, self._regime, self._next_regime, self._away = state["figures"]
 
     def _elsewhere(self, rows: Floats) -> tuple[Numbers, Numbers, dict[int, int]] | None:
         """Votes, labels and names, if the rows have left the regime's cluster."""
@@ -173,7 +187,7 @@ class Clusters:
             return np.zeros(0, np.int64), np.zeros(0, np.int64)
         space, features, labels = self._fit
         new = space.features(rows) * space.tucker.strengths
-        nearest = labels[((features**2).sum(axis=1) - 2 * new @ features.T).argmin(axis=1)]
+        nearest = labels[_nearest(new, features)]
         return np.bincount(nearest[nearest >= 0], minlength=labels.max() + 1), labels
 
     def _names(self, labels: Numbers) -> dict[int, int]:

@@ -8,7 +8,7 @@ from regimewatch.pipeline.detectors.protocol import Context, Findings, Part, Sta
 from regimewatch.pipeline.detectors.ufekt import options
 from regimewatch.pipeline.detectors.ufekt.clusters import Clusters
 from regimewatch.pipeline.detectors.ufekt.model import Model, against_itself, combine
-from regimewatch.pipeline.detectors.ufekt.subsequences import Floats, embed, spread_out
+from regimewatch.pipeline.detectors.ufekt.subsequences import Floats, by_reading, embed, spread_out
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Reason
 
@@ -72,7 +72,7 @@ class Ufekt:
 
             model, levels = self._levels(rows)
             by_row = combine(levels, self._options)
-            slot_scores[-1][filled] = by_slot = _by_slot(by_row, self._options.length)
+            slot_scores[-1][filled] = by_slot = by_reading(by_row, self._options.length)
             # The peak sees a spike in a long window, and the sum a slight fault that lasts.
             excess = np.maximum(by_row - _EXCESS_LEVEL, 0).sum()
             strangeness = max(by_slot.max(), 0) + 2 * excess / np.sqrt(len(rows) + 8)
@@ -106,7 +106,7 @@ class Ufekt:
 
     def _levels(self, rows: Floats) -> tuple[Model, Floats]:
         if not self._fitted:
-            model, levels = against_itself(np.concatenate((self._past, rows)), self._options)
+            _, model, levels = against_itself(np.concatenate((self._past, rows)), self._options)
             return model, levels[len(self._past) :]
         if self._model is None:
             self._model = Model(self._past[: self._fitted], self._options)
@@ -144,9 +144,3 @@ class Ufekt:
                 text = f"{field} reads {observed:.6g} where about {expected:.6g} is usual{given}"
                 reasons.append(Reason(field, None, observed, expected, text))
         return reasons
-
-
-def _by_slot(scores: Floats, length: int) -> Floats:
-    """The mean over the window's subsequences that hold each reading."""
-    box = np.ones(length)
-    return np.convolve(scores, box)[length - 1 :] / np.minimum(np.arange(len(scores), 0, -1), length)

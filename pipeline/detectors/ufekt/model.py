@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regimewatch.pipeline.detectors.ufekt import scorers, tucker
-from regimewatch.pipeline.detectors.ufekt.options import MAX_RANK, Options
+from regimewatch.pipeline.detectors.ufekt import ranks, scorers, tucker
+from regimewatch.pipeline.detectors.ufekt.options import Options
 from regimewatch.pipeline.detectors.ufekt.subsequences import Floats, Scale, complete, mean_square_distances, spread_out
 
 MAX_SELF_SCORED_ROWS = 1024
@@ -16,6 +16,8 @@ _CHUNK_CELLS = 2**21
 """Kernel values that are computed at once, to bound memory."""
 _RESIDUAL_RANKS = (1, 2, 3, 4, 6, 8, 12, 16)
 """The ranks at which residuals are measured."""
+_MIN_ROWS_PER_COMPONENT = 8
+"""A set rank is lowered for fewer rows, or each row would be a component."""
 _REFIT_QUANTILE = 0.9
 """Rows that score above this quantile are left out of the second fit of `against_itself`."""
 _RESIDUAL_FLOOR = 0.004
@@ -37,22 +39,26 @@ class _RobustScale(NamedTuple):
 
 
 class Space:
-    """From subsequences in their own units to the tensor's rows and features."""
+    """From subsequences in their own units to the tensor's rows and features. `rank` is the most that it may have."""
 
-    def __init__(self, rows: Floats, options: Options, rank: int) -> None:
+    def __init__(self, rows: Floats, options: Options, rank: int, *, select: bool = False) -> None:
         self.scale = Scale.of(rows, options.width)
         self.donors = self.scale.apply(rows)
         self.empty = not len(self.scale.channels)
         if self.empty:
             return
         whole = complete(self.donors, self.donors)
+        components = ranks.BASIS_FACTOR * rank if select else rank
         if options.exact:
             most = int((MAX_DENSE_CELLS / whole.shape[1]) ** 0.5)
-            self.tucker = tucker.exact(whole[np.sort(spread_out(len(whole), most))], rank)
+            whole = whole[np.sort(spread_out(len(whole), most))]
+            self.tucker = tucker.exact(whole, components)
         else:
             # Narrower kernels and longer subsequences make matrices of higher rank.
             anchors = int(np.clip(16 * options.length / options.width, 16, 96))
-            self.tucker = tucker.low_rank(whole, rank, anchors)
+            self.tucker = tucker.low_rank(whole, components, anchors)
+        if select:
+            self.tucker = ranks.select(self.tucker, whole, rank, options.neighbours)
 
     def kernel_rows(self, rows: Floats) -> tuple[Floats, Floats]:
         return self.tucker.kernel_rows(complete(self.scale.apply(rows), self.donors))
@@ -72,13 +78,14 @@ class Model:
         self.rows = rows
         self._options = options
         self.own = np.zeros((len(rows), rows.shape[1] + 1))
-        rank = MAX_RANK if options.rank == "select" else options.rank
-        self._space = space = Space(rows, options, min(rank, len(rows) // 8 + 1))
+        if options.rank == "select":
+            space = Space(rows, options, min(options.max_rank, len(rows)), select=True)
+        else:
+            space = Space(rows, options, min(options.rank, len(rows) // _MIN_ROWS_PER_COMPONENT + 1))
+        self.space = space
         if space.empty:
             return
-        if options.rank == "select":
-            space.tucker = space.tucker.leading(scorers.select_rank(space.features(rows), options.neighbours))
-        self._ranks = [rank for rank in _RESIDUAL_RANKS if rank <= len(space.tucker.strengths)]
+        self._ranks = [rank for rank in _RESIDUAL_RANKS if rank <= space.tucker.rank]
         features, misfits = map(np.concatenate, zip(*map(self._measure, space.chunks(rows)), strict=True))
         outlying, self._scorer = scorers.fit(options.scorer, features, options.neighbours)
 
@@ -90,9 +97,9 @@ class Model:
         self.own = self._levels(misfits, outlying)
 
     def levels(self, rows: Floats) -> Floats:
-        if self._space.empty:
+        if self.space.empty:
             return np.zeros((len(rows), rows.shape[1] + 1))
-        parts = map(self._measure, self._space.chunks(rows))
+        parts = map(self._measure, self.space.chunks(rows))
         return np.concatenate([self._levels(misfits, self._scorer(features)) for features, misfits in parts])
 
     def expected(self, row: Floats, channel: int) -> float:
@@ -100,14 +107,14 @@ class Model:
         others = row.copy()
         values = self.rows[:, channel, -1]
         others[channel] = np.nan
-        distances = mean_square_distances(self._space.scale.apply(others[None]), self._space.donors)[0]
+        distances = mean_square_distances(self.space.scale.apply(others[None]), self.space.donors)[0]
         distances = distances[~np.isnan(values)]
         values = values[~np.isnan(values)]
         return float(np.median(values[distances <= np.sort(distances)[:9][-1]]))
 
     def _measure(self, rows: Floats) -> tuple[Floats, Floats]:
         """Features; and misfits, as row by measure by channel."""
-        space = self._space
+        space = self.space
         kernel_rows, nearest = space.kernel_rows(rows)
         # Kernels vanish far from the data, so only the distance itself tells a gross fault from a large one.
         misfits = np.concatenate((space.tucker.residuals(kernel_rows, self._ranks), nearest[:, None]), axis=1)
@@ -116,7 +123,7 @@ class Model:
 
     def _levels(self, misfits: Floats, outlying: Floats) -> Floats:
         levels = np.zeros((len(misfits), self.rows.shape[1] + 1))
-        levels[:, self._space.scale.channels] = np.fmax(self._misfit.level(misfits).max(axis=1), 0)
+        levels[:, self.space.scale.channels] = np.fmax(self._misfit.level(misfits).max(axis=1), 0)
         levels[:, -1] = self._outlying.level(outlying)
         return levels
 
@@ -127,8 +134,17 @@ def combine(levels: Floats, options: Options) -> Floats:
     return scores
 
 
-def against_itself(rows: Floats, options: Options) -> tuple[Model, Floats]:
-    """The paper's setting: a model of the very rows that it scores, and their levels."""
+class SelfScored(NamedTuple):
+    """Rows that were scored by a model of themselves."""
+
+    space: Space
+    """Of all of them, the strangest too."""
+    model: Model
+    levels: Floats
+
+
+def against_itself(rows: Floats, options: Options) -> SelfScored:
+    """The paper's setting."""
 
     def fit_and_score(chosen: np.typing.NDArray[np.intp]) -> tuple[Model, Floats]:
         model = Model(rows[chosen], options, _UNIT_QUANTILE_WITH_FAULTS)
@@ -143,8 +159,9 @@ def against_itself(rows: Floats, options: Options) -> tuple[Model, Floats]:
     if options.residuals and len(rows) >= 100:
         # A fault earns components of its own, and its rows are each other's neighbours. So fit again without it.
         scores = combine(model.own, options)
-        return fit_and_score(chosen[scores <= np.quantile(scores, _REFIT_QUANTILE, method="higher")])
-    return model, levels
+        usual = chosen[scores <= np.quantile(scores, _REFIT_QUANTILE, method="higher")]
+        return SelfScored(model.space, *fit_and_score(usual))
+    return SelfScored(model.space, model, levels)
 
 
 def _robust_scale(values: Floats, high: float, floor: Floats | float) -> _RobustScale:

@@ -1,15 +1,14 @@
-"""The paper's four outlier scorers, and its choice of rank."""
+"""The paper's four outlier scorers."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from regimewatch.pipeline.core.jit import kernel
 from regimewatch.pipeline.detectors.ufekt.options import Scorer
 from regimewatch.pipeline.detectors.ufekt.subsequences import Floats
-
-LOWEST_RANK = 10
-"""The paper's i_min."""
 
 Fitted = tuple[Floats, Callable[[Floats], Floats]]
 
@@ -19,12 +18,12 @@ def fit(scorer: Scorer, features: Floats, neighbours: int) -> Fitted:
     neighbours = min(neighbours, len(features) - 1)
     if scorer == "knn":
         columns = np.ascontiguousarray(features.T)
-        return kth_distance(features, columns, neighbours + 1), lambda new: kth_distance(new, columns, neighbours)
+        return kth_distance(features, columns, neighbours + 1), partial(_by_neighbours, columns, neighbours)
     if scorer == "lof":
         from sklearn.neighbors import LocalOutlierFactor
 
         model = LocalOutlierFactor(n_neighbors=neighbours, novelty=True).fit(features)
-        return -model.negative_outlier_factor_, lambda new: -model.score_samples(new)
+        return -model.negative_outlier_factor_, partial(_by_model, model)
     if scorer == "ocsvm":
         from sklearn.svm import OneClassSVM
 
@@ -33,17 +32,16 @@ def fit(scorer: Scorer, features: Floats, neighbours: int) -> Fitted:
         from sklearn.ensemble import IsolationForest
 
         model = IsolationForest(random_state=0).fit(features)
-    return -model.score_samples(features), lambda new: -model.score_samples(new)
+    return -model.score_samples(features), partial(_by_model, model)
 
 
-def select_rank(features: Floats, neighbours: int) -> int:
-    """Algorithm 2: the rank at which the largest kNN distance is the greatest share of their sum."""
+def _by_neighbours(columns: Floats, neighbours: int, new: Floats) -> Floats:
+    return kth_distance(new, columns, neighbours)
 
-    def contrast(rank: int) -> float:
-        distances, _ = fit("knn", np.ascontiguousarray(features[:, :rank]), neighbours)
-        return float(distances.max() / max(distances.sum(), 1e-12))
 
-    return max(range(min(LOWEST_RANK, features.shape[1]), features.shape[1] + 1), key=contrast)
+def _by_model(model: Any, new: Floats) -> Floats:
+    scores: Floats = model.score_samples(new)
+    return -scores
 
 
 @kernel

@@ -33,6 +33,17 @@ def embed(values: Floats, recent: Floats) -> Floats:
     return rows
 
 
+def subsequences_in(values: Floats, length: int) -> Floats:
+    """Of a whole series. The first ones repeat its first reading."""
+    return embed(np.array(values), np.full((values.shape[1], length), np.nan))
+
+
+def by_reading(scores: Floats, length: int) -> Floats:
+    """The mean over the subsequences that hold each reading."""
+    box = np.ones(length)
+    return np.convolve(scores, box)[length - 1 :] / np.minimum(np.arange(len(scores), 0, -1), length)
+
+
 def spread_out(size: int, count: int, phase: int = 0) -> NDArray[np.intp]:
     """At most `count` positions below `size`. Any run of them is spread evenly, and none locks on to a period."""
     return np.argsort((phase % 2**20 + np.arange(size)) * _GOLDEN_RATIO_FRACTION % 1, kind="stable")[:count]

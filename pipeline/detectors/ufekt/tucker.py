@@ -1,6 +1,6 @@
 """The kernel tensor (eq. 7, 8) and its Tucker decomposition at ranks [P, R, R] (eq. 9, Algorithm 1)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,9 +24,17 @@ class Tucker:
     axes: Floats
     """Component by (channel, anchor), orthonormal: the core times the other two factors."""
     strengths: Floats
+    mix: Floats | None = None
+    """Component by feature, where the time factor is made of the components and is not just them."""
 
-    def leading(self, rank: int) -> "Tucker":
-        return replace(self, axes=self.axes[:rank], strengths=self.strengths[:rank])
+    @property
+    def rank(self) -> int:
+        return len(self.strengths) if self.mix is None else int(self.mix.shape[1])
+
+    @property
+    def norms(self) -> Floats:
+        """Of what each feature explains of the tensor."""
+        return self.strengths if self.mix is None else np.linalg.norm(self.strengths[:, None] * self.mix, axis=0)
 
     def kernel_rows(self, rows: Floats) -> tuple[Floats, Floats]:
         """The rows of the tensor's time unfolding, and each channel's distance from its nearest anchor."""
@@ -37,11 +45,19 @@ class Tucker:
 
     def features(self, kernel_rows: Floats) -> Floats:
         """Rows of the time factor F(2)."""
-        return kernel_rows @ self.axes.T / self.strengths
+        components = kernel_rows @ self.axes.T / self.strengths
+        return components if self.mix is None else components @ self.mix
 
     def residuals(self, kernel_rows: Floats, ranks: list[int]) -> Floats:
         """Row by rank by channel: the norm of what eq. 10 leaves of a kernel row, at each of some rising ranks."""
         return _residuals(kernel_rows, kernel_rows @ self.axes.T, self.axes, np.array(ranks), len(self.anchors))
+
+
+def kernel_matrix(subsequences: Floats) -> Floats:
+    """Eq. 8, for one channel."""
+    own = np.ascontiguousarray(subsequences)
+    matrix: Floats = _kernels(own[:, None], own[None])[0][0]
+    return matrix
 
 
 def exact(rows: Floats, rank: int) -> Tucker:

@@ -9,9 +9,9 @@ from sqlalchemy import select, update
 
 from regimewatch.console.web import listings, stored
 from regimewatch.console.web.history import Span
+from regimewatch.console.web.models import shapelet_model
 from regimewatch.console.web.scanned import Scan
 from regimewatch.console.web.server import serving
-from regimewatch.console.web.shapelets import shapelet_model
 from regimewatch.schemas.tables import key_places, labels, window_scores
 from tests.console.web import site
 from tests.console.web.site import CATEGORY, KEY

@@ -1,13 +1,17 @@
 """The compiled kernels against slow versions that read like the paper."""
 
+from collections import Counter
+from itertools import product
+
 import numpy as np
 import pytest
+from scipy.special import gammaln
 
 from benchmarks.compblast.speed import held_out
-from benchmarks.events.generators import Shape, Stream, swinging
+from benchmarks.events.generators import Shape, Stream, context_for, names, stack, swinging
 from regimewatch.pipeline.detectors.compblast import Options
 from regimewatch.pipeline.detectors.compblast.components import code
-from regimewatch.pipeline.detectors.compblast.decompose import Decomposer, fit
+from regimewatch.pipeline.detectors.compblast.decompose import Decomposer, fit, fit_by_gibbs
 from regimewatch.pipeline.detectors.compblast.sampler import BLOCK_CELLS, SMOOTHING_EVENTS
 from regimewatch.pipeline.detectors.compblast.vocabulary import Cells, Labels, Vocabulary
 
@@ -86,3 +90,20 @@ def test_the_code_length_follows_equation_5(components, values):
 def test_it_fits_as_well_as_drawing_every_assignment():
     ours, gibbs = held_out(swinging(4, (1, 2), Shape(events=3000, length=(4, 4))))
     assert ours <= gibbs
+
+
+def test_the_gibbs_sampler_draws_from_the_models_posterior():
+    events = np.array([[0, 0, 0], [0, 0, 0], [0, 1, 1], [1, 1, 1], [1, 1, 0]])
+    (cells,), _ = encode(Stream(context_for("ab", 2), stack([events], names([2, 2])), None))
+    prior = np.random.default_rng(0).uniform(0.2, 1, (6, 2)).astype(np.float32)
+    mass = np.array([prior[2:][cells.fields == field].sum(axis=0) for field in range(2)])
+    rows, exact = np.repeat(cells.index, cells.weights.astype(int), axis=0), Counter()
+    for assignment in product(range(2), repeat=len(rows)):
+        counts = np.zeros(prior.shape)
+        np.add.at(counts, (rows, np.array(assignment)[:, None]), 1)
+        chance = np.exp(gammaln(counts + prior).sum() - gammaln(counts[:2].sum(axis=0) + mass).sum())
+        exact[tuple(counts.ravel())] += chance
+    seeds = np.random.default_rng(1).integers(2**63, size=4000).tolist()
+    drawn = Counter(tuple(fit_by_gibbs(cells, prior, mass.copy(), 30, seed).counts.round().ravel()) for seed in seeds)
+    assert drawn.keys() <= exact.keys()
+    assert sum(abs(drawn[each] / len(seeds) - exact[each] / exact.total()) for each in exact) < 0.08

@@ -8,6 +8,7 @@ from torch.distributions import Normal, kl_divergence
 from regimewatch.pipeline.detectors.itime import kernels
 from regimewatch.pipeline.detectors.itime.features import KNEE_DEVIATIONS, MAX_DEVIATIONS, describe
 from regimewatch.pipeline.detectors.itime.network import Network, negative_bound
+from regimewatch.pipeline.detectors.itime.parameters import shapes
 from regimewatch.pipeline.detectors.itime.pieces import BODY_SLOTS, LEAD_SLOTS, TRAIL_SLOTS
 from regimewatch.pipeline.detectors.itime.scorer import TOLERATED_DEVIATIONS
 from tests.pipeline.detectors.itime.support import machine, prepare, untrained
@@ -91,3 +92,9 @@ def test_f1_reads_a_view_and_f2_the_others():
     network = Network([2, 1, 1], 4, 8)
     assert network.own_channels.tolist() == [[0, 1], [2, 4], [3, 4]]
     assert network.other_channels.tolist() == [[2, 3, 4], [0, 1, 3], [0, 1, 2]]
+
+
+@pytest.mark.parametrize(("sizes", "latent", "hidden"), [([1], 1, 8), ([2, 1, 5], 7, 37), ([9] * 5, 20, 64)])
+def test_the_shapes_that_a_model_file_must_have_are_torchs(sizes, latent, hidden):
+    parameters = Network(sizes, latent, hidden).state_dict()
+    assert shapes(sizes, latent, hidden) == {name: tuple(each.shape) for name, each in parameters.items()}

@@ -1,5 +1,6 @@
 """What `fit` learns, what it leaves out, and what it refuses."""
 
+import pickle
 import subprocess
 import sys
 from dataclasses import replace
@@ -177,15 +178,24 @@ def test_a_model_must_fit_the_views_and_be_whole():
             prepare(weights | damage)
 
 
-def test_without_torch_the_remedy_is_the_extra(monkeypatch):
-    weights = untrained()[1]
+def test_without_torch_the_remedy_for_training_is_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     with pytest.raises(ModelError, match=r"regimewatch\[deep\]"):
         Itime.fit(TrainingSet(CHANNELS, FEW), options(), 0, print)
-    with pytest.raises(ModelError, match=r"regimewatch\[deep\]"):
-        prepare(weights)
 
 
-def test_importing_it_does_not_import_torch():
-    code = "import sys, regimewatch.pipeline.detectors.itime as it; it.Itime.Options(); print('torch' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+WITHOUT_TORCH = """
+import pickle, sys
+sys.modules["torch"] = None
+from regimewatch.pipeline.detectors.itime import Itime
+weights, channels, values = pickle.load(sys.stdin.buffer)
+scorer = Itime.prepare(weights, channels, Itime.Options(views=weights["views"]))
+sys.stdout.buffer.write(scorer.score_windows([values])[0].slot_scores.tobytes())
+"""
+
+
+def test_it_scores_without_torch():
+    weights, values = untrained()[1], machine(40)
+    given = pickle.dumps((weights, CHANNELS, values))
+    scores = np.frombuffer(subprocess.check_output([sys.executable, "-c", WITHOUT_TORCH], input=given))
+    np.testing.assert_array_equal(scores, prepare(weights).score_windows([values])[0].slot_scores)

@@ -28,7 +28,9 @@ def errors(fitted, windows=NEW, labels=NEW_LABELS, **given):
     return 1 - raised[labels].mean(), raised[~labels].mean()
 
 
-@pytest.mark.parametrize("options", [*VARIANTS, {"false_alarms": 0.02, "lengths": (6,), "count": 4}], ids=str)
+@pytest.mark.parametrize(
+    "options", [*VARIANTS, {"start": "kmeans"}, {"false_alarms": 0.02, "lengths": (6,), "count": 4}], ids=str
+)
 def test_it_learns_a_fault_that_may_come_anywhere(options):
     missed, false_alarms = errors(trained(**options))
     assert missed <= 0.04

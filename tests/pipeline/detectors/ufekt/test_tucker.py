@@ -6,7 +6,7 @@ from scipy.linalg import subspace_angles
 from scipy.spatial.distance import cdist
 from tensorly.decomposition import tucker as hooi
 
-from regimewatch.pipeline.detectors.ufekt import scorers, tucker
+from regimewatch.pipeline.detectors.ufekt import ranks, scorers, tucker
 from regimewatch.pipeline.detectors.ufekt.subsequences import complete, embed, spread_out
 
 
@@ -81,11 +81,21 @@ def test_residuals_are_what_each_rank_leaves_of_each_slice():
     np.testing.assert_allclose(model.residuals(model.kernel_rows(rows)[0], [1, 4]), slow, atol=0.01)
 
 
-def test_knn_and_algorithm_2():
+def test_knn():
     features = np.random.default_rng(0).normal(size=(80, 20))
-    features[7, 13] = 15
     own, score = scorers.fit("knn", features, 5)
     np.testing.assert_allclose(own, knn(features, 5))
     np.testing.assert_allclose(score(features + 1), np.sort(cdist(features + 1, features), axis=1)[:, 4])
-    shares = [(distances := knn(features[:, :rank], 5)).max() / distances.sum() for rank in range(10, 21)]
-    assert scorers.select_rank(features, 5) == 10 + np.argmax(shares) == 14
+
+
+def test_algorithm_2_chooses_as_it_would_with_tensorly_at_each_rank():
+    rows = 3 * subsequences(80)
+    rows[40:43, 1] *= -1
+    tensor = tensor_of(rows, rows)
+    factors = [hooi(tensor, [3, rank, rank], tol=1e-8)[1][1] for rank in range(10, 17)]
+    slow = max(factors, key=lambda factor: knn(factor, 5).max() / knn(factor, 5).sum())
+    model = ranks.select(tucker.low_rank(rows, ranks.BASIS_FACTOR * 16, 80), rows, 16, 5)
+    assert model.rank == slow.shape[1]
+    truncated = np.linalg.svd(np.hstack(tensor))[0][:, : model.rank]
+    error = subspace_angles(model.features(model.kernel_rows(rows)[0]), slow).max()
+    assert error < 0.02 < subspace_angles(truncated, slow).max()

@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from benchmarks.sensors.runs import run_readings
+from benchmarks.sensors.runs import run_readings, sensor_plan
 from benchmarks.ufekt.atsf import atsf, auprc, lone_window
 from regimewatch.pipeline.core import state
 from regimewatch.pipeline.detectors.protocol import Context
 from regimewatch.pipeline.detectors.ufekt import Ufekt
+from regimewatch.pipeline.engine.monitor import Monitor
+from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.tensors import SensorWindows
+from regimewatch.schemas.messages import RegimeShift
 
 
 def machine(rows, seed=0):
@@ -107,7 +110,7 @@ def modes(story):
 @pytest.mark.parametrize("clustering", ["kmeans", "agglomerative", "mixture", "dbscan"])
 def test_clusters_are_regimes_that_return(clustering):
     shifts = run(modes("abacb"), 20, f'clustering = "{clustering}"').shifts
-    assert [(each.to_regime, each.is_new) for each in shifts] == [(0, 1), (1, 1), (0, 0), (2, 1), (1, 0)]
+    assert [(each.to_regime, each.is_new) for each in shifts] == [(1, 1), (2, 1), (1, 0), (3, 1), (2, 0)]
     np.testing.assert_allclose([each.at.timestamp() for each in shifts], range(0, 1000, 200), atol=40)
     assert {reason.field for reason in shifts[1].reasons} == {"c0", "c1"}
 
@@ -129,3 +132,11 @@ def test_state_is_bounded_and_restarts_change_nothing(clustering):
         assert len(saved) < 11_000
     np.testing.assert_array_equal(slot_scores, whole.slot_scores)
     assert regimes == [(each.at, each.regime) for each in whole.shifts]
+
+
+def test_regimes_after_a_reset_repeat_no_number():
+    plan = sensor_plan(3, 'window = "20s"\nslot = "1s"\n[streams.s.detectors.ufekt]\nclustering = "kmeans"')
+    edges, results = np.arange(0, 401, 20), Results()
+    windows = SensorWindows(edges[:-1] * 10**6, edges[1:] * 10**6, edges, modes("ab"))
+    Monitor(plan, "", regimes_used=3).update(windows, results)
+    assert [each.to_regime for each in results.messages if isinstance(each, RegimeShift)] == [4, 5]
