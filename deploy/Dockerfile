@@ -1,6 +1,6 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t regimewatch:0.1.0 .
 FROM python:3.11-slim AS build
-# "[deep]" adds PyTorch, for the detectors that need it.
+# "[deep]" adds PyTorch, which only the training of itime needs.
 ARG EXTRAS=""
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./

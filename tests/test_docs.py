@@ -11,6 +11,7 @@ from pathlib import Path
 import jsonschema
 import pytest
 
+from benchmarks.pictures import METHODS, opening_example
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.schemas import config
 from regimewatch.schemas.json_schema import message_schema
@@ -55,6 +56,15 @@ def test_the_python_page_runs(tmp_path, monkeypatch, capsys):
     for code in blocks("python", [ROOT / "docs/python.md"]):
         exec(code, {"__name__": "example"})
     assert "Alert(" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_methods_page_opens_with_an_example_that_draws_its_picture(method, capsys):
+    exec(code := opening_example(method), names := {})
+    assert len(code.splitlines()) <= 10
+    assert names["figure"].data
+    printed = capsys.readouterr().out
+    assert all(each in printed for each in re.findall(r"^print.*  # ([^,\n]+)", code, re.MULTILINE))
 
 
 def test_messages_fit_the_schema():

@@ -1,7 +1,7 @@
 """How well regimes are recovered on generated streams, beside the paper's rule, a chi-squared test and k-means.
 
 A shift counts from the window that decided it, except in the column `backdated`. The delay is the mean number of
-windows by which shifts were backdated. k-means sees the whole stream and is told the number of regimes, as in the paper.
+windows by which shifts were backdated. As in the paper, k-means sees the whole stream and knows the number of regimes.
 
 python -m benchmarks.compblast.regimes [--seed N] [--seeds N]
 """

@@ -2,8 +2,8 @@
 
     python -m benchmarks.mfad.air_quality DATA
 
-The paper's authors picked 12 subsequences of rows 3,500 to 9,000 by hand, four with a sudden drop, and do not say where.
-Those drops are the code -200 for a missing reading. Here a seed draws eight subsequences without it and four with it.
+The paper picks 12 subsequences of rows 3,500 to 9,000, four of them with a sudden drop, and does not say where.
+The data's drops are the code -200 for a missing reading. Here a seed draws eight without it and four with it.
 """
 
 import argparse

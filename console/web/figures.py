@@ -133,10 +133,10 @@ def features(
     heat = {**_HEATMAP, "x": x, "y0": 1, "z": _plain(scaled.T.round(2)), "colorscale": "RdBu", "zmid": 0}
     stack.add("Features", 130, [heat], {"autorange": "reversed"})
     stack.add("Outlier score", 70, [_line(x, scores, "score", _RED)])
-    if vectors.shape[1] > 1:
+    if vectors.shape[1] > 2:  # the first is about the same for every subsequence
         marker = {"size": 4, "color": [_colour(cluster) for cluster in clusters.tolist()]}
-        points = {"x": _plain(vectors[:, 0]), "y": _plain(vectors[:, 1]), "mode": "markers", "marker": marker}
-        stack.add("The first two features, by cluster", 220, [points | {"text": x, "hoverinfo": "text"}], x={})
+        points = {"x": _plain(vectors[:, 1]), "y": _plain(vectors[:, 2]), "mode": "markers", "marker": marker}
+        stack.add("Feature 3 against feature 2, by cluster", 220, [points | {"text": x, "hoverinfo": "text"}], x={})
     return stack.figure()
 
 

@@ -51,7 +51,7 @@ def test_a_report_has_the_picture_of_each_sensor_detector(page, tmp_path):
     config = {"kind": "sensors", "time": "time", "channels": CHANNELS, "window": "10s", "slot": "1s"}
     report = regimewatch.scan(frame, config | {"detectors": detectors}).report(tmp_path / "report.html")
     for link, words in [
-        ("UFEKT's features", "The first two features"),
+        ("UFEKT's features", "Feature 3 against feature 2"),
         ("MFAD's meta-features", "in spreads from the median"),
         ("ITime's views", CHANNELS[1]),
     ]:
