@@ -5,7 +5,7 @@ python -m benchmarks.compblast.perplexity
 Every model is fitted to the first half of the year and then held still. In the second half, each day's events are split
 at random: one part sets each hour's mix, by the same EM for all, and the other is scored. A model is scored by its own
 likelihood of whole events. LDA takes an hour as a document, and either each value or each whole event as a word. Each
-model's smoothing is the best of four on June, after fitting the months before.
+model's smoothing is the best of four on June at K = 8, after fitting the months before.
 """
 
 import time
@@ -120,13 +120,16 @@ def main():
     spring, june, first, second = (cut(windows, *span) for span in ((0, JUNE), (JUNE, JULY), (0, JULY), (JULY, 365)))
     rows = defaultdict(dict)
     for name, fit in MODELS.items():
+        trial = fit(context, spring, 8, 0)
+        on_june = {each: perplexity(trial, each, june, 0, context.slots) for each in SMOOTHINGS}
+        smoothing = min(on_june, key=on_june.get)
         for components in (4, 8, 16):
-            trial = fit(context, spring, components, 0)  # it compiles, too
-            smoothing = min(SMOOTHINGS, key=lambda each: perplexity(trial, each, june, 0, context.slots))
-            began = time.process_time()
-            models = [fit(context, first, components, seed) for seed in SEEDS]
-            seconds = (time.process_time() - began) / len(SEEDS)
-            figures = [perplexity(model, smoothing, second, seed, context.slots) for seed, model in enumerate(models)]
+            figures = []
+            for seed in SEEDS:
+                began = time.process_time()
+                model = fit(context, first, components, seed)
+                seconds = time.process_time() - began  # the last is shown, since the first may compile
+                figures.append(perplexity(model, smoothing, second, seed, context.slots))
             rows[name][f"K = {components}"] = spread(figures, 2)
         rows[name]["CPU-seconds at 16"] = f"{seconds:.2f}"
     show("Perplexity", rows)
