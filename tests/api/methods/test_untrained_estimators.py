@@ -19,9 +19,9 @@ def test_ufekt_scores_as_the_pipeline_does_a_lone_window():
 
 @pytest.mark.parametrize("rank", [8, "select"])
 def test_ufekts_features_are_an_orthonormal_time_factor(rank):
-    model = UFEKT(rank=rank, max_rank=14, width=1)
+    model = UFEKT(rank=rank)
     features = model.fit_transform(machine(300))
-    assert model.rank_ in ([8] if rank == 8 else range(10, 15))
+    assert model.rank_ in ([8] if rank == 8 else range(10, 49))
     np.testing.assert_allclose(features.T @ features, np.eye(model.rank_), atol=0.02)
 
 

@@ -38,6 +38,10 @@ def test_a_lone_window_shows_one_drifting_thermometer(channels):
     assert auprc(atsf(room(), channels, seed=1)) > 0.95
 
 
+def test_a_selected_rank_shows_it_too():
+    assert auprc(atsf(room(), 8, seed=1), 'rank = "select"') > 0.95
+
+
 @pytest.mark.parametrize("scorer", ["knn", "lof", "ocsvm", "iforest"])
 def test_the_papers_method_with_each_scorer(scorer):
     values = machine(300)
