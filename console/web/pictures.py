@@ -12,7 +12,7 @@ from regimewatch.console.web.answers import Picture
 from regimewatch.console.web.figures import Figure, Floats
 from regimewatch.console.web.history import KeyHistory, Span
 from regimewatch.console.web.models import model_in_service
-from regimewatch.console.web.series import Ints
+from regimewatch.console.web.series import Ints, slot_times
 from regimewatch.console.web.timeline import pictures_of, span_of
 from regimewatch.pipeline.core.time import from_datetime, to_local
 from regimewatch.pipeline.detectors.registry import DetectorSpec
@@ -52,13 +52,11 @@ class _Subject:
 
     def slots(self) -> tuple[Ints, Floats]:
         """The times and the readings of the latest that have any."""
-        starts = np.concatenate([run.starts for run in self.runs])
-        sizes = np.concatenate([np.diff(run.bounds) for run in self.runs])
-        places = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        times, _ = slot_times(self.runs, self.plan.stream.slot)
         values = np.concatenate([run.values for run in self.runs])
         kept = np.flatnonzero(~np.isnan(values).all(axis=1))[-MAX_SLOTS:]
         _require(len(kept), "readings")
-        return (starts.repeat(sizes) + places * self.plan.stream.slot)[kept], values[kept]
+        return times[kept], values[kept]
 
 
 def _require(count: int, noun: str) -> None:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from regimewatch.console.web.answers import Comparison, Series
 from regimewatch.console.web.history import Run
 from regimewatch.pipeline.channels.angles import TURN
+from regimewatch.pipeline.tensors import SensorWindows
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -36,10 +37,16 @@ def slots_of(runs: Sequence[Run], channel: str, slot: int) -> Slots:
     if not own:
         return Slots(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
     values = np.concatenate([run.values[:, column] for run, column in own])
-    sizes = np.concatenate([run.bounds[1:] - run.bounds[:-1] for run, _ in own])
-    starts = np.repeat(np.concatenate([run.starts for run, _ in own]), sizes)
-    places = np.arange(len(values)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    return Slots(starts + places * slot, values, starts).where(~np.isnan(values))
+    times, starts = slot_times([run for run, _ in own], slot)
+    return Slots(times, values, starts).where(~np.isnan(values))
+
+
+def slot_times(runs: Sequence[SensorWindows], slot: int) -> tuple[Ints, Ints]:
+    """The time of every slot, and the start of its window."""
+    sizes = np.concatenate([run.bounds[1:] - run.bounds[:-1] for run in runs])
+    starts = np.repeat(np.concatenate([run.starts for run in runs]), sizes)
+    places = np.arange(len(starts)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return starts + places * slot, starts
 
 
 def thin(times: Ints, values: Floats, points: int) -> Ints:
