@@ -91,15 +91,18 @@ class DetectStage:
         for place, shard in list(self._shards.items()):
             with self._guard(place):
                 shard.advance(partial(ends, shard.layout.source), self._tails[shard.layout.stream], now)
-                if allows_urgent and shard.urgent:  # an alert need not wait for the other shards' windows
+                if allows_urgent and shard.engine.has_new_alert:  # it waits for no other shard's windows or news
                     self._store(place, shard)
         if self._shards and self._requests.wait():
             self._serve_requests()
 
-        now, shards = self._clock(), self._shards
-        is_idle = now - self._heard_at >= IDLE_AFTER and not any(shard.is_closing for shard in shards.values())
-        changed = [place for place, shard in shards.items() if shard.changed]
-        self._commit(self._schedule.due(changed, len(shards), now, is_idle=is_idle))
+        shards = self._shards
+        if not self._schedule.gives_way(self._clock(), to_windows=any(shard.is_waiting for shard in shards.values())):
+            self._commit([place for place, shard in shards.items() if allows_urgent and shard.urgent])
+            now = self._clock()
+            is_idle = now - self._heard_at >= IDLE_AFTER and not any(shard.is_closing for shard in shards.values())
+            changed = [place for place, shard in shards.items() if shard.changed]
+            self._commit(self._schedule.due(changed, len(shards), now, is_idle=is_idle))
         metrics.SHARDS.set(len(shards))
         metrics.MODELS.set(sum(len(shard.engine.judge) for shard in shards.values()))
         metrics.WAITING_ROWS.set(sum(shard.engine.windower.buffer.size for shard in shards.values()))

@@ -14,6 +14,7 @@ _WORTHWHILE_RECORDS = 4000
 IDLE_AFTER = 400 * MILLISECOND
 """With no block for so long, all that has changed is committed. It is longer than any linger."""
 _SHORTEST_INTERVAL, _LONGEST_INTERVAL = SECOND, 4 * SECOND
+_LONGEST_GIVING_WAY = 300 * MILLISECOND
 
 _WAIT_SECONDS = 0.5
 _QUIET_SECONDS = 4.0
@@ -52,6 +53,7 @@ class CommitSchedule(Generic[T]):
         self._committed_at: dict[T, int] = {}
         self._usual_took = 0
         self._urgent_at = 0
+        self._giving_way_since: int | None = None
 
     def committed(self, shard: T, started: int, ended: int, *, was_urgent: bool) -> None:
         self._committed_at[shard] = ended
@@ -61,6 +63,14 @@ class CommitSchedule(Generic[T]):
 
     def allows_urgent(self, now: int) -> bool:
         return now >= self._urgent_at
+
+    def gives_way(self, now: int, *, to_windows: bool) -> bool:
+        """Whether commits that open no alert should wait, for windows that are about to close and may open one."""
+        if self._giving_way_since is None:
+            self._giving_way_since = now
+        if not to_windows or now - self._giving_way_since >= _LONGEST_GIVING_WAY:
+            self._giving_way_since = None
+        return self._giving_way_since is not None
 
     def due(self, changed: Sequence[T], shards: int, now: int, *, is_idle: bool) -> list[T]:
         """They take a fiftieth of the time, or up to a tenth if they would otherwise be too far apart."""

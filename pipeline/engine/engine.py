@@ -23,6 +23,7 @@ from regimewatch.pipeline.windows.arrivals import Arrivals
 from regimewatch.pipeline.windows.runs import Readings
 from regimewatch.pipeline.windows.windower import Closed, Windower
 from regimewatch.schemas.durations import NEVER
+from regimewatch.schemas.messages import Alert
 
 if TYPE_CHECKING:
     from regimewatch.pipeline.engine.quiet import Quiet
@@ -80,6 +81,10 @@ class Engine:
     def has_news(self) -> bool:
         """Whether results are waiting that someone should be told of."""
         return bool(self._results.messages or self._results.changes or self._results.rejects)
+
+    @property
+    def has_new_alert(self) -> bool:
+        return any(isinstance(each, Alert) and each.status == "open" for each in self._results.messages)
 
     def add(self, rows: Batch, now: int = 0) -> None:
         self._results.rejects += self.windower.add(rows, now)

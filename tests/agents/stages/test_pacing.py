@@ -35,6 +35,14 @@ def test_urgent_commits_leave_half_of_the_time_for_other_work():
     assert [schedule.allows_urgent(at * MILLISECOND) for at in (109, 110)] == [False, True]
 
 
+def test_commits_give_way_to_closing_windows_but_not_for_ever():
+    schedule = CommitSchedule()
+    waits = [schedule.gives_way(at * MILLISECOND, to_windows=True) for at in range(0, 800, 100)]
+    assert waits == [True, True, True, False] * 2
+    assert schedule.gives_way(SECOND, to_windows=True)
+    assert not schedule.gives_way(SECOND + 1, to_windows=False)
+
+
 def test_looks_thin_out_while_no_work_comes(monkeypatch):
     now = 0
     monkeypatch.setattr("time.monotonic", lambda: now)
