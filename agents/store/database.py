@@ -114,7 +114,11 @@ class Database:
         statement = sql.SQL(query).format(sql.Identifier(self.schema, table.name))
         with self._engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
             driver: Any = connection.connection.driver_connection
-            return list(driver.execute(statement, parameters, binary=True).fetchall())
+            try:
+                return list(driver.execute(statement, parameters, binary=True).fetchall())
+            finally:
+                if driver.broken:  # SQLAlchemy has not seen that, and would log its failure to roll back
+                    connection.invalidate()
 
     @contextmanager
     def exclusively(self) -> Iterator[Connection]:
