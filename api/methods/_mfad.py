@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import median_filter
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import _check_feature_names_in, check_is_fitted
 
@@ -18,6 +19,7 @@ from regimewatch.pipeline.detectors.mfad.features import MIN_READINGS
 
 _MIN_SUBSEQUENCES = 3
 _STRIDES_IN_A_WINDOW = 8
+_MIN_STRIDES_TO_SMOOTH = 4
 
 
 class MFAD(TransformerMixin, OutlierDetector, BaseEstimator):  # type: ignore[misc]
@@ -35,6 +37,7 @@ class MFAD(TransformerMixin, OutlierDetector, BaseEstimator):  # type: ignore[mi
         reduction: How channels become one series: "pca" or "svd".
         each_channel: Judge each channel too, beside that series. The paper does not.
         level: Add the mean to the paper's six features.
+        steps: Add the largest rise between two readings, the largest fall, and the roughness.
         gamma: The RBF kernel's, on standardised features.
         nu: The most of the fitted subsequences that is left outside the boundary.
         leave_out: Judge a fitted subsequence without its own support, and that of those which overlap it. The paper
@@ -61,6 +64,7 @@ class MFAD(TransformerMixin, OutlierDetector, BaseEstimator):  # type: ignore[mi
         reduction: str = "pca",
         each_channel: bool = True,
         level: bool = True,
+        steps: bool = True,
         gamma: float = 2.0,
         nu: float = 0.1,
         leave_out: bool = True,
@@ -71,6 +75,7 @@ class MFAD(TransformerMixin, OutlierDetector, BaseEstimator):  # type: ignore[mi
         self.reduction = reduction
         self.each_channel = each_channel
         self.level = level
+        self.steps = steps
         self.gamma = gamma
         self.nu = nu
         self.leave_out = leave_out
@@ -96,38 +101,47 @@ class MFAD(TransformerMixin, OutlierDetector, BaseEstimator):  # type: ignore[mi
         self._space = space
         self._channels = subsequences[0].shape[1]
         self._has_channel_columns = bool(self._window) or is_nested(X)
-        self.outlier_scores_ = space.distances(space.own).max(axis=1)[of_row]
+        self.outlier_scores_ = self._distances(space.own).max(axis=1)[of_row]
         self._set_offset(X, NOTABLE_SPREADS if self.leave_out else 0.0)
         return self
 
     def transform(self, X: Any) -> Floats:
-        """The meta-features of each series that is judged. Kurtosis, variation and trend are logarithms."""
+        """The meta-features of each series that is judged. Kurtosis and all sizes but the level are logarithms."""
         subsequences, _, of_row = self._cut(X)
-        features = self._space.features(subsequences)[..., : self._space.width]
+        features = self._space.features(subsequences)[..., self._space.counted]
         return features.reshape(len(features), -1)[of_row]
 
     def score_samples(self, X: Any) -> Floats:
         """For each row. Lower is stranger."""
         subsequences, _, of_row = self._cut(X)
-        scores: Floats = self._space.distances(self._space.features(subsequences)).max(axis=1)
+        scores: Floats = self._distances(self._space.features(subsequences)).max(axis=1)
         return -scores[of_row]
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
         """Such as "pressure kurtosis". The first component of several channels is called "component"."""
         check_is_fitted(self, "outlier_scores_")
         names = self._names(_check_feature_names_in(self, input_features) if self._has_channel_columns else None)
-        features = figures.META_FEATURES[: self._space.width]
+        features = self._space.names
         return np.array([f"{names[at]} {feature}" for at in self._space.series for feature in features], object)
 
     def plot(self, X: Any) -> Any:
         """The meta-feature space of the series that has the strangest subsequence, with the outliers in red."""
         subsequences, starts, _ = self._cut(X)
         features = self._space.features(subsequences)
-        distances = self._space.distances(features)
+        distances = self._distances(features)
         scores, worst = distances.max(axis=1), int(distances.max(axis=0).argmax())
         name = self._names()[self._space.series[worst]]
         standard = self._space.standardised(features)[:, worst]
-        return as_plotly(figures.meta_features(starts, standard, scores, -scores < self.offset_, name))
+        return as_plotly(
+            figures.meta_features(starts, standard, scores, -scores < self.offset_, name, self._space.names)
+        )
+
+    def _distances(self, features: Floats) -> Floats:
+        """An edge that just cuts off a peak makes one subsequence strange. An anomaly makes several so."""
+        distances = self._space.distances(features)
+        if self._window >= _MIN_STRIDES_TO_SMOOTH * self._stride:
+            distances = median_filter(distances, (3, 1), mode="nearest")
+        return distances
 
     def _names(self, given: Sequence[str] | None = None) -> list[str]:
         if not self._has_channel_columns:

@@ -41,6 +41,7 @@ def flights(fields: tuple[str, ...] = FLIGHT_FIELDS) -> tuple[Context, EventWind
     status = pl.when(pl.col("dep_time").is_null()).then(pl.lit("cancelled")).when(delay >= 60).then(pl.lit("very late"))
     frame = frame.with_columns(
         status=status.when(delay >= 15).then(pl.lit("late")).otherwise(pl.lit("on time")),
+        plane=pl.col("tailnum").fill_null("none"),
         window=pl.date("year", "month", "day").dt.ordinal_day() - 1,
     )
     windows = _windows(frame, fields, frame["window"].to_numpy(), frame["hour"].to_numpy())

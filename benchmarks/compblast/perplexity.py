@@ -5,7 +5,9 @@ python -m benchmarks.compblast.perplexity
 Every model is fitted to the first half of the year and then held still. In the second half, each day's events are split
 at random: one part sets each hour's mix, by the same EM for all, and the other is scored. A model is scored by its own
 likelihood of whole events. LDA takes an hour as a document, and either each value or each whole event as a word. Each
-model's smoothing is the best of four on June at K = 8, after fitting the months before.
+model's smoothing is the best of five on June at K = 8, after fitting the months before.
+
+The flights have few kinds of event. The last column adds the plane, so that most kinds are rare, as in the paper.
 """
 
 import time
@@ -13,10 +15,11 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_array
 from sklearn.decomposition import LatentDirichletAllocation
 from threadpoolctl import threadpool_limits
 
-from benchmarks.compblast.data import flights
+from benchmarks.compblast.data import FLIGHT_FIELDS, flights
 from benchmarks.compblast.port import events_of
 from benchmarks.events.generators import cut
 from benchmarks.tables import show, spread
@@ -25,15 +28,16 @@ from regimewatch.pipeline.detectors.compblast.summary import Summary
 
 JUNE, JULY = 151, 181
 SEEDS = range(3)
-SMOOTHINGS = (0.001, 0.01, 0.1, 1)
+SMOOTHINGS = (0.0001, 0.001, 0.01, 0.1, 1)
 """Events that are added to every value of every component."""
 
 
 # A model is a function from a smoothing and some events to their chances, as event by draw by component.
 
 
-def normalised(table, smoothing):
-    return (table + smoothing) / (table + smoothing).sum(axis=0)
+def normalised(table, smoothing, size=None):
+    """`size` counts the rows that the table leaves out too."""
+    return (table + smoothing) / (table.sum(axis=0) + smoothing * (size or len(table)))
 
 
 def by_value(tables, *, together):
@@ -47,7 +51,7 @@ def by_value(tables, *, together):
 
 
 def compblast(context, windows, components, seed, **options):
-    detector = CompBlast(replace(context, key=str(seed)), Options(components=components, **options))
+    detector = CompBlast(replace(context, key=str(seed)), Options(components=components, max_values=5000, **options))
     detector.update(windows)
     summary, tables = Summary(detector), []
     for m, values in enumerate(windows.values):
@@ -59,13 +63,15 @@ def compblast(context, windows, components, seed, **options):
 def topics(windows, words_of, size, components, seed):
     """Word by topic, in events."""
     hours = [events[events[:, 0] == slot] for events in map(events_of, windows) for slot in np.unique(events[:, 0])]
-    documents = np.array([np.bincount(words_of(events).ravel(), minlength=size) for events in hours])
+    words = [words_of(events).ravel() for events in hours]
+    places = np.repeat(np.arange(len(words)), list(map(len, words))), np.concatenate(words)
+    documents = csr_array((np.ones(len(places[0])), places), (len(words), size))
+    totals = documents.sum(axis=0)
     if components == 1:
-        return documents.sum(axis=0)[:, None]
-    used = documents.any(axis=0)
-    model = LatentDirichletAllocation(components, topic_word_prior=SMOOTHINGS[0], random_state=seed)
+        return totals[:, None]
+    model = LatentDirichletAllocation(components, topic_word_prior=0.001, random_state=seed)
     table = np.zeros((size, components))
-    table[used] = model.fit(documents[:, used]).components_.T
+    table[totals > 0] = model.fit(documents[:, np.flatnonzero(totals)]).components_.T
     return table
 
 
@@ -77,12 +83,15 @@ def lda_of_values(context, windows, components, seed):
 
 def lda_of_events(context, windows, components, seed):
     sizes = list(map(len, windows.values))
+    seen = np.unique(np.ravel_multi_index(windows.codes.T, sizes))
 
     def words_of(events):
-        return np.ravel_multi_index(events[:, 1:].T, sizes)
+        """One more than there are stands for any that was not seen."""
+        kinds = np.ravel_multi_index(events[:, 1:].T, sizes)
+        return np.where(np.isin(kinds, seen), seen.searchsorted(kinds), len(seen))
 
-    table = topics(windows, words_of, np.prod(sizes), components, seed)
-    return lambda smoothing, events: normalised(table, smoothing)[words_of(events)][:, None]
+    table = topics(windows, words_of, len(seen) + 1, components, seed)
+    return lambda smoothing, events: normalised(table, smoothing, np.prod(sizes))[words_of(events)][:, None]
 
 
 MODELS = {
@@ -115,23 +124,32 @@ def perplexity(model, smoothing, windows, seed, slots):
     return float(np.exp(nats / held[:, 1:].size))
 
 
-def main():
-    context, windows = flights()
+def figures_of(fields, sizes):
+    """For each model and K, its perplexity over the seeds and the CPU-seconds of a fit."""
+    context, windows = flights(fields)
     spring, june, first, second = (cut(windows, *span) for span in ((0, JUNE), (JUNE, JULY), (0, JULY), (JULY, 365)))
-    rows = defaultdict(dict)
     for name, fit in MODELS.items():
         trial = fit(context, spring, 8, 0)
         on_june = {each: perplexity(trial, each, june, 0, context.slots) for each in SMOOTHINGS}
         smoothing = min(on_june, key=on_june.get)
-        for components in (4, 8, 16):
+        for components in sizes:
             figures = []
             for seed in SEEDS:
                 began = time.process_time()
                 model = fit(context, first, components, seed)
                 seconds = time.process_time() - began  # the last is shown, since the first may compile
                 figures.append(perplexity(model, smoothing, second, seed, context.slots))
-            rows[name][f"K = {components}"] = spread(figures, 2)
-        rows[name]["CPU-seconds at 16"] = f"{seconds:.2f}"
+            yield name, components, spread(figures, 2), seconds
+
+
+def main():
+    rows = defaultdict(dict)
+    for name, components, figure, seconds in figures_of(FLIGHT_FIELDS, (4, 8, 16)):
+        rows[name][f"K = {components}"] = figure
+        if components == 16:
+            rows[name]["CPU-seconds"] = f"{seconds:.2f}"
+    for name, _, figure, _ in figures_of((*FLIGHT_FIELDS, "plane"), (16,)):
+        rows[name]["K = 16, with planes"] = figure
     show("Perplexity", rows)
 
 

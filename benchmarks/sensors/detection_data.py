@@ -8,6 +8,7 @@ ASD   github.com/zhhlee/InterFusion (Tsinghua NetMan)
 import json
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -33,6 +34,18 @@ class Series:
         for first, last in self.anomalies:
             marked[first : last + 1] = True
         return marked
+
+
+class Span(NamedTuple):
+    """An alert, in rows."""
+
+    first: int
+    """Of the window that raised it."""
+    end: int
+    known: int
+    """The last row that was known when it was raised."""
+    channel: int | None = None
+    """That of its top reason."""
 
 
 def skab(folder: Path):

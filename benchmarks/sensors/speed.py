@@ -7,6 +7,7 @@ Without names, the default set runs. The readings are synthetic, and have eight 
 
 import sys
 import time
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.tensors import SensorWindows
 
 CHANNELS = 8
+AGES = (20, 40, 2000, 20_000)
 SHAPES = [
     # keys, seconds between readings, readings in a window, readings for each key
     (1, 1, 60, 300_000),
@@ -73,6 +75,17 @@ def one_at_a_time(detectors, slots=60, count=2000):
     return least_seconds(work) / count, len(work().dump())
 
 
+def state_sizes(detectors, slots=5):
+    """Bytes, after each number of windows."""
+    values, monitor, sizes = synthetic(AGES[-1] * slots), Monitor(plan_of(1, slots, detectors), ""), {}
+    for low, high in pairwise((0, *AGES)):
+        rows = np.arange(low, high + 1) * slots
+        run = SensorWindows(rows[:-1] * 10**6, rows[1:] * 10**6, rows - rows[0], values[rows[0] : rows[-1]])
+        monitor.update(run, Results())
+        sizes[high] = len(monitor.dump())
+    return sizes
+
+
 def main():
     detectors = sys.argv[1:]
     for keys, slot, slots, rows in SHAPES:
@@ -80,6 +93,8 @@ def main():
         print(f"{keys:3} keys, {slots:2} slots of {slot:2} s in a window: {rate:10,.0f} readings a CPU-second")
     seconds, size = one_at_a_time(detectors)
     print(f"A window of 60 readings by itself: {seconds * 1e6:.0f} µs. State for a key: {size / 1000:.1f} kB")
+    for age, size in state_sizes(detectors).items():
+        print(f"State after {age:,} windows of five readings: {size / 1000:.0f} kB")
 
 
 if __name__ == "__main__":

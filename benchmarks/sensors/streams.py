@@ -1,10 +1,9 @@
 """Real sensor streams with known incidents, and what each part of `signal` adds.
 
-    python -m benchmarks.sensors.streams DATA [incidents] [parts] [papers]
+    python -m benchmarks.sensors.streams DATA [incidents] [parts]
 
 incidents  F1 on each set: all of it, the series that the method was chosen on, and the third that was held out
 parts      The same with each part of `signal` switched off, and how many generated situations then go wrong
-papers     With MFAD in place of the shape view, and UFEKT in place of the joint view. It is slow
 
 The window is the one that `init` would write. DATA/sensors/ holds a folder for each set:
 
@@ -49,21 +48,26 @@ def load(data, name):
     return [(row, pd.read_csv(folder / f"{row.name}.csv.gz")) for row in pd.read_csv(folder / "index.csv").itertuples()]
 
 
-def judge(name, row, frame, detectors, silences):
-    times = frame.time.to_numpy()
-    settings = window_for(times) + "".join(f"[streams.s.detectors.{each}]\n" for each in detectors)
+def alert_times(frame, settings, *, silences=False):
+    """The holes in these series are not labelled, so an alert about one is false. They tell no two methods apart."""
     rows = frame.drop(columns="label").set_index("time").dropna(how="all")  # as the file readers leave them out
     alerts = run_readings(rows.index.to_numpy(), rows.to_numpy(float), settings).alerts
-    raised = [(alert.raised_at.timestamp(),) * 2 for alert in alerts if silences or alert.detectors != [SILENCE]]
+    return [alert.raised_at.timestamp() for alert in alerts if silences or alert.detectors != [SILENCE]]
+
+
+def judge(name, row, frame, alerts):
+    times, raised = frame.time.to_numpy(), [(each, each) for each in alerts]
     spans, slack = [(time, time + row.step) for time in times[frame.label > 0]], SLACK_READINGS[row.step] * row.step
     if name == "tep":  # two runs are joined at the end of training, with a jump
         return tally(raised, spans[:TEP_DEADLINE_READINGS], merged(spans, 0), slack, times[row.train + 30])
     return tally(raised, spans, [], slack, times[row.train], early=slack)
 
 
-def counts(data, name, detectors=("signal",), *, silences=False):
-    """The holes in these series are not labelled, so an alert about one is false. They tell no two methods apart."""
-    return {row.name: judge(name, row, frame, detectors, silences) for row, frame in load(data, name)}
+def counts(data, name, *, silences=False):
+    def alerts(frame):
+        return alert_times(frame, window_for(frame.time) + "[streams.s.detectors.signal]", silences=silences)
+
+    return {row.name: judge(name, row, frame, alerts(frame)) for row, frame in load(data, name)}
 
 
 def incidents(data):
@@ -92,28 +96,19 @@ def parts(data):
         )
 
 
-def papers(data):
-    """UFEKT takes too long on the servers."""
-    for part, rival, name in (("shape", "mfad", "ucr"), ("joint", "ufekt", "tep")):
-        ours = f1(sum(counts(data, name).values(), Counter()))
-        with patch.object(Signal, "without", (part,)):
-            theirs = f1(sum(counts(data, name, ("signal", rival)).values(), Counter()))
-        print(f"{name}: {ours:.2f} with the {part} view, and {theirs:.2f} with {rival} in its place", flush=True)
-
-
-TABLES = {"incidents": incidents, "parts": parts, "papers": papers}
+TABLES = {"incidents": incidents, "parts": parts}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path, metavar="DATA")
-    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"{', '.join(TABLES)}; by default the first two")
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help="incidents or parts; by default both")
     options = parser.parse_args()
     if unknown := [table for table in options.tables if table not in TABLES]:
         parser.error(f"There is no table {unknown[0]!r}. Choose from {', '.join(TABLES)}.")
     if missing := [name for name in SETS if not (options.data / "sensors" / name / "index.csv").exists()]:
         parser.error(f"{options.data} has no sensors/{missing[0]}/index.csv. --help gives the layout.")
-    for table in options.tables or ("incidents", "parts"):
+    for table in options.tables or TABLES:
         TABLES[table](options.data)
 
 

@@ -71,6 +71,11 @@ def at_one_level(*arguments, pieces=candidates.pieces):
     return replace(bank, floating=np.zeros_like(bank.floating))
 
 
+def unscaled(*arguments, of=classifiers.Standardiser.of):
+    standard = of(*arguments)
+    return replace(standard, spreads=np.ones_like(standard.spreads))
+
+
 METHODS = {
     "Shapelets": shapelets,
     "Hinge loss": partial(shapelets, change=patch.object(fitting, "training_loss", PlainHinge())),
@@ -80,7 +85,7 @@ METHODS = {
 DEPARTURES = {
     "Shapelets": shapelets,
     "k-means start": partial(shapelets, start="kmeans"),
-    "Fixed scale": partial(shapelets, change=patch.object(classifiers.Standardiser, "towards", lambda own, *_: own)),
+    "Not standardised": partial(shapelets, change=patch.object(classifiers.Standardiser, "of", unscaled)),
     "No jitter": partial(shapelets, change=patch.object(descent, "NOISE_FACTOR", 0)),
     "Patent's tail": partial(shapelets, change=patch.object(fitting, "training_loss", objective.ranking_loss)),
     "One level": partial(shapelets, change=patch.object(candidates, "pieces", at_one_level)),

@@ -55,6 +55,9 @@ def main():
     (fast, brief), (exact, long) = timed(values, ""), timed(values, "exact = true")
     print(f"8 channels: AUPRC {fast:.3f} in {brief:.3f} s; tensorly {exact:.3f} in {long:.1f} s")
     print(f"{long / brief:.0f} times as fast")
+    for most in (48, 192):
+        area, seconds = timed(values, f'rank = "select"\nmax_rank = {most}\nresiduals = false\nwidth = 0.5')
+        print(f"The paper's method, up to rank {most}: AUPRC {area:.3f} in {seconds:.1f} s")
 
 
 if __name__ == "__main__":

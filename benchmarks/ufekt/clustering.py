@@ -5,11 +5,15 @@
 The series are those of DATA/sensors/states: motion capture (CMU Graphics Lab) and activities (Altun and Barshan), each
 thinned to at most 1,000 readings. They played no part in choosing UFEKT's defaults. As in the paper, the rank is 8, a
 clusterer is told the number of states, and each representation gets the best of three lengths for each series.
+
+A second table has the regimes that a stream finds in the same series, with each of its departures undone.
 """
 
 import argparse
 from collections import defaultdict
+from contextlib import nullcontext
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from sklearn.cluster import DBSCAN, AgglomerativeClustering, KMeans
@@ -18,10 +22,13 @@ from sklearn.metrics import normalized_mutual_info_score
 from sklearn.mixture import GaussianMixture
 from sklearn.neighbors import NearestNeighbors
 
+from benchmarks.sensors.regimes import judge
+from benchmarks.sensors.runs import run_readings
 from benchmarks.sensors.streams import load
 from benchmarks.tables import show, spread
 from benchmarks.ufekt import peers
 from regimewatch.methods import UFEKT
+from regimewatch.pipeline.detectors.ufekt import clusters
 
 READINGS, LENGTHS, SEEDS = 1000, (2, 8, 32), range(3)
 MAX_FEATURES = 32
@@ -58,6 +65,29 @@ CLUSTERERS = {
 }
 
 
+ON_A_STREAM = {
+    "k-means": ("kmeans", nullcontext()),
+    "k-means, with no clusters joined": ("kmeans", patch.object(clusters, "_MIN_GAP_DEVIATIONS", 0)),
+    "DBSCAN": ("dbscan", nullcontext()),
+    "DBSCAN, by the elbow": ("dbscan", patch.object(clusters, "cluster", lambda features, _: dbscan(features, 0, 0))),
+}
+
+
+def on_a_stream(series):
+    rows = {}
+    for name, (clustering, change) in ON_A_STREAM.items():
+        settings = f'window = "10s"\nslot = "1s"\n[streams.s.detectors.ufekt]\nclustering = "{clustering}"'
+        figures = []
+        for _, frame in series:
+            thinned = frame.iloc[:: -(-len(frame) // READINGS)]
+            with change:
+                shifts = run_readings(np.arange(len(thinned)), thinned.iloc[:, 1:-1].to_numpy(float), settings).shifts
+            figures.append(judge(thinned.label.to_numpy(), [(round(s.at.timestamp()), s.to_regime) for s in shifts]))
+        _, rand, count = np.transpose(figures)
+        rows[name] = {"Adjusted Rand index": f"{rand.mean():.2f}", "Shifts": f"{count.sum():.0f}"}
+    show("On a stream", rows)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
@@ -79,6 +109,7 @@ def main():
         title: {name: spread(best[title, name].mean(axis=1), 2) for name in REPRESENTATIONS} for title in CLUSTERERS
     }
     show(f"Mean NMI of {len(series)} series", rows)
+    on_a_stream(series)
 
 
 if __name__ == "__main__":

@@ -6,12 +6,15 @@ ATSF      As the paper builds it (see atsf.py). Its channels are copies, so thei
 Coupled   From the same temperatures, but each channel is a curve of its own of them, and one repeats an earlier time
 ASD       1,500 readings around each server's first anomaly (Tsinghua NetMan), in place of WADI and SWaT
 
-The defaults were chosen on ATSF. The other two played no part.
+The defaults were chosen on ATSF. The other two played no part. The peers that go by neighbours get the best of three
+lengths and two numbers of neighbours for each set, in hindsight.
 """
 
 import argparse
 from collections import defaultdict
+from contextlib import nullcontext
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from sklearn.covariance import EmpiricalCovariance
@@ -23,26 +26,39 @@ from benchmarks.tables import show, spread
 from benchmarks.ufekt import peers
 from benchmarks.ufekt.atsf import FAULT, SLOTS, atsf, temperatures
 from regimewatch.methods import UFEKT
+from regimewatch.pipeline.detectors.ufekt import model
 
 SEEDS = range(5)
 AS_PAPER = {"residuals": False, "rank": "select", "width": 0.5}
 
 
-def ufekt(**options):
-    return lambda values: UFEKT(**options).fit(values).outlier_scores_
+# A method gives each reading's score under each of its settings.
+
+
+def ufekt(change=None, **options):
+    def scores(values):
+        with change or nullcontext():
+            return [UFEKT(**options).fit(values).outlier_scores_]
+
+    return scores
 
 
 def by_neighbours(represent):
-    return lambda values: NearestNeighbors(n_neighbors=5).fit(represent(values, 2)).kneighbors()[0][:, -1]
+    def scores(values):
+        for length in (1, 2, 8):
+            distances = NearestNeighbors(n_neighbors=60).fit(represent(values, length)).kneighbors()[0]
+            yield from (distances[:, 4], distances[:, -1])
+
+    return scores
 
 
 def from_the_median(values):
     standard = peers.side_by_side(values, 1)
-    return np.abs(standard - np.median(standard, axis=1, keepdims=True)).max(axis=1)
+    return [np.abs(standard - np.median(standard, axis=1, keepdims=True)).max(axis=1)]
 
 
 def mahalanobis(values):
-    return EmpiricalCovariance().fit(values).mahalanobis(values)
+    return [EmpiricalCovariance().fit(values).mahalanobis(values)]
 
 
 METHODS = {
@@ -57,6 +73,7 @@ METHODS = {
 DEPARTURES = {
     "UFEKT": ufekt(),
     "No residuals": ufekt(residuals=False),
+    "No second fit": ufekt(patch.object(model, "_REFIT_QUANTILE", 1.0)),
     "Algorithm 2": ufekt(rank="select"),
     "width 0.5": ufekt(width=0.5),
     **{scorer: ufekt(scorer=scorer) for scorer in ("lof", "ocsvm", "iforest")},
@@ -89,7 +106,8 @@ def main():
     rows = defaultdict(dict)
     for title, series in sets(options.data).items():
         for name, method in (DEPARTURES if options.departures else METHODS).items():
-            rows[title][name] = spread([average_precision_score(truth, method(values)) for values, truth in series], 2)
+            areas = np.array([[average_precision_score(truth, own) for own in method(each)] for each, truth in series])
+            rows[title][name] = spread(areas[:, areas.mean(axis=0).argmax()], 2)
     show("AUPRC", rows)
 
 

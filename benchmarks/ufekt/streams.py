@@ -24,7 +24,9 @@ FAULTS = {
 
 
 def settings(detector, slots):
-    return f'window = "{slots}s"\nslot = "1s"\n[streams.s.detectors.{detector}]'
+    """The detector's name may be followed by lines of its options."""
+    name, _, options = detector.partition("\n")
+    return f'window = "{slots}s"\nslot = "1s"\n[streams.s.detectors.{name}]\n{options}'
 
 
 def machine(rows, random):
@@ -46,7 +48,7 @@ def false_alerts(detector, slots):
     return [len(alerts(detector, slots, values)) for values in streams]
 
 
-def found(detector, slots, fault):
+def found(detector, slots, fault, *, is_named=True):
     """Of six faults of 60 slots, half in a loaded channel: how many raise an alert that names the channel first."""
     count = 0
     for seed in range(6):
@@ -54,7 +56,7 @@ def found(detector, slots, fault):
         values = machine(start + 200, random)
         values[start : start + 60, channel] = fault(values[start : start + 60, channel], random)
         raised = [each for each in alerts(detector, slots, values) if each.raised_at.timestamp() > start]
-        count += any(each.reasons[0].field == f"c{channel}" for each in raised)
+        count += any(not is_named or each.reasons[0].field == f"c{channel}" for each in raised)
     return count
 
 

@@ -14,7 +14,6 @@ Floats = NDArray[np.float64]
 Axis = NDArray[Any]
 """Times on the wall clock as datetime64, or plain numbers."""
 
-META_FEATURES = ("kurtosis", "variation", "oscillation", "entropy", "square wave", "trend", "level")
 
 _COLOURS = ("#3b7dd8", "#e08a00", "#1c9a5a", "#d0434b", "#8e63ce", "#9c6b4f", "#d868b0", "#17a2b8")
 _GREY, _RED, _GREEN, _GRID = "#8892a0", "#d0434b", "#1c9a5a", "#8892a033"
@@ -140,7 +139,9 @@ def features(
     return stack.figure()
 
 
-def meta_features(starts: Axis, standard: Floats, scores: Floats, is_outlier: NDArray[np.bool_], name: str) -> Figure:
+def meta_features(
+    starts: Axis, standard: Floats, scores: Floats, is_outlier: NDArray[np.bool_], name: str, axes: list[str]
+) -> Figure:
     """MFAD's figure 1B: each subsequence as a point, in the two meta-features where the outliers stand out most."""
     x, stack = _axis(starts), _Stack()
     colours = [_RED if odd else _GREY for odd in is_outlier.tolist()]
@@ -149,11 +150,10 @@ def meta_features(starts: Axis, standard: Floats, scores: Floats, is_outlier: ND
     worst = np.argsort(-scores, kind="stable")[: max(int(is_outlier.sum()), 1)]
     across, up = np.argsort(-np.abs(standard[worst]).mean(axis=0), kind="stable")[:2].tolist()
     points = {"x": _plain(standard[:, across]), "y": _plain(standard[:, up]), "text": x, "hoverinfo": "text"}
-    title = f"{name}: {META_FEATURES[up]} against {META_FEATURES[across]}, in spreads from the median"
+    title = f"{name}: {axes[up]} against {axes[across]}, in spreads from the median"
     stack.add(title, 240, [points | {"mode": "markers", "marker": {"color": colours, "size": 6}}], x={})
     usual = np.flatnonzero(~is_outlier)
     drawn = [*usual[:: len(usual) // _MAX_PROFILES + 1].tolist(), *worst[:_MAX_LINES].tolist()]
-    axes = list(META_FEATURES[: standard.shape[1]])
     lines = [_line(axes, standard[at], str(x[at]), colours[at], 2 if is_outlier[at] else 0.4) for at in drawn]
     stack.add("The same in every meta-feature", 160, lines, x={"type": "category"})
     return stack.figure()

@@ -168,7 +168,9 @@ def _meta_features(subject: _Subject) -> Figure:
     scores = distances[known, worst]
     standard = space.standardised(space.own)[known, worst]
     name = [*subject.names, "The first component"][space.series[worst]]
-    return figures.meta_features(subject.axis(starts[known]), standard, scores, scores > NOTABLE_SPREADS, name)
+    return figures.meta_features(
+        subject.axis(starts[known]), standard, scores, scores > NOTABLE_SPREADS, name, space.names
+    )
 
 
 def _joined(starts: Ints, windows: Sequence[Floats], least: int) -> tuple[Ints, list[Floats]]:

@@ -1,12 +1,13 @@
 """MFAD on a whole set of subsequences at once, as the paper has it (sections II-B and III-C)."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from regimewatch.pipeline.detectors.mfad.boundary import Boundary
 from regimewatch.pipeline.detectors.mfad.detector import Mfad
-from regimewatch.pipeline.detectors.mfad.features import FEATURE_COUNT, Floats, describe
+from regimewatch.pipeline.detectors.mfad.features import NAMES, Floats, counted, describe
 from regimewatch.pipeline.detectors.mfad.reduction import Reduction
 
 MAX_FITTED = 2048
@@ -27,24 +28,25 @@ class MetaFeatureSpace:
         varied = np.flatnonzero(self._reduction.units)
         self.series = varied if options.each_channel else varied[-1:]
         """Those that are judged, by their channel's position. The component comes last, as one channel more."""
-        self.width = FEATURE_COUNT - (not options.level)
-        """How many of a series' features count."""
+        self.counted = counted(level=options.level, steps=options.steps)
+        self.names = list(compress(NAMES, self.counted))
+        """Of the features that count."""
         self.own = self.features(subsequences)
         self._places = {each.tobytes(): at for at, each in enumerate(self.own)}
         self._boundary = Boundary(len(self.series), options.gamma, options.nu)
         if len(self.series):
             self._boundary.add(self.own[self._fitted])
-            self._boundary.fit(self._reduction.units[self.series], options.level)
+            self._boundary.fit(self._reduction.units[self.series], self.counted)
 
     def features(self, subsequences: Sequence[Floats]) -> Floats:
         """Subsequence by series by feature."""
         units = self._reduction.units[self.series]
         every = (np.ascontiguousarray(self._reduction.series(each)[:, self.series]) for each in subsequences)
-        return np.array([describe(series, units)[0] for series in every])
+        return np.array([describe(series, np.arange(len(series), dtype=np.float64), units)[0] for series in every])
 
     def standardised(self, features: Floats) -> Floats:
         """In the SVMs' spreads, from the median of its own subsequences. Only the features that count."""
-        standard: Floats = ((features - np.nanmedian(self.own, axis=0)) / self._boundary.spreads)[..., : self.width]
+        standard: Floats = ((features - np.nanmedian(self.own, axis=0)) / self._boundary.spreads)[..., self.counted]
         return standard
 
     def distances(self, features: Floats) -> Floats:

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from regimewatch.pipeline.detectors.mfad import reasons
 from regimewatch.pipeline.detectors.mfad.boundary import Boundary
-from regimewatch.pipeline.detectors.mfad.features import Floats, describe
+from regimewatch.pipeline.detectors.mfad.features import Floats, counted, describe
 from regimewatch.pipeline.detectors.mfad.reduction import Method, Reduction
 from regimewatch.pipeline.detectors.protocol import Context, Findings, State
+from regimewatch.pipeline.detectors.sampling import spread_out
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Reason
 
@@ -19,7 +20,7 @@ MIN_STRETCH_READINGS = 16
 _MAX_SLIDING_SLOTS = 4096
 """A longer window is not kept for cutting overlapping ones."""
 _EARLY_WINDOWS = 24
-"""While a key has learnt fewer windows than this, it also learns overlapping ones."""
+"""While a key has learnt fewer windows than this, it also learns overlapping ones. Whole ones then replace them."""
 _PHASES = 16
 """The overlapping windows are a window's length over this apart."""
 _MAX_WINDOWS_BETWEEN_FITS = 48
@@ -40,15 +41,15 @@ class Mfad:
     """Finds windows or cycles whose shape is unlike that of earlier ones.
 
     The channels are reduced to their first component (section II-B-1). That series and each channel are described by
-    six meta-features (section II-A, eq. 1 to 5) and their mean. A one-class SVM for each series (section II-B-3)
-    bounds the features of past windows, and the score is the largest distance outside a boundary.
+    six meta-features (section II-A, eq. 1 to 5), their mean and their steps. A one-class SVM for each series
+    (section II-B-3) bounds the features of past windows, and the score is the largest distance outside a boundary.
 
     Hu and others, "Detecting Anomalies in Time Series Data via a Meta-Feature Based Approach", IEEE Access, 2018. The
     paper scores the samples that it fits. Here a window is scored first and learnt afterwards.
     """
 
     kinds: ClassVar[tuple[str, ...]] = ("sensors",)
-    state_version: ClassVar[int] = 1
+    state_version: ClassVar[int] = 2
 
     class Options(Struct, frozen=True):
         """The table [streams.NAME.detectors.mfad]."""
@@ -59,6 +60,7 @@ class Mfad:
         history: Annotated[int, Meta(ge=32, le=2048, description="Past windows that the SVM is fitted to.")] = 128
         gamma: Annotated[float, Meta(ge=0.001, le=100, description="The RBF kernel's, on standard features.")] = 2.0
         nu: Annotated[float, Meta(ge=0.01, le=0.9, description="The most of the past left outside the SVM.")] = 0.1
+        steps: Annotated[bool, Meta(description="Add the largest rise, the largest fall and the roughness.")] = True
 
     def __init__(self, context: Context, options: Options) -> None:
         channels = len(context.fields)
@@ -67,10 +69,10 @@ class Mfad:
         self._reduction = Reduction(channels, options.reduction)
         self._boundary = Boundary(channels + 1, options.gamma, options.nu)
         self._slides = not context.cycles and MIN_STRETCH_READINGS <= context.slots <= _MAX_SLIDING_SLOTS
-        self._tail = np.zeros((0, channels))  # the latest slots that had readings
+        self._tail = np.zeros((0, channels + 1))  # the latest slots that had readings, each with its time last
         self._coverage = np.zeros(channels + 1)  # each series' usual readings in a window, or in a slot of a cycle
         self._length = 0.0  # a window's usual number of slots with readings
-        self._is_real_row: list[int] = []  # for each of the boundary's early rows: 0 if it is an overlap, else 1
+        self._is_whole = np.zeros(0, np.bool_)  # for each of the boundary's rows: whether it is no overlap
         self._learnt = 0  # windows
         self._fitted = 0  # windows that had been learnt at the last fit
         self._fresh = 0  # readings since the last window that was learnt
@@ -83,7 +85,8 @@ class Mfad:
         found = {}
         spans = zip(windows.starts.tolist(), windows.ends.tolist(), windows, strict=True)
         for window, (start, end, slots) in enumerate(spans):
-            values = slots[~np.isnan(slots).all(axis=1)]
+            is_filled = ~np.isnan(slots).all(axis=1)
+            values = slots[is_filled]
             partial = (
                 windows.cut_short and window == len(windows) - 1 and len(values) < _WHOLE_WINDOW_SHARE * self._length
             )
@@ -92,7 +95,8 @@ class Mfad:
             if not self._learnt:
                 self._reduction.observe(values, 0)
                 self._reduction.fit()
-            joined = np.concatenate((self._tail, values))
+            times = start / self._context.slot + np.flatnonzero(is_filled)
+            joined = np.concatenate((self._tail, np.column_stack((values, times))))
             stretch = joined[-max(len(values), MIN_STRETCH_READINGS, round(self._length) if partial else 0) :]
             features, whole = self._describe(stretch, len(slots), judge=True)
 
@@ -120,7 +124,7 @@ class Mfad:
             "boundary": self._boundary.dump(),
             "tail": self._tail,
             "coverage": self._coverage,
-            "places": list(self._is_real_row),
+            "places": self._is_whole,
             "figures": [self._length, self._learnt, self._fitted, self._fresh, self._end, self._withheld],
         }
 
@@ -129,12 +133,18 @@ class Mfad:
         self._boundary.load(state["boundary"])
         self._tail = state["tail"]
         self._coverage = state["coverage"]
-        self._is_real_row = list(state["places"])
+        self._is_whole = np.array(state["places"], np.bool_)
+        if version == 1:  # its tail has no times, and it marks rows only while some overlap
+            self._tail = np.column_stack((self._tail, np.arange(len(self._tail))))
+            self._is_whole = (
+                self._is_whole if len(self._is_whole) else np.ones(len(state["boundary"]["past"]), np.bool_)
+            )
         self._length, self._learnt, self._fitted, self._fresh, self._end, self._withheld = state["figures"]
 
     def _describe(self, stretch: Floats, slots: int, *, judge: bool) -> tuple[Floats, NDArray[np.bool_]]:
         """Features, and which series have about all their usual readings. A gap changes a shape, and is no fault."""
-        features, counts = describe(self._reduction.series(stretch), self._reduction.units)
+        series, times = self._reduction.series(stretch[:, :-1]), stretch[:, -1].copy()
+        features, counts = describe(series, times, self._reduction.units)
         coverage = counts / max(slots, len(stretch)) if self._context.cycles else counts
         features[coverage < _MIN_COVERAGE_TO_SCORE * self._coverage] = np.nan
         whole = coverage >= _MIN_COVERAGE_TO_ALERT * self._coverage
@@ -161,15 +171,14 @@ class Mfad:
         if not strange:
             self._withheld = max(self._withheld - 1 / 8, 0.0)
 
-        if self._learnt < _EARLY_WINDOWS:
-            self._is_real_row += [0] * self._learn_overlaps(joined, len(values)) + [1]
+        overlaps = self._learn_overlaps(joined, len(values)) if self._learnt < _EARLY_WINDOWS else 0
+        self._is_whole = np.append(self._is_whole, [False] * overlaps + [True])
         self._boundary.add(features)
         if self._learnt:
-            self._reduction.observe(values, self._learnt % 2**20)
+            self._reduction.observe(values, self._learnt)
         self._learnt += 1
-        if self._learnt == _EARLY_WINDOWS or self._learnt - self._fitted >= min(
-            self._fitted // 4, _MAX_WINDOWS_BETWEEN_FITS
-        ):
+        is_full = self._learnt == self._options.history
+        if is_full or self._learnt - self._fitted >= min(self._fitted // 4, _MAX_WINDOWS_BETWEEN_FITS):
             self._fit()
 
     def _learn_overlaps(self, joined: Floats | None, size: int) -> int:
@@ -186,17 +195,20 @@ class Mfad:
         return _PHASES - 1
 
     def _fit(self) -> None:
-        if self._learnt == _EARLY_WINDOWS:
-            self._boundary.keep(np.flatnonzero(self._is_real_row))
-            self._is_real_row = []
-        elif self._learnt > _EARLY_WINDOWS:
-            self._boundary.keep(slice(-self._options.history, None))
+        history = self._options.history
+        room = (_PHASES - 1) * _EARLY_WINDOWS * max(history - self._learnt, 0) // (history - _EARLY_WINDOWS)
+        overlaps = np.flatnonzero(~self._is_whole)
+        overlaps = overlaps[spread_out(len(overlaps), room)]
+        kept = np.sort(np.concatenate((overlaps, np.flatnonzero(self._is_whole)[-history:])))
+        self._boundary.keep(kept)
+        self._is_whole = self._is_whole[kept]
         units = self._reduction.units.copy()
         # The first few windows give too little to choose a new component by, and too little past to lose.
         if (self._learnt > 4 or not self._reduction.units.all()) and self._reduction.fit():
             self._boundary.forget(-1)
         self._boundary.change_units(units, self._reduction.units)
-        self._boundary.fit(self._reduction.units, self._options.level)
+        features = counted(level=self._options.level, steps=self._options.steps)
+        self._boundary.fit(self._reduction.units, features, self._is_whole)
         self._fitted = self._learnt
 
     def _reasons(self, features: Floats, outside: Floats) -> list[Reason]:

@@ -1,4 +1,4 @@
-"""The six meta-features of a stretch of readings (section II-A), and its level."""
+"""The six meta-features of a stretch of readings (section II-A), its level, and three of its steps."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,10 +7,24 @@ from regimewatch.pipeline.core.jit import kernel
 
 Floats = NDArray[np.float64]
 
-KURTOSIS, VARIATION, OSCILLATION, ENTROPY, SQUARE_WAVE, TREND, LEVEL = range(7)
+NAMES = (
+    "kurtosis",
+    "variation",
+    "oscillation",
+    "entropy",
+    "square wave",
+    "trend",
+    "level",
+    "rise",
+    "fall",
+    "roughness",
+)
+FEATURE_COUNT = len(NAMES)
+KURTOSIS, VARIATION, OSCILLATION, ENTROPY, SQUARE_WAVE, TREND, LEVEL, RISE, FALL, ROUGHNESS = range(FEATURE_COUNT)
 """The columns of a feature vector. The SVM treats them alike, so they are an axis and not fields."""
-FEATURE_COUNT = 7
-"""The paper's six, and the level."""
+STEPS = [RISE, FALL, ROUGHNESS]
+SIZES = [VARIATION, TREND, *STEPS]
+"""Those that are the logarithm of a size in the series' own units."""
 MIN_READINGS = 4
 """Readings that a series needs to have features."""
 MAX_POINTS = 512
@@ -21,6 +35,15 @@ _DIVISOR_FLOOR = 1e-3
 """Added to a standard deviation before dividing by it, in the series' usual ones."""
 _ENTROPY_TOLERANCE = 0.2
 """Sample entropy's r: how close two readings must be to match, in standard deviations."""
+_GAP_INTERVALS = 1.5
+"""Readings that are further apart than so many mean intervals have a gap between them, and make no step."""
+
+
+def counted(*, level: bool, steps: bool) -> NDArray[np.bool_]:
+    """Which features the SVMs see."""
+    is_counted = np.ones(FEATURE_COUNT, np.bool_)
+    is_counted[LEVEL], is_counted[STEPS] = level, steps
+    return is_counted
 
 
 @kernel
@@ -102,6 +125,21 @@ def trend(values: Floats) -> float:
 
 
 @kernel
+def steps(values: Floats, times: Floats) -> tuple[float, float, float]:
+    """The largest rise, the largest fall, and the root mean square. Unlike the paper's, they show a brief glitch."""
+    longest = _GAP_INTERVALS * (times[-1] - times[0]) / (len(times) - 1)
+    rise = fall = squares = 0.0
+    count = 0
+    for at in range(1, len(values)):
+        if times[at] - times[at - 1] <= longest:
+            step = values[at] - values[at - 1]
+            rise, fall = max(rise, step), max(fall, -step)
+            squares += step**2
+            count += 1
+    return rise, fall, np.sqrt(squares / max(count, 1))
+
+
+@kernel
 def shorten(values: Floats) -> Floats:
     size = min(len(values), MAX_POINTS)
     means = np.zeros(size)
@@ -113,7 +151,7 @@ def shorten(values: Floats) -> Floats:
 
 
 @kernel
-def describe(values: Floats, units: Floats) -> tuple[Floats, Floats]:
+def describe(values: Floats, times: Floats, units: Floats) -> tuple[Floats, Floats]:
     """Series by feature, NaN for a series with no unit or too few readings; and how many each had.
 
     Ratios go in as logarithms. So the mean in eq. 2, which an offset would change, is a constant that drops out.
@@ -121,10 +159,11 @@ def describe(values: Floats, units: Floats) -> tuple[Floats, Floats]:
     features = np.full((len(units), FEATURE_COUNT), np.nan)
     counts = np.zeros(len(units))
     for series, unit in enumerate(units):
-        readings, count = np.zeros(len(values)), 0
+        readings, taken_at, count = np.zeros(len(values)), np.zeros(len(values)), 0
         for slot in range(len(values)):
             if not np.isnan(values[slot, series]):
-                readings[count], count = values[slot, series], count + 1
+                readings[count], taken_at[count] = values[slot, series], times[slot]
+                count += 1
         counts[series] = count
         if count < MIN_READINGS or not unit > 0:
             continue
@@ -141,4 +180,6 @@ def describe(values: Floats, units: Floats) -> tuple[Floats, Floats]:
         row[SQUARE_WAVE] = square_wave(standard)
         row[TREND] = np.log(trend(standard) * divisor + DEVIATION_FLOOR * unit)
         row[LEVEL] = mean
+        for at, size in enumerate(steps(standard, taken_at[:count])):
+            row[RISE + at] = np.log(size * divisor + DEVIATION_FLOOR * unit)
     return features, counts

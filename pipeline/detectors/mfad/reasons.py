@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regimewatch.pipeline.detectors.mfad.features import DEVIATION_FLOOR, KURTOSIS, TREND, VARIATION, Floats
+from regimewatch.pipeline.detectors.mfad.features import DEVIATION_FLOOR, KURTOSIS, SIZES, Floats
 from regimewatch.schemas.messages import Reason
 
 # For each feature: the words for a rise and for a fall, and its name.
@@ -14,6 +14,9 @@ _WORDS = (
     ("is low in the first half, where it is usually high", "is high in the first half, unusually", "square wave"),
     ("has larger slow swings than usual", "has smaller slow swings than usual", "variation of trend"),
     ("is higher than usual", "is lower than usual", "mean"),
+    ("rises more steeply than usual", "rises less steeply than usual", "largest rise"),
+    ("falls more steeply than usual", "falls less steeply than usual", "largest fall"),
+    ("is rougher than usual", "is smoother than usual", "typical step"),
 )
 
 
@@ -37,6 +40,6 @@ def reasons(names: list[str], unit: float, observed: Floats, usual: Floats, spre
 def _plain(feature: int, value: float, unit: float) -> float:
     if feature == KURTOSIS:
         return float(np.exp(value) - 3)
-    if feature in (VARIATION, TREND):
+    if feature in SIZES:
         return max(float(np.exp(value) - DEVIATION_FLOOR * unit), 0.0)
     return value

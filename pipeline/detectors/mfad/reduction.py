@@ -6,13 +6,12 @@ import numpy as np
 
 from regimewatch.pipeline.detectors.mfad.features import Floats
 from regimewatch.pipeline.detectors.protocol import State
+from regimewatch.pipeline.detectors.sampling import spread_out
 
 Method = Literal["pca", "svd"]
 
 _SAMPLE_SLOTS = 128
 """Recent slots from which the units and the component are learnt."""
-_GOLDEN_RATIO_FRACTION = (5**0.5 - 1) / 2
-"""Its multiples, modulo 1, spread evenly and never repeat."""
 _MIN_ENERGY_SHARE = 0.7
 """The old component stays while it has this share of the best one's energy."""
 _MAX_COMPONENT = 1e100
@@ -61,9 +60,8 @@ class Reduction:
         return [int(at) for at in np.argsort(-loads, kind="stable")[:3] if loads[at] >= loads.max() / 2]
 
     def observe(self, values: Floats, phase: int) -> None:
-        # By the golden ratio, so that the rows taken lock on to no period.
         quota = max(_SAMPLE_SLOTS - len(self._sample), min(len(values) // 4 + 1, _SAMPLE_SLOTS // 16))
-        rows = np.argsort((phase + np.arange(len(values))) * _GOLDEN_RATIO_FRACTION % 1, kind="stable")[:quota]
+        rows = spread_out(len(values), quota, phase)
         self._sample = np.concatenate((self._sample, values[rows]))[-_SAMPLE_SLOTS:]
 
     def fit(self) -> bool:

@@ -39,10 +39,6 @@ class Standardiser:
         spreads = np.sqrt((variance + odd_variance) / 2 + np.square(odd - usual) * odd_seen / 4)
         return cls(usual, np.where(seen, spreads + 1e-3, 1e6))
 
-    def towards(self, other: "Standardiser", share: float) -> "Standardiser":
-        usual = self.usual + share * (other.usual - self.usual)
-        return Standardiser(usual, self.spreads ** (1 - share) * other.spreads**share)
-
     def take(self, which: NDArray[np.bool_ | np.int64]) -> "Standardiser":
         return Standardiser(self.usual[which], self.spreads[which])
 

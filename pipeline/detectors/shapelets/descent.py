@@ -76,7 +76,6 @@ class Trainer:
         every = np.arange(len(rows))
         anomalous = sample.anomalous[rows]
         distances, offsets = self._bank.match(batch, every)
-        self._standard = self._standard.towards(Standardiser.of(distances, anomalous), 0.3)
         features = self._standard.features(distances)
         supports, basis = self._basis(self._standard, self._noise)
         classifier = Classifier(basis @ self._weights, supports)

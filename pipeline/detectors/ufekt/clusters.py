@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.detectors.protocol import Part, Shift, State
+from regimewatch.pipeline.detectors.sampling import spread_out
 from regimewatch.pipeline.detectors.ufekt.model import Space
 from regimewatch.pipeline.detectors.ufekt.options import Options
-from regimewatch.pipeline.detectors.ufekt.subsequences import Floats, spread_out
+from regimewatch.pipeline.detectors.ufekt.subsequences import Floats
 from regimewatch.schemas.messages import Reason
 
 RANK = 8

@@ -5,10 +5,11 @@ from typing import ClassVar
 import numpy as np
 
 from regimewatch.pipeline.detectors.protocol import Context, Findings, Part, State
+from regimewatch.pipeline.detectors.sampling import spread_out
 from regimewatch.pipeline.detectors.ufekt import options
 from regimewatch.pipeline.detectors.ufekt.clusters import Clusters
 from regimewatch.pipeline.detectors.ufekt.model import Model, against_itself, combine
-from regimewatch.pipeline.detectors.ufekt.subsequences import Floats, by_reading, embed, spread_out
+from regimewatch.pipeline.detectors.ufekt.subsequences import Floats, by_reading, embed
 from regimewatch.pipeline.tensors import SensorWindows
 from regimewatch.schemas.messages import Reason
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from regimewatch.pipeline.detectors.sampling import spread_out
 from regimewatch.pipeline.detectors.ufekt import ranks, scorers, tucker
 from regimewatch.pipeline.detectors.ufekt.options import Options
-from regimewatch.pipeline.detectors.ufekt.subsequences import Floats, Scale, complete, mean_square_distances, spread_out
+from regimewatch.pipeline.detectors.ufekt.subsequences import Floats, Scale, complete, mean_square_distances
 
 MAX_SELF_SCORED_ROWS = 1024
 """A window that is scored against itself is represented by at most so many of its subsequences."""

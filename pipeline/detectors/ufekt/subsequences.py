@@ -9,8 +9,6 @@ from regimewatch.pipeline.core.jit import kernel
 
 Floats = NDArray[np.float64]
 
-_GOLDEN_RATIO_FRACTION = (5**0.5 - 1) / 2
-"""Its multiples, modulo 1, spread evenly and never repeat."""
 _GRID_STEPS_PER_WIDTH = 2.0**16
 """Scaled readings are rounded to this grid."""
 _MAX_WIDTHS = 1e4
@@ -42,11 +40,6 @@ def by_reading(scores: Floats, length: int) -> Floats:
     """The mean over the subsequences that hold each reading."""
     box = np.ones(length)
     return np.convolve(scores, box)[length - 1 :] / np.minimum(np.arange(len(scores), 0, -1), length)
-
-
-def spread_out(size: int, count: int, phase: int = 0) -> NDArray[np.intp]:
-    """At most `count` positions below `size`. Any run of them is spread evenly, and none locks on to a period."""
-    return np.argsort((phase % 2**20 + np.arange(size)) * _GOLDEN_RATIO_FRACTION % 1, kind="stable")[:count]
 
 
 @dataclass(frozen=True, slots=True)

@@ -56,7 +56,7 @@ def test_mfad_finds_an_odd_beat_in_the_series_that_it_is_fitted_to(window):
 
 @pytest.mark.parametrize("reduction", ["pca", "svd"])
 def test_mfad_as_the_paper_has_it(reduction):
-    model = MFAD(reduction=reduction, each_channel=False, level=False, leave_out=False, gamma=0.01)
+    model = MFAD(reduction=reduction, each_channel=False, level=False, steps=False, leave_out=False, gamma=0.01)
     subsequences = beats(2).reshape(30, 100, 2)
     assert model.fit_transform(subsequences).shape == (30, 6)
     assert model.get_feature_names_out()[0] == "component kurtosis"

@@ -26,16 +26,26 @@ def slow_features(x):
         0.5 - (x - x.min() > 0.5 * (x - x.min()).max())[: size // 2].sum() / size,
         np.log(np.convolve(x, np.ones(span) / span, "valid").std() + features.DEVIATION_FLOOR),
         x.mean(),
+        *np.log(
+            np.array([np.diff(x).max(), -np.diff(x).min(), np.mean(np.diff(x) ** 2) ** 0.5]).clip(0)
+            + features.DEVIATION_FLOOR
+        ),
     ]
 
 
 @pytest.mark.parametrize("size", [5, 16, 61, 150])
 def test_features_follow_their_definitions(size):
     values = 30 + 3 * np.sin(np.arange(size) / 3) + np.random.default_rng(size).normal(0, 0.5, size)
-    (fast,), _ = features.describe(values[:, None], np.ones(1))
+    (fast,), _ = features.describe(values[:, None], np.arange(float(size)), np.ones(1))
     slow = slow_features(values)
     assert fast[0] == pytest.approx(slow[0], abs=0.005)  # the kernel's guard against a flat stretch
     np.testing.assert_allclose(fast[1:], slow[1:], atol=1e-9)
+
+
+@pytest.mark.parametrize("interval", [1, 7])
+def test_a_gap_makes_no_step(interval):
+    times = interval * np.array([0.0, 1, 2, 3, 9, 10, 11, 12])
+    assert features.steps(np.array([0.0, 1, 0, 1, 50, 51, 50, 51]), times) == (1, 1, 1)
 
 
 def test_a_long_stretch_is_averaged_down():
@@ -46,7 +56,7 @@ def test_a_long_stretch_is_averaged_down():
 def test_flat_huge_and_missing_series():
     values = np.full((20, 3), 7.1)
     values[::2, 1], values[3:, 2] = 1e100, np.nan
-    found, counts = features.describe(values, np.ones(3))
+    found, counts = features.describe(values, np.arange(20.0), np.ones(3))
     assert np.isfinite(found[:2]).all()
     assert np.isnan(found[2]).all()
     assert counts.tolist() == [20, 20, 3]
@@ -71,7 +81,7 @@ def test_the_stored_arrays_are_the_svm():
     boundary = Boundary(1, gamma=0.2, nu=0.3)
     for row in past:
         boundary.add(row)
-    boundary.fit(np.ones(1), level=True)
+    boundary.fit(np.ones(1), features.counted(level=True, steps=True))
     svm = OneClassSVM(gamma=0.2, nu=0.3).fit(past[:, 0] / boundary.spreads)
     squares = -np.log(svm.score_samples(new[:, 0] / boundary.spreads) / svm.offset_) / 0.2
     found = np.array([boundary.distances(row)[0] for row in new]) * (1 + 5 / 19)

@@ -56,7 +56,7 @@ def test_a_cycle_in_the_wrong_order_in_the_papers_setting(reduction):
     lengths = np.random.default_rng(0).integers(50, 80, 50)
     on = np.concatenate([(np.arange(size) < size / 2) ^ (cycle == 40) for cycle, size in enumerate(lengths)])
     values, cycles = 10 * on[:, None] + noise(len(on)), np.repeat(np.arange(50), lengths)
-    options = f'reduction = "{reduction}"\neach_channel = false\nlevel = false'
+    options = f'reduction = "{reduction}"\neach_channel = false\nlevel = false\nsteps = false'
     outcome = run(values[:-40], options=options, cycles=cycles[:-40])
     (alert,) = outcome.alerts
     assert alert.started_at.timestamp() == lengths[:40].sum()
@@ -96,8 +96,22 @@ def test_state_is_bounded_and_restarts_change_nothing():
     for at in range(200):
         detector, span = Mfad(context, options), edges[at : at + 2]
         if saved:
-            detector.load(state.unpack(saved, 1, ""), 1)
+            detector.load(state.unpack(saved, 1, ""), Mfad.state_version)
         scores += [*detector.update(SensorWindows(span[:1], span[1:], edges[:2], values[span[0] : span[1]])).scores]
         saved = state.pack(detector.dump(), 1)
-        assert len(saved) < (25_000 if at > 24 else 110_000)
+        assert len(saved) < (36_000 if at >= options.history else 150_000)  # until then it has overlapping windows
     np.testing.assert_array_equal(scores, whole.scores)
+
+
+def test_a_glitch_within_the_usual_range_is_found_by_its_steps():
+    values = 10 * np.sin(np.arange(6000) * np.pi / 50) + noise(6000)[:, 0] / 20
+    values[5010] -= 4
+    (alert,) = run(values, 100).alerts
+    assert (alert.started_at.timestamp(), "more steeply" in alert.reasons[0].text) == (5000, True)
+    assert run(values, 100, "steps = false").alerts == []
+
+
+def test_a_short_gap_on_a_slope_is_no_step():
+    values = 10 * np.sin(np.arange(6000) * np.pi / 50) + noise(6000)[:, 0]
+    values[5044:5056] = np.nan
+    assert run(values, 100).alerts == []

@@ -6,8 +6,9 @@ from scipy.linalg import subspace_angles
 from scipy.spatial.distance import cdist
 from tensorly.decomposition import tucker as hooi
 
+from regimewatch.pipeline.detectors.sampling import spread_out
 from regimewatch.pipeline.detectors.ufekt import ranks, scorers, tucker
-from regimewatch.pipeline.detectors.ufekt.subsequences import complete, embed, spread_out
+from regimewatch.pipeline.detectors.ufekt.subsequences import complete, embed
 
 
 def subsequences(size=120, channels=3, seed=0):
