@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from benchmarks.sensors.detection_data import Span
 
 REFIT_ROWS, PAST_ROWS = 1000, 8000
-RULES = list(product((1, 3, 9), np.geomspace(0.4, 100, 25).tolist(), (0, 30, 300)))
+RULES = list(product((1, 3, 9), np.geomspace(0.02, 100, 38).tolist(), (0, 30, 300)))
 """The windows that a score is averaged over, its threshold, and the quiet rows that end an alert."""
 
 
