@@ -31,8 +31,9 @@ from regimewatch.agents.teaching import Teaching
 from regimewatch.deploy.harness import Pipeline
 from regimewatch.deploy.local import LocalServices
 from regimewatch.pipeline.learning.models import Model
+from regimewatch.pipeline.state import pack
 from regimewatch.schemas.tables import REVISION
-from tests.upgrade import snapshot, story
+from tests.upgrade import mfad_story, snapshot, story
 from tests.upgrade.snapshot import FIXTURES, Partition, Services, Stored, Topic
 
 ALL_PUBLISHED, OUTBOX_NOT_CLEARED = -48, -18
@@ -55,6 +56,16 @@ def write_models(folder):
         run("train", detector, "past.jsonl", "--label", "faulty")
         scans[detector] = [json.loads(line) for line in run("scan", "new.jsonl", "--scores").splitlines()]
     snapshot.save("scans", scans)
+
+
+def write_mfad_states():
+    """After so many windows: its state, and the score that the next one gets."""
+    states = {}
+    for count in mfad_story.AGES:
+        detector = mfad_story.detector()
+        detector.update(mfad_story.windows(0, count))
+        states[count] = pack(detector.dump(), 1), float(detector.update(mfad_story.windows(count, count + 1)).scores[0])
+    snapshot.save("mfad", states)
 
 
 def produce(live, start, end):
@@ -197,6 +208,7 @@ def main():
         folder = Path(temporary)
         os.environ.update(services.env)
         write_models(folder)
+        write_mfad_states()
         with Pipeline(services.brokers, services.database_url, story.CONFIG, folder, partitions=1) as live:
             cluster = Cluster(live.config.kafka).connect()
             run_whole_worker(live, cluster)

@@ -44,7 +44,12 @@ class Stored(msgspec.Struct):
     """The id of each key's open alert."""
 
 
-KINDS = {"services": Services, "checkpoints": dict[str, Stored], "scans": dict[str, list[dict[str, Any]]]}
+KINDS = {
+    "services": Services,
+    "checkpoints": dict[str, Stored],
+    "scans": dict[str, list[dict[str, Any]]],
+    "mfad": dict[int, tuple[bytes, float]],
+}
 
 
 def save(name, value):
