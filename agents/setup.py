@@ -17,9 +17,8 @@ from regimewatch.agents.store.faults import record_fault
 from regimewatch.agents.store.outbox import Mark
 from regimewatch.agents.store.shards import by_partition, new_commit_id
 from regimewatch.pipeline.core.progress import Progress
-from regimewatch.pipeline.engine.plan import Plan, shape_change
+from regimewatch.pipeline.engine.plan import Plan, check_shape
 from regimewatch.schemas.config import Config
-from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.tables import publishers, replayed, shards, stalls, streams
 
 
@@ -49,7 +48,7 @@ def _register(config: Config, cluster: Cluster, connection: Connection, plan: Pl
     name = plan.name
     stored = connection.execute(select(streams).where(streams.c.stream == name)).one_or_none()
     if stored is not None:
-        _check_shape(name, stored.shape, plan.shape())
+        check_shape(name, stored.shape, plan.shape())
         plan = plan.following(stored.shape)
     count = stored.shards if stored else shard_count(config, name)
     source, blocks = config.source(name), blocks_topic(config, name)
@@ -106,11 +105,3 @@ def _skip_old_blocks(connection: Connection, stream: str, ends: dict[int, int]) 
 def _fenced(stream: str) -> Any:
     """An update after which the shards' present owners cannot commit."""
     return update(shards).where(shards.c.stream == stream).values(epoch=shards.c.epoch + 1, commit_id=new_commit_id())
-
-
-def _check_shape(stream: str, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-    if change := shape_change(stream, stored, wanted):
-        raise ConfigError(
-            f"{change} Change it back, or run `regimewatch reset --stream {stream}`, which starts "
-            "the models afresh from here, or with --replay from the topic's start. Both keep the history."
-        )

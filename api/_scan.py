@@ -19,7 +19,7 @@ from regimewatch.pipeline.backtest.backtest import Backtest, Outcome
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.formats.files.frames import Frame
-from regimewatch.pipeline.formats.files.reader import Input, label_of
+from regimewatch.pipeline.formats.files.inputs import Input, label_of
 from regimewatch.pipeline.windows.kept import keep
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.errors import InputError

@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 from regimewatch._settings import ConfigLike, one_stream
 from regimewatch.pipeline.backtest.whole_stream import peer_queue, take_results
 from regimewatch.pipeline.core import state
-from regimewatch.pipeline.core.batch import Batch, Reject
+from regimewatch.pipeline.core.batch import FILTERED, Batch, Reject
 from regimewatch.pipeline.engine.engine import Engine
 from regimewatch.pipeline.engine.plan import Plan, shape_change
 from regimewatch.pipeline.formats.files.frames import Frame, plain_value
@@ -216,7 +216,7 @@ class Watcher:
 
     def _reject(self, rejects: Iterable[Reject]) -> None:
         for reject in rejects:
-            if reject.cause not in self.rejected:
+            if reject.cause not in self.rejected and reject.cause != FILTERED:
                 log.warning("Record %d is rejected as %s: %s", reject.origin, reject.cause, reject.detail)
             self.rejected[reject.cause] += 1
 

@@ -3,7 +3,7 @@
 import signal
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 import typer
@@ -13,9 +13,14 @@ from regimewatch.console.runtime import exit_process, tune_process
 from regimewatch.console.terminal import report_failure, start_logging
 from regimewatch.schemas import config as configuration
 from regimewatch.schemas.errors import RegimewatchError, UsageError
-from regimewatch.schemas.text import printable_json
+from regimewatch.schemas.text import printable, printable_json
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+_DEFAULT_CONFIG = Path("regimewatch.toml")
+_FILES = "Files in any format that can be read, a folder of them, or - for standard input."
+_FOUND_ALERTS = 3
+"""The exit status of `scan --fail-on-alert`. 1 is a failure, and 2 a wrong command line."""
 
 ConfigFile = Annotated[
     Path | None, typer.Option("--config", "-c", metavar="FILE", help="The configuration. [default: regimewatch.toml]")
@@ -30,14 +35,28 @@ Note = Annotated[str | None, typer.Option(help="Why. It is kept with the action.
 Jsonl = Annotated[bool, typer.Option("--jsonl", help="Print the messages as JSON, one a line.")]
 
 
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print(f"regimewatch {version('regimewatch')}")
+        raise typer.Exit
+
+
 @app.callback()
-def _root(context: typer.Context, config: ConfigFile = None) -> None:
+def _root(
+    context: typer.Context,
+    config: ConfigFile = None,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
     """Regime shifts and anomaly alerts for Kafka streams, with the history in Postgres."""
     context.obj = config
 
 
 def _load(context: typer.Context, path: Path | None) -> configuration.Config:
-    return configuration.load(path or context.obj or Path("regimewatch.toml"))
+    return configuration.load(path or context.obj or _DEFAULT_CONFIG)
 
 
 @app.command()
@@ -61,22 +80,55 @@ def up(
 @app.command()
 def init(
     context: typer.Context,
-    file: Annotated[Path | None, typer.Argument(metavar="[FILE]", help="A sample of your data.")] = None,
+    files: Annotated[list[Path] | None, typer.Argument(metavar="[FILE]...", help=_FILES)] = None,
     topic: Annotated[str | None, typer.Option(metavar="T", help="Take the sample from this topic.")] = None,
     config: ConfigFile = None,
     stream: Annotated[str | None, typer.Option(metavar="NAME", help="What to call the stream.")] = None,
-    time_format: Annotated[str | None, typer.Option(help="day-first or month-first, if the data cannot tell.")] = None,
+    kind: Annotated[str | None, typer.Option(metavar="KIND", help="events or sensors, in place of the guess.")] = None,
+    key: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FIELD", help="What tells devices apart. Repeat it for several, or give ''."),
+    ] = None,
+    time: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FIELD", help="The event time. Give it twice for a date and a time of day."),
+    ] = None,
+    time_format: Annotated[
+        str | None, typer.Option(help="day-first, month-first, or a pattern such as %Y%m%d.")
+    ] = None,
     timezone: Annotated[str | None, typer.Option(help="For times without an offset, such as Europe/Rome.")] = None,
     decimal: Annotated[str | None, typer.Option(help="',' or '.', if the data cannot tell.")] = None,
     encoding: Annotated[str | None, typer.Option(help="If it is neither Unicode nor Windows-1252.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Overwrite the configuration.")] = False,
 ) -> None:
-    """Write a commented configuration from a sample file or a topic."""
+    """Write a commented configuration from sample files or a topic."""
     from regimewatch.console.init import run_init
 
-    given = {"topic": topic, "time_format": time_format, "timezone": timezone, "decimal": decimal, "encoding": encoding}
-    target = config or context.obj or Path("regimewatch.toml")
-    run_init(target, file, stream, {name: value for name, value in given.items() if value}, force=force)
+    stated = {
+        "topic": topic,
+        "time_format": time_format,
+        "timezone": timezone,
+        "decimal": decimal,
+        "encoding": encoding,
+    }
+    given: dict[str, Any] = {name: value for name, value in (stated | {"kind": kind, "time": time}).items() if value}
+    if key:
+        given["key"] = list(dict.fromkeys(filter(None, key)))
+    run_init(config or context.obj or _DEFAULT_CONFIG, files or [], stream, given, force=force)
+
+
+@app.command()
+def check(context: typer.Context, config: ConfigFile = None, stream: OnlyStream = None) -> None:
+    """Check the configuration, the brokers, the topics and the database, and say what is wrong."""
+    settings = _load(context, config).only(stream)
+    from regimewatch.agents.commands.check import check as find
+
+    is_sound = True
+    for finding in find(settings):
+        print(printable(f"{'ok   ' if finding.is_sound else 'WRONG'}  {finding.subject}: {finding.text}"), flush=True)
+        is_sound &= finding.is_sound
+    if not is_sound:
+        raise typer.Exit(1)
 
 
 @app.command()
@@ -125,7 +177,7 @@ def send(
 @app.command()
 def scan(
     context: typer.Context,
-    file: DataFile,
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help=_FILES)],
     config: ConfigFile = None,
     stream: StreamName = None,
     jsonl: Jsonl = False,
@@ -134,14 +186,25 @@ def scan(
     report: Annotated[
         Path | None, typer.Option(metavar="OUT.html", help="Also write a page that opens offline.")
     ] = None,
+    fail_on_alert: Annotated[
+        bool, typer.Option("--fail-on-alert", help=f"Exit with status {_FOUND_ALERTS} if there is an alert.")
+    ] = False,
 ) -> None:
-    """Run the same computation on a file, with no services."""
-    settings = _load(context, config)
-    name = settings.pick(stream)
+    """Run the same computation on files, with no services. With no configuration, it chooses as `init` would."""
+    settings = _load(context, config) if config or context.obj or _DEFAULT_CONFIG.exists() else None
+    chosen = settings and (name := settings.pick(stream), settings.streams[name])
     from regimewatch.console.scan import run_scan
+    from regimewatch.pipeline.formats.files.inputs import open_inputs
 
-    jsonl = jsonl or scores or incidents
-    run_scan(name, settings.streams[name], file, jsonl=jsonl, scores=scores, incidents=incidents, report=report)
+    with open_inputs(files) as data:
+        if not chosen:
+            from regimewatch.console.init import guess_stream
+
+            chosen = guess_stream(data, stream)
+        jsonl = jsonl or scores or incidents
+        outcome = run_scan(*chosen, data, jsonl=jsonl, scores=scores, incidents=incidents, report=report)
+    if fail_on_alert and outcome.members:
+        raise typer.Exit(_FOUND_ALERTS)
 
 
 @app.command()

@@ -8,8 +8,9 @@ import msgspec
 from regimewatch.console.progress import progress_bar
 from regimewatch.console.summary import Summary, count
 from regimewatch.console.terminal import note, printable
-from regimewatch.pipeline.backtest.backtest import Backtest
+from regimewatch.pipeline.backtest.backtest import Backtest, Outcome
 from regimewatch.pipeline.engine.plan import Plan
+from regimewatch.pipeline.formats.files.inputs import Input, files_of, label_of
 from regimewatch.schemas.streams import Stream
 from regimewatch.schemas.text import printable_json
 
@@ -17,24 +18,25 @@ from regimewatch.schemas.text import printable_json
 def run_scan(
     name: str,
     stream: Stream,
-    path: Path,
+    data: Input,
     *,
     jsonl: bool = False,
     scores: bool = False,
     incidents: bool = False,
     report: Path | None = None,
-) -> Summary:
+) -> Outcome:
     summary = Summary(stream)
     encoder = msgspec.json.Encoder()
     if report:
         from regimewatch.console.web.report import check_target, report_html, write_report  # slow to import
         from regimewatch.console.web.scanned import Scan
 
-        check_target(report, path)  # now, and not after a long scan
+        for file in files_of(data):  # now, and not after a long scan
+            check_target(report, file.path)
         found = Scan(name, stream)
     with progress_bar(plain=jsonl and sys.stdout.isatty()) as progress:
         backtest = Backtest(Plan.of(name, stream), progress, measures_noise=not jsonl)
-        for results in backtest.of_file(path):
+        for results in backtest.of_file(data):
             if report:
                 found.add(results)
             if jsonl:
@@ -45,7 +47,7 @@ def run_scan(
             for tally in results.regime_counts:
                 summary.windows[tally.key, tally.regime] += tally.windows
 
-    outcome = backtest.outcome(path)
+    outcome = backtest.outcome(data)
     facts, notes = outcome.facts, list(map(printable, outcome.notes))
     if incidents:
         sys.stdout.buffer.write(printable_json(encoder.encode_lines(outcome.messages)).encode())
@@ -60,6 +62,6 @@ def run_scan(
     elif notes:
         note("\n".join(notes))
     if report:
-        write_report(report, report_html(found, path, outcome))
+        write_report(report, report_html(found, label_of(data), outcome))
         note(printable(f"Wrote {report}."))
-    return summary
+    return outcome

@@ -1,4 +1,4 @@
-"""Fetches a program into the cache folder, from conda-forge or in a wheel, with the user's own client and mirrors."""
+"""Fetches a program or data into the cache folder, with the user's own conda or pip, and their mirrors."""
 
 import os
 import re
@@ -89,6 +89,19 @@ class Wheel:
         options += ["--only-binary=:all:", f"--python-version={_WHEEL_PYTHON}"]
         _run("pip", [*_pip(), "download", *options, "--requirement", requirements, "--dest", scratch], scratch)
         return next(scratch.glob("*.whl"))
+
+
+def fetch_data_package(name: str, version: str, progress: Callable[[str], None]) -> Path:
+    """The folder of a package that is wanted for its files. It is never imported, so its dependencies are left out."""
+    folder = cache_folder() / f"{name}-{version}"
+    if not folder.is_dir():
+        progress(f"Downloading {name} {version} to {folder} (first run only)")
+        with downloading() as scratch:
+            if not folder.is_dir():
+                options = ["--quiet", "--no-input", "--disable-pip-version-check", "--no-deps", "--no-compile"]
+                _run("pip", [*_pip(), "install", *options, "--target", scratch, f"{name}=={version}"], scratch)
+                (scratch / name).rename(folder)
+    return folder
 
 
 class NoClientError(ServiceError):

@@ -1,8 +1,10 @@
 """The configuration of one stream."""
 
 import codecs
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from datetime import date, datetime
+from itertools import pairwise
+from math import inf
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
@@ -32,12 +34,13 @@ MIN_SENSITIVITY, MAX_SENSITIVITY = 0.001, 100.0
 KINDS = ("events", "sensors")
 VOLUME_FIELD = "events"
 """Stands for the number of events in a window, where a channel's name would."""
-FORMATS = ("auto", "json", "telegraf", "line-protocol", "senml", "connect", "cloudevents", "registry")
+FORMATS = ("auto", "json", "telegraf", "line-protocol", "senml", "connect", "cloudevents", "registry", "access-log")
 TIME_FORMATS = ("day-first", "month-first", "s", "ms", "us", "ns", "spreadsheet")
 
 Field = Annotated[str, Meta(min_length=1)]
 Topic = Annotated[str, Meta(pattern=r"^[A-Za-z0-9._-]{1,249}$")]
 
+Value = str | int | float | bool
 Markers = list[int | float | str]
 
 UNSET = Duration(-1)
@@ -52,6 +55,11 @@ _ACCEPTANCE_WINDOWS = 30
 def channel_label(channel: str, counters: Collection[str]) -> str:
     """The words for what is watched of a channel."""
     return f"{channel} per hour" if channel in counters else channel
+
+
+def channel_title(channel: str, counters: Collection[str], units: Mapping[str, str]) -> str:
+    unit = f" ({units[channel]})" if channel in units else ""
+    return channel + unit + channel_label(channel, counters).removeprefix(channel)
 
 
 class Mute(Struct, frozen=True, kw_only=True):
@@ -87,9 +95,12 @@ class Stream(Struct, kw_only=True):
     format: str = "auto"
     time: Field | Annotated[list[Field], Meta(min_length=2, max_length=2)] | None = None
     time_format: str | None = None
-    key: Field | None = None
+    key: Field | Annotated[list[Field], Meta(min_length=1, max_length=8)] | None = None
+    where: dict[str, Value | Annotated[list[Value], Meta(min_length=1)]] = {}
     attributes: Annotated[list[Field], Meta(max_length=32)] = []
     channels: Annotated[list[Field], Meta(max_length=1024)] = []
+    bins: dict[str, Annotated[list[float], Meta(min_length=1, max_length=255)]] = {}
+    units: dict[str, Annotated[str, Meta(min_length=1, max_length=40)]] = {}
     counters: list[Field] = []
     angles: list[Field] = []
     pivot: list[Field] = []
@@ -117,7 +128,10 @@ class Stream(Struct, kw_only=True):
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
             raise ValueError(f"there is no kind {self.kind!r}. {suggest(self.kind, KINDS)}".rstrip("."))
+        if isinstance(self.key, list) and len(self.key) == 1:
+            (self.key,) = self.key  # so that stored models fit either spelling
         self._check_fields()
+        self._check_bins_and_units()
         self._check_channel_kinds()
         self._check_formats()
         self._settle_times()
@@ -137,6 +151,15 @@ class Stream(Struct, kw_only=True):
     def label(self, channel: str) -> str:
         """What is watched of a channel, and the name under which its windows are kept."""
         return channel_label(channel, self.counters)
+
+    def title(self, channel: str) -> str:
+        """The `label` with its unit, for people."""
+        return channel_title(channel, self.counters, self.units)
+
+    @property
+    def keys(self) -> list[str]:
+        """The fields whose values, joined with a slash, make the key."""
+        return [self.key] if isinstance(self.key, str) else self.key or []
 
     def markers(self, name: str) -> Markers:
         """The values that mean that this field has none."""
@@ -186,8 +209,20 @@ class Stream(Struct, kw_only=True):
             raise ValueError('`channels` and `cycle` are for sensors. Remove them, or set kind = "sensors"')
         elif not self.attributes:
             raise ValueError('`attributes` is missing. List the categorical fields, such as attributes = ["status"]')
-        if twice := [name for name in self.fields if self.fields.count(name) > 1]:
+        if twice := [name for names in (self.fields, self.keys) for name in names if names.count(name) > 1]:
             raise ValueError(f"{twice[0]!r} is listed twice. Remove one")
+
+    def _check_bins_and_units(self) -> None:
+        for setting, names, among, known in (
+            ("bins", self.bins, "attributes", self.attributes),
+            ("units", self.units, "channels", self.channels),
+        ):
+            if name := next((name for name in names if name not in known), None):
+                problem = f"`{setting}` has {name!r}, which is not in `{among}`. Add it there or correct it"
+                raise ValueError(f"{problem}. {suggest(name, known)}".rstrip(". "))
+        for name, edges in self.bins.items():
+            if not all(low < high for low, high in pairwise([-inf, *edges, inf])):
+                raise ValueError(f"the `bins` of {name!r} do not rise. List their edges in order, as in [10, 100]")
 
     def _check_channel_kinds(self) -> None:
         for setting, names in (("counters", self.counters), ("angles", self.angles)):
@@ -213,9 +248,9 @@ class Stream(Struct, kw_only=True):
             raise ValueError("`peers` compares keys, and there is no `key`. Add one, or remove `peers`")
         if self.peers and self.cycle:
             raise ValueError("`peers` compares keys in the same window, and cycles share none. Remove one of them")
-        if self.peer_field is not None and self.peer_field == self.key:
+        if self.peer_field is not None and [self.peer_field] == self.keys:
             raise ValueError("`peers` names the key, so each would be alone. Name what keys share, or write true")
-        if self.unique is not None and self.unique in (self.key, *self.attributes):
+        if self.unique is not None and self.unique in (*self.keys, *self.attributes):
             raise ValueError(f"`unique` is {self.unique!r}, which many records share. Name a record's own id")
         if self.retirement <= self.window:
             raise ValueError(f"`retire_after` is no longer than a window of {spell(self.window)}. Lengthen it")

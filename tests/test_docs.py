@@ -91,3 +91,13 @@ def test_the_producer_the_subscriber_and_the_queries(pipeline, services):
     assert queries
     for query in queries:
         assert live.query(query), query
+
+
+@pytest.mark.integration
+def test_the_tutorial_prints_what_it_says(services, tmp_path):
+    page = [ROOT / "docs/tutorial.md"]
+    env = os.environ | services.env | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    script = "".join(blocks("sh", page))
+    done = subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=env, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    assert [each.strip() in done.stdout for each in blocks("text", page)] == [True, True], done.stdout

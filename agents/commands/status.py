@@ -17,10 +17,10 @@ from regimewatch.agents.store.faults import read_stalls, recent_faults
 from regimewatch.agents.store.outbox import count_waiting
 from regimewatch.agents.store.shards import read_shards, stored_offsets
 from regimewatch.pipeline.backtest.diagnosis import Facts, diagnose
+from regimewatch.pipeline.core.batch import BY_CHOICE
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.formats.records.columns import wanted_fields
 from regimewatch.pipeline.windows.clocks import NEVER
-from regimewatch.pipeline.windows.duplicates import DUPLICATE
 from regimewatch.schemas.config import Config
 from regimewatch.schemas.durations import SECOND, spell
 from regimewatch.schemas.tables import alerts, checkpoints, incidents
@@ -175,7 +175,7 @@ def _add_source(cluster: Cluster, status: StreamStatus, shards: Sequence[Any]) -
         status.notes.append(f"Kafka has deleted {unnoticed:,} records that no worker has read yet.")
     waiting = count_lag(counted, beginnings, ends)
     expired = rejected.pop("expired", 0) + unnoticed
-    filtered = rejected.pop(DUPLICATE, 0)
+    filtered = sum(rejected.pop(cause, 0) for cause in BY_CHOICE)
     dead_letters = min(rejected.total() - rejected["detector_error"], records - filtered)
     without_record = sum(row.without_record for row in shards)
     status.ledger = Ledger(

@@ -1,6 +1,6 @@
 """Reads the pipeline's output topics as a subscriber does."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaException, TopicPartition
 
@@ -9,7 +9,14 @@ from regimewatch.agents.kafka.topics import ensure_output_topic
 from regimewatch.schemas.config import Config
 
 
-def read_topics(config: Config, suffixes: Sequence[str], *, last: int | None, follow: bool) -> Iterator[bytes]:
+def read_topics(
+    config: Config,
+    suffixes: Sequence[str],
+    *,
+    last: int | None,
+    follow: bool,
+    on_caught_up: Callable[[], None] = lambda: None,
+) -> Iterator[bytes]:
     """Committed messages, from about `last` before the end, or all. Without `follow`, it ends with those there now."""
     cluster = Cluster(config.kafka).connect()
     consumer = cluster.consumer(config.topic("tail"), {"enable.partition.eof": True, "auto.offset.reset": "earliest"})
@@ -30,6 +37,8 @@ def read_topics(config: Config, suffixes: Sequence[str], *, last: int | None, fo
             place = message.topic() or "", message.partition() or 0
             if place in ends and (message.offset() or 0) + (error is None) >= ends[place]:
                 del ends[place]
+                if not ends:
+                    on_caught_up()
     except KafkaException as error:
         raise refusal(error) from None
     finally:

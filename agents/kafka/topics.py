@@ -34,8 +34,12 @@ def ensure_output_topic(cluster: Cluster, topic: str) -> str:
 def ensure_blocks_topic(cluster: Cluster, topic: str, shards: int) -> str:
     """Gives its id."""
     topic_id = cluster.ensure_topic(topic, shards, _BLOCKS)
+    check_not_compacted(cluster, topic)
+    return topic_id
+
+
+def check_not_compacted(cluster: Cluster, topic: str) -> None:
     if "compact" in topic_settings(cluster, topic).get("cleanup.policy", ""):
         raise ConfigError(
             f"The topic {topic} is compacted, which would delete unread blocks. Set cleanup.policy=delete."
         )
-    return topic_id

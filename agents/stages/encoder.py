@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from regimewatch.agents.kafka.blocks import OFFSET_BITS, Block, Span, split
 from regimewatch.agents.kafka.clients import Position
 from regimewatch.agents.kafka.dead_letters import attach
-from regimewatch.pipeline.core.batch import Batch, Reject
+from regimewatch.pipeline.core.batch import FILTERED, Batch, Reject
 from regimewatch.pipeline.formats.records.decoder import Records
 
 Integers = NDArray[np.int64]
@@ -31,10 +31,10 @@ class BlockEncoder:
     ) -> Iterator[tuple[list[Span], list[bytes]]]:
         """One block for each shard at a time, with their spans. It moves `positions` past the records."""
         decoded = self._decoder.decode(values, origin, messages)
-        if decoded.rejects:
-            rejected = np.isin(origin, [reject.origin for reject in decoded.rejects])
+        if letters := [reject for reject in decoded.rejects if reject.cause != FILTERED]:
+            rejected = np.isin(origin, [reject.origin for reject in letters])
             bodies = dict(zip(origin[rejected].tolist(), compress(messages, rejected.tolist()), strict=True))
-            for reject in decoded.rejects:
+            for reject in letters:
                 attach(reject, bodies[reject.origin])
         spans = _spans(origin, decoded.batch, positions)
         fields = self._decoder.presence(decoded, values, messages)

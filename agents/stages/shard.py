@@ -20,9 +20,8 @@ from regimewatch.agents.stages.source_progress import Admission, admit
 from regimewatch.agents.stages.stage import announce_fault
 from regimewatch.agents.store.outbox import Outgoing
 from regimewatch.agents.store.shards import Changes, ShardStore
-from regimewatch.pipeline.core.batch import Reject
+from regimewatch.pipeline.core.batch import BY_CHOICE, Reject
 from regimewatch.pipeline.engine.logged import LoggedEngine
-from regimewatch.pipeline.windows.duplicates import DUPLICATE
 from regimewatch.pipeline.windows.watermark import Ends, Watermark
 from regimewatch.pipeline.windows.windower import Closed
 
@@ -63,7 +62,7 @@ class Shard:
     @property
     def urgent(self) -> bool:
         """Whether someone is waiting for the next commit."""
-        return self.engine.has_news or self._flushed or bool(self._rejects)
+        return self.engine.has_news or self._flushed or any(each.cause not in BY_CHOICE for each in self._rejects)
 
     @property
     def is_closing(self) -> bool:
@@ -171,7 +170,7 @@ class Shard:
         saved = self.engine.save()
         results, stream = saved.results, self.layout.stream
         # A record with several bad events is one dead letter.
-        every = sorted(results.rejects + self._rejects, key=lambda reject: reject.cause != DUPLICATE)
+        every = sorted(results.rejects + self._rejects, key=lambda reject: reject.cause not in BY_CHOICE)
         once = {reject.origin: reject for reject in every}
         rejects = _rejects_from(self.progress.counted, once.values())
         self._causes += Counter(reject.cause for reject in rejects) + Counter(detector_error=results.failures)
@@ -179,7 +178,7 @@ class Shard:
         self.progress.records += self._records
         self.progress.needed_grace = max([self.progress.needed_grace, *(each.needed_grace or 0 for each in rejects)])
         is_current = self.progress.former_token is None
-        dead = letters.write(self.layout, [each for each in rejects if each.cause != DUPLICATE], reread=is_current)
+        dead = letters.write(self.layout, [each for each in rejects if each.cause not in BY_CHOICE], reread=is_current)
         outgoing = list(map(Outgoing.of, [*results.messages, *dead]))
         with metrics.COMMIT_SECONDS.labels(stream).time():
             self.store.commit(Changes(self.progress, saved, outgoing, self._losses, self._served))

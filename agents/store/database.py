@@ -182,18 +182,23 @@ class Database:
         driver: Any = connection.connection.driver_connection
         driver.execute(composed, [*shared.values(), *(wire.array(kinds[name], own) for name, own in columns.items())])
 
-    def migrate(self, connection: Connection) -> None:
+    def revision(self, connection: Connection) -> str | None:
+        """None before the tables are made. One that is too new is an error."""
         quoted = f'"{self.schema}"'  # the configuration allows no quote in a name
-        revision = None
+        revision: str | None = None
         if connection.scalar(select(func.to_regclass(f"{quoted}.alembic_version"))):
             revision = connection.scalar(text(f"SELECT version_num FROM {quoted}.alembic_version"))
-        if revision == REVISION:
-            return
         if revision is not None and revision > REVISION:
             raise StateError(
                 f"The schema {self.schema!r} has revision {revision}, from a newer Regimewatch; "
                 f"this one knows {REVISION}. Upgrade it."
             )
+        return revision
+
+    def migrate(self, connection: Connection) -> None:
+        if self.revision(connection) == REVISION:
+            return
+        quoted = f'"{self.schema}"'
         from alembic import command  # slow to import, and rarely needed
         from alembic.config import Config as Alembic
 

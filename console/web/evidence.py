@@ -100,7 +100,8 @@ class _Surroundings:
         if subject.kind == "expected" and expected is not None and not is_angle:
             band = self._best_band(subject, shown, band, expected, during[: max(len(during) // 4, 1)])
 
-        drawn = compare(subject.name, shown, normal, points, subject.label, (band.least, band.centre, band.most))
+        title = subject.label if subject.values else self._stream.title(subject.name)
+        drawn = compare(subject.name, shown, normal, points, title, (band.least, band.centre, band.most))
         drawn.basis = band.basis if np.isfinite(band.centre).any() else None
         drawn.is_named = subject.reason is not None
         if subject.kind and expected is not None:

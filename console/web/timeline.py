@@ -30,7 +30,7 @@ def settings_of(name: str, stream: Stream) -> StreamSettings:
     return StreamSettings(
         name=name,
         kind=stream.kind,
-        key=stream.key,
+        key="/".join(stream.keys) or None,
         channels=stream.measures,
         timezone=stream.timezone or "UTC",
         has_shapelets="shapelets" in stream.detectors,
@@ -80,7 +80,7 @@ def timeline(
         slots = slots.where((slots.times >= low - step_of(history.stream)) & (slots.times <= high))
         if len(slots.times):
             values = slots.values % TURN if name in history.stream.angles else slots.values
-            readings.append(series(name, slots.times, values, points, label))
+            readings.append(series(name, slots.times, values, points, history.stream.title(name)))
     what = "readings" if history.stream.channels else "event counts"
     if readings_cut:
         notes.append(f"This span has too many {what} to read at once, so the latest are drawn. Zoom in on the rest.")

@@ -96,5 +96,5 @@ class Limits:
         observed = limit + breach.sign * excess
         got, allowed = figures(observed, limit)
         what = f"reached {got}, above" if breach.sign > 0 else f"fell to {got}, below"
-        text = f"past a limit: {self._stream.label(breach.field)} {what} the limit of {allowed}"
+        text = f"past a limit: {self._stream.title(breach.field)} {what} the limit of {allowed}"
         return Reason(breach.field, None, observed, limit, text)

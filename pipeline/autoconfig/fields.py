@@ -9,11 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.autoconfig.kinds import is_named_as_counter
+from regimewatch.pipeline.formats.files.headers import plain_name
+from regimewatch.pipeline.formats.values.categories import spell_category
 from regimewatch.pipeline.formats.values.numbers import ABSENT, SWITCH_WORDS, parse_numbers
 from regimewatch.pipeline.formats.values.spans import Spans
 from regimewatch.pipeline.formats.values.times import NO_TIME, parse_times
 
 _ID = re.compile(r"(?i:(^|[_ .-])(uu|gu)?id|^index|^row|^seq(uence)?|^unnamed.*|^no\.?|^#)$|[a-z]I[dD]$")
+_ROW_COUNTER = re.compile(r"(rec(ord)?|row|line|scan|sample)([_ .-]?(no\.?|nr|num|number|#))|record", re.IGNORECASE)
 _LABEL = re.compile(r"(is_?)?(anomaly|anomalous|label|changepoint|outlier|faulty?|target|class|attack)", re.IGNORECASE)
 _CODE = re.compile(r"status|code|port|type|kind|category|zone|region|priority|state", re.IGNORECASE)
 _CALENDAR = {"year", "month", "day", "hour", "minute", "second", "weekday", "week"}
@@ -21,6 +24,8 @@ _BOOLEANS = {"true", "false"}
 _ANY_READING = {"value", "state"}
 _MIN_READING_SHARE = 0.8
 """Of a field's values, how many must be readings for it to be a channel."""
+_MIN_VALUE_SHARE = 0.5
+"""The same for the field "value", which whole series of text may share with the readings."""
 _MAX_CATEGORY_VALUES = 2000
 """A field with more distinct values is an id, unless a few of them are frequent."""
 _FREQUENT_VALUES = 200
@@ -51,10 +56,13 @@ class Profile:
     """Whether it holds on and off, or 1 and 0: a category of events, but a channel of a sensor."""
     is_tally: bool = False
     """Whether it has a counter's name, but passes for an id or a category, as "export_kwh" does for a port."""
+    is_of_files: bool = False
+    """Whether it holds the name of each row's file."""
 
 
 def profile(name: str, column: list[Any], decimal: str | None) -> Profile:
     texts = ["" if value is None else str(value) for value in column]
+    texts = [text if text.isascii() else spell_category(text) for text in texts]
     counts = Counter(texts)
     positions = {text: at for at, text in enumerate(counts)}
     codes = np.fromiter(map(positions.__getitem__, texts), np.int64, len(texts))
@@ -67,12 +75,15 @@ def profile(name: str, column: list[Any], decimal: str | None) -> Profile:
     found = Profile(name, codes, len(given), list(counts), numbers)
     weights = np.array(list(given.values()))
     read = ~np.isnan(values)
-    is_readable = total > 0 and weights[read].sum() >= _MIN_READING_SHARE * total
+    is_readable = (
+        total > 0
+        and weights[read].sum() >= (_MIN_VALUE_SHARE if plain_name(name) == "value" else _MIN_READING_SHARE) * total
+    )
     # Words such as "yes" are categories, but with one reading a record the values may be numbers and switches alike.
     lowered = [text.strip().lower() for text in given]
     is_word = np.array([text in SWITCH_WORDS and text not in _BOOLEANS for text in lowered], np.bool_)
     plain = weights[read & ~is_word].sum()
-    numeric = is_readable and (plain > 0 if name.lower() in _ANY_READING else plain >= _MIN_READING_SHARE * total)
+    numeric = is_readable and (plain > 0 if plain_name(name) in _ANY_READING else plain >= _MIN_READING_SHARE * total)
     numeric = numeric and not _BOOLEANS.issuperset(lowered)
     words = [text for text, is_number in zip(given, read, strict=True) if not is_number]
     whole = bool(numeric and (values[read] % 1 == 0).all())
@@ -86,6 +97,8 @@ def profile(name: str, column: list[Any], decimal: str | None) -> Profile:
         found.why = "it is a time"
     elif _LABEL.fullmatch(name) and (not numeric or set(values[read]) <= {0, 1}):
         found.why = "it looks like a label, which a detector must not see"
+    elif whole and _ROW_COUNTER.fullmatch(name):
+        found.why = "it counts the rows"
     elif whole and len(given) == total > _MIN_ROWS_FOR_ID and (_ID.search(name) or (np.diff(values) == 1).all()):
         found.why = "it is an id"
     elif numeric and not (

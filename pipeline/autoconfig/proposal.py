@@ -1,67 +1,44 @@
 """A configuration for a sample, with the reason for each choice."""
 
-import json
 import re
-import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from regimewatch.pipeline.autoconfig import timing
-from regimewatch.pipeline.autoconfig.channels import Channel, examine, missing_setting
+from regimewatch.pipeline.autoconfig import keys, timing
 from regimewatch.pipeline.autoconfig.fields import Profile, profile
+from regimewatch.pipeline.autoconfig.for_events import for_events
+from regimewatch.pipeline.autoconfig.for_sensors import MAX_CHANNELS, for_sensors
 from regimewatch.pipeline.autoconfig.sample import Sample
 from regimewatch.pipeline.autoconfig.sensitivity import choose_sensitivity
+from regimewatch.pipeline.autoconfig.settings import Setting, as_toml
+from regimewatch.pipeline.formats.files.headers import plain_name
+from regimewatch.pipeline.formats.files.sections import Influx
 from regimewatch.pipeline.formats.records.columns import to_batch, wanted_fields
+from regimewatch.pipeline.formats.records.decoder import KAFKA_KEY
 from regimewatch.pipeline.formats.records.envelopes import TIME
 from regimewatch.pipeline.formats.values import conventions
 from regimewatch.pipeline.formats.values.numbers import marks_that_fit
 from regimewatch.pipeline.formats.values.times import NO_TIME
-from regimewatch.schemas.durations import spell
-from regimewatch.schemas.errors import InputError
+from regimewatch.schemas.errors import InputError, suggest
 from regimewatch.schemas.streams import Stream
 from regimewatch.schemas.validation import convert
 
-_DEVICE = re.compile(
-    r"id$|device|sensor|machine|host|station|asset|unit|meter|node|serial|vehicle|pump|source|@key", re.I
-)
 _READING = re.compile(r"sensor|metric|name|channel|tag|measure|variable|parameter|signal|type|field", re.I)
-_MAX_ATTRIBUTES = 8
-"""Of the categorical fields, this many with the fewest values are proposed."""
-_MAX_CHANNELS = 1024
-"""As many as a stream may have."""
-_MAX_REASONS = 10
-"""Counters or angles that a comment explains."""
-_MAX_STATE_VALUES = 3
-"""A number with no more values than this may be a key, however seldom it returns to one."""
-_STEADY_REGULARITY = 0.8
-"""Above this, records are a sensor's. Regularity is the share of gaps within a quarter of the usual one."""
-_POLLED_REGULARITY = 0.5
-"""Above this, records may be polled with jitter. Random arrivals have 0.17."""
-
-_KEY_NAME_BONUS = 0.3
-"""Added to the regularity of a field whose name is a device's."""
-_MIN_KEY_GAIN = 0.2
-"""The regularity that a key must add."""
+_INFLUX_READING = "_field"
+_REQUEST = re.compile(r"(^|[_.-])(method|verb|path|ur[il]|route|endpoint|status(_?code)?)$", re.I)
+"""Fields of a log of requests, which is one of events however steadily they come."""
+_MIN_REQUEST_FIELDS = 3
+_MAX_LEFT_OUT = 100
 
 
-class Setting(NamedTuple):
-    """A line of the proposal, with the comment above it. With no value, only the comment is written."""
-
-    name: str
-    value: Any
-    why: str = ""
-
-
-def propose(sample: Sample, source: Path, name: str, given: dict[str, str]) -> str:
-    """TOML. `given` holds the settings that the user has already stated."""
-    if not (clock := timing.find_clock(sample, source, given.get("time_format"))):
-        fields = ", ".join(each[:40] for each in list(sample.columns)[:20]) or "none"
-        raise InputError(
-            f"{source} has no field that reads as a time. Add one, or give --time-format. Its fields: {fields}."
-        )
+def propose(sample: Sample, source: Path, name: str, given: Mapping[str, Any]) -> str:
+    """TOML. `given` holds the settings that the user has already stated, with `time` and `key` as lists."""
+    stated = {each: [_field(sample, source, name) for name in given[each]] for each in ("time", "key") if each in given}
+    clock = timing.find_clock(sample, source, given.get("time_format"), stated.get("time", []))
     timed = np.flatnonzero(clock.times != NO_TIME).tolist()
     columns = {
         each: [column[at] for at in timed]
@@ -70,32 +47,40 @@ def propose(sample: Sample, source: Path, name: str, given: dict[str, str]) -> s
     }
     decimal = given.get("decimal") or _decimal(sample, columns, source)
     profiles = [profile(each, column, decimal) for each, column in columns.items()]
-    (kind, *shape), used = _shape(clock.times[timed], columns, profiles, sample.whole, source)
+    for each in profiles if _INFLUX_READING in columns else ():  # as after a spreadsheet has saved it
+        if each.name in Influx.BOOKKEEPING:
+            each.use, each.why, each.is_switch, each.could_be_key = "", "it is InfluxDB's own", False, False
+    if sample.is_of_files:  # a file's name may be a key, and nothing else
+        at = list(columns).index(KAFKA_KEY)
+        profiles[at] = replace(profiles[at], use="", is_switch=False, is_tally=False, is_of_files=True)
+    key = [each for name in stated["key"] for each in profiles if each.name == name] if "key" in stated else None
+    (kind, *shape), used = _shape(clock.times[timed], columns, profiles, sample, source, given.get("kind"), key)
 
-    settings = [kind]
+    settings = [kind._replace(why="") if "kind" in given else kind]
     if "topic" in given:
         settings.append(Setting("topic", given["topic"]))
     settings += _time_settings(clock, sample)
-    if decimal and kind.value == "sensors":
+    if decimal and (kind.value == "sensors" or any(each.name == "bins" for each in shape)):
         settings.append(Setting("decimal", decimal, "Numbers are written with this decimal mark."))
     settings += [Setting(each, given[each]) for each in ("encoding", "timezone") if each in given]
     settings += shape
     settings.append(_sensitivity(name, settings, sample, clock))
-    lines = [
-        *_comment(f"Proposed from {len(timed):,} rows of {source.name}."),
-        "",
-        f"[streams.{_value(name) if '.' in name else name}]",
-    ]
-    for setting, value, why in settings:
-        lines += [*_comment(why), *([] if value is None else [f"{setting} = {_value(value)}"])]
-    if left := [each for each in profiles if each.name not in used]:
-        lines += ["", "# Left out:"]
-        lines += [
-            line
-            for each in left[:100]
-            for line in _comment(f"- {each.name}: {each.why or 'it does not suit this kind'}.")
-        ]
-    return "\n".join(lines) + "\n"
+    left = [each for each in profiles if each.name not in used and not each.is_of_files][:_MAX_LEFT_OUT]
+    reasons = [f"{each.name}: {each.why or 'it does not suit this kind'}" for each in left]
+    reasons += [f"{each}: several columns have this name" for each in sorted(sample.doubled)]
+    if untimed := len(sample) - len(timed):
+        reasons.append(f"{untimed:,} of the rows: their time cannot be read")
+    if sample.rejected:
+        reasons.append(f"{sample.rejected:,} of the records, such as {sample.problem}")
+    return as_toml(f"Proposed from {len(timed):,} rows of {source.name}.", name, settings, reasons)
+
+
+def _field(sample: Sample, source: Path, name: str) -> str:
+    """The sample's own spelling of a name that the user gave."""
+    names = [each for each in sample.columns if each != TIME]
+    if found := [each for each in names if each == name] or [e for e in names if plain_name(e) == plain_name(name)]:
+        return found[0]
+    raise InputError(f"{source} has no field {name!r}. {suggest(name, [each[:80] for each in names])}")
 
 
 def _sensitivity(name: str, settings: Sequence[Setting], sample: Sample, clock: timing.Clock) -> Setting:
@@ -133,169 +118,40 @@ def _time_settings(clock: timing.Clock, sample: Sample) -> Iterator[Setting]:
 
 
 def _shape(
-    times: Any, columns: dict[str, list[Any]], profiles: list[Profile], whole: bool, source: Path
+    times: keys.Integers,
+    columns: dict[str, list[Any]],
+    profiles: list[Profile],
+    sample: Sample,
+    source: Path,
+    kind: str | None,
+    stated_key: list[Profile] | None,
 ) -> tuple[list[Setting], set[str]]:
     """The settings from `kind` on, and the fields that they use."""
-    numbers = [each for each in profiles if each.use == "number"]
-    categories = [each for each in profiles if each.use == "category" and each.distinct > 1 and each.name != "@key"]
+    free = [each for each in profiles if each not in (stated_key or ())]
+    numbers = [each for each in free if each.use == "number"]
+    switches = [each for each in free if each.is_switch]
+    labels = [each for each in free if each.use == "category" and each.name != KAFKA_KEY]
+    is_of_requests = sum(bool(_REQUEST.search(each.name)) for each in labels) >= _MIN_REQUEST_FIELDS
+    # A sample of requests may hold one status alone, and the first error is then what matters most.
+    categories = [each for each in labels if each.distinct > 1 or (is_of_requests and _REQUEST.search(each.name))]
     reading = None
-    switches = [each for each in profiles if each.is_switch]
-    if [each.name.lower() for each in numbers or switches] == ["value"]:
-        naming = (each for each in categories if _READING.search(each.name) and not each.is_switch)
-        reading = next((each for each in naming if each.distinct <= _MAX_CHANNELS), None)
-    key, regularity = _find_key(
-        times, [each for each in profiles if each.could_be_key and each is not reading], reading
-    )
-    steady = regularity > _STEADY_REGULARITY or (len(categories) == 1 and len(numbers) > 2) or reading is not None
-    fields = [each for each in profiles if each.use == "number" or each.is_switch or each.is_tally]
-    is_polled = regularity > _POLLED_REGULARITY and all(each in (*fields, key, reading) for each in categories)
-    if (numbers and (steady or not categories)) or (is_polled and any(each is not key for each in fields)):
-        return _for_sensors(times, columns, (numbers or switches) if reading else fields, key, reading, whole)
-    if not (categories := categories or [each for each in profiles if each.use == "category"]):
-        causes = "; ".join(f"{each.name:.40}: {each.why}" for each in profiles[:10]) or "there is no other"
-        raise InputError(f"{source} has a time, but no numeric or categorical field to watch ({causes}). Add one.")
+    if [plain_name(each.name) for each in numbers or switches] == ["value"]:
+        naming = [each for each in labels if each.name == _INFLUX_READING]
+        naming += [each for each in categories if _READING.search(each.name) and not each.is_switch]
+        reading = next((each for each in naming if each.distinct <= MAX_CHANNELS), None)
+    key = keys.find_key(times, free, reading) if stated_key is None else keys.key_of(times, stated_key, reading)
+    fields = [each for each in free if each.use == "number" or each.is_switch or each.is_tally]
 
-    for each in numbers:
-        each.why = 'it is a number; a second stream with kind = "sensors" could watch it'
-    chosen = sorted(categories, key=lambda each: each.distinct)[:_MAX_ATTRIBUTES]
-    span = timing.span_of(times)
-    window, slot = timing.for_events(times, whole)
-    names = [each.name for each in categories if each in chosen]
-    counts = ", ".join(f"{each.name} ({each.distinct:,})" for each in categories if each in chosen)
-    return [
-        Setting("kind", "events", "Records come at irregular times, and their categories say what happened."),
-        Setting(
-            "key",
-            None,
-            'One model serves the whole stream. For one model for each value of a field, add key = "field".',
-        ),
-        Setting("attributes", names, f"The categorical fields, with their numbers of values: {counts}."),
-        Setting(
-            "window",
-            spell(window),
-            f"About {len(times) / span * window:,.0f} events each. Alerts begin after 30 windows.",
-        ),
-        Setting("slot", spell(slot), "The step at which the mix of events may vary within a window."),
-    ], set(names)
-
-
-def _find_key(times: Any, candidates: Sequence[Profile], reading: Profile | None) -> tuple[Profile | None, float]:
-    """The field that turns the sample into steady series with one row for each time, and how steady they are."""
-
-    def regularity(key: Profile | None) -> float:
-        series = (key.codes if key else times * 0) * (reading.distinct + 2 if reading else 1) + (
-            reading.codes if reading else 0
+    is_steady = key.regularity > keys.STEADY_REGULARITY or (len(categories) == 1 and len(numbers) > 2) or reading
+    is_polled = key.regularity > keys.POLLED_REGULARITY
+    is_polled &= all(each in (*fields, *key.fields, reading) for each in categories)
+    is_sensor = (numbers and (is_steady or not categories)) or (is_polled and any(e not in key.fields for e in fields))
+    if fields and (kind == "sensors" if kind else is_sensor and not is_of_requests):
+        return for_sensors(times, columns, (numbers or switches) if reading else fields, key, reading, sample)
+    if kind == "sensors" or not (labels or numbers):
+        causes = "; ".join(f"{each.name:.40}: {each.why or 'it holds text'}" for each in free[:10])
+        what = "numeric" if kind == "sensors" else "numeric or categorical"
+        raise InputError(
+            f"{source} has a time, but no {what} field to watch ({causes or 'there is no other'}). Add one."
         )
-        order = np.lexsort((times, series))
-        gaps = np.diff(times[order])[np.diff(series[order]) == 0]
-        usual = timing.usual_gap(times, series)
-        return float(np.mean(np.abs(gaps - usual) < 0.25 * usual)) if len(gaps) else 0.0
-
-    alone = regularity(None)
-    candidates = [
-        each for each in candidates if _DEVICE.search(each.name) or each.distinct <= max(len(times) / 100, 50)
-    ]
-    if alone > _POLLED_REGULARITY:
-        # A switch named "pump" tells no devices apart, and nor does a slow counter named "meter".
-        candidates = [each for each in candidates if not each.is_switch and not _moves_on(each)]
-    scores = [regularity(each) + _KEY_NAME_BONUS * bool(_DEVICE.search(each.name)) for each in candidates[:30]]
-    score = max(scores, default=0.0)
-    if score <= alone + _MIN_KEY_GAIN:
-        return None, alone
-    best = candidates[scores.index(score)]
-    return best, regularity(best)
-
-
-def _moves_on(field: Profile) -> bool:
-    """Whether it is a number that takes one value after another, and seldom comes back to one."""
-    changes = np.count_nonzero(np.diff(field.codes))
-    return (field.use == "number" or field.is_tally) and field.distinct > max(_MAX_STATE_VALUES, changes / 2)
-
-
-def _for_sensors(
-    times: Any,
-    columns: dict[str, list[Any]],
-    fields: list[Profile],
-    key: Profile | None,
-    reading: Profile | None,
-    whole: bool,
-) -> tuple[list[Setting], set[str]]:
-    fields = [each for each in fields if each is not key][:_MAX_CHANNELS] or fields
-    keys = key.codes if key else times * 0
-    gaps = timing.gaps_of(times, keys if reading is None else keys * (reading.distinct + 2) + reading.codes)
-    steps = len(times) / (key.distinct if key else 1) / (reading.distinct if reading else 1)
-    window, slot = timing.for_sensors(gaps, steps, whole)
-    settings = [Setting("kind", "sensors", "Records are numeric readings over time.")]
-    if key:
-        settings.append(
-            Setting("key", key.name, f"Each of its {key.distinct:,} values has a series of its own, and so a model.")
-        )
-    if reading:
-        rows_of: dict[str, list[int]] = {}
-        for row, name in enumerate(columns[reading.name]):
-            if name is not None:
-                rows_of.setdefault(str(name).strip(), []).append(row)
-        channels = [examine(name, fields[0], np.array(rows), keys, times) for name, rows in rows_of.items()]
-        settings.append(
-            Setting("pivot", [reading.name, fields[0].name], "Each record has one reading: its name, and its value.")
-        )
-        settings.append(Setting("channels", list(rows_of), "The names that the sample holds."))
-    else:
-        channels = _watched(fields, [examine(each.name, each, np.arange(len(times)), keys, times) for each in fields])
-        names = {channel.name for channel in channels}
-        fields = [each for each in fields if each.name in names]
-        switches = ", ".join(each.name for each in fields if each.is_switch and each.use != "number")
-        why = f"The numeric fields, and the switches, which read as 1 and 0: {switches}." if switches else ""
-        settings.append(Setting("channels", [each.name for each in channels], why or "The numeric fields."))
-    settings += _channel_settings(channels)
-    each_has = f"{window // slot} readings each" if window > slot else "One reading each"
-    settings += [
-        Setting(
-            "window",
-            spell(window),
-            f"How soon you hear. {each_has}. Alerts begin after 30 windows, which is {spell(30 * window)}.",
-        ),
-        Setting("slot", spell(slot), f"Readings come about every {spell(slot)}."),
-    ]
-    return settings, {each.name for each in (*fields, key, reading) if each}
-
-
-def _watched(fields: list[Profile], channels: list[Channel]) -> list[Channel]:
-    """Without the clocks and ids, unless there is nothing else. Their profiles are told why."""
-    watched = []
-    for field, channel in zip(fields, channels, strict=True):
-        if channel.kind and channel.kind.name == "left out":
-            field.why = channel.kind.why
-        elif field.is_switch or not field.is_tally or (channel.kind and channel.kind.name == "counter"):
-            watched.append(channel)
-    return watched or channels
-
-
-def _channel_settings(channels: list[Channel]) -> Iterator[Setting]:
-    for kind, meaning in (
-        ("counter", "Their rate per hour is watched."),
-        ("angle", "Degrees, where 359 is next to 0."),
-    ):
-        if found := {each.name: each.kind.why for each in channels if each.kind and each.kind.name == kind}:
-            reasons = " ".join(f"{name}: {why}." for name, why in list(found.items())[:_MAX_REASONS])
-            yield Setting(f"{kind}s", list(found), f"{meaning} {reasons}")
-    if missing := missing_setting(channels):
-        yield Setting("missing", missing, "These repeat, apart from the other values, so they seem to mean no reading.")
-
-
-def _value(value: Any) -> str:
-    """JSON's strings, numbers and arrays are TOML's too, but for DEL."""
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_value(name)} = {_value(each)}" for name, each in value.items()) + " }"
-    text = json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f").encode(errors="replace").decode()
-    return (
-        text
-        if len(text) < 100 or not isinstance(value, list)
-        else "[\n" + "".join(f"    {_value(each)},\n" for each in value) + "]"
-    )
-
-
-def _comment(text: str) -> list[str]:
-    return textwrap.wrap(
-        "".join(each if each.isprintable() else "?" for each in text), 110, initial_indent="# ", subsequent_indent="# "
-    )
+    return for_events(times, categories or labels, numbers, keys.Key(stated_key or [], 0), whole=sample.whole)

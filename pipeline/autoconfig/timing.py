@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.autoconfig.sample import Sample
+from regimewatch.pipeline.formats.records.answers import TIME_NAME
 from regimewatch.pipeline.formats.records.columns import join_times
 from regimewatch.pipeline.formats.records.envelopes import TIME
 from regimewatch.pipeline.formats.values.conventions import date_order, number_form
 from regimewatch.pipeline.formats.values.times import NO_TIME, parse_times
 from regimewatch.schemas.durations import DAY, HOUR, MILLISECOND, MINUTE, SECOND, Duration
+from regimewatch.schemas.errors import InputError
 
-_NAMED = re.compile(r"time|date|stamp|^ts$|^t$|_at$|_ts$|epoch|^when$|zeit|datum|fecha", re.IGNORECASE)
 _CLOCK = re.compile(r"\d\d?([:.]\d\d){1,2}([.,]\d+)?( ?[ap]m)?(z|[-+]\d\d:?\d\d)?", re.IGNORECASE)
 _EARLIEST_PLAUSIBLE, _LATEST_PLAUSIBLE = 10_000 * DAY, 40_000 * DAY
 """1997 to 2079. A number that reads as a time outside these is probably something else."""
@@ -63,23 +64,24 @@ class _Candidate(NamedTuple):
     form: str | None
 
 
-def find_clock(sample: Sample, source: Path, form: str | None) -> Clock | None:
+def find_clock(sample: Sample, source: Path, form: str | None, stated: list[str]) -> Clock:
     """Text that reads as dates wins over numbers, a telling name over another, and then the finer time."""
     best: _Candidate | None = None
-    for name, column in sample.columns.items():
+    for name in stated[:1] or sample.columns:
+        column = sample.columns[name]
+        named = bool(stated or TIME_NAME.search(name))
         values = [value for value in column[:: len(column) // _TRIED_VALUES + 1] if value is not None]
-        own = number_form(name, values) if _NAMED.search(name) and form in (None, "day-first", "month-first") else None
+        own = number_form(name, values) if named and form in (None, "day-first", "month-first") else None
         numeric = all(re.fullmatch(r"[-+\d.eE]+", str(value)) and str(value).count(".") < 2 for value in values)
         numeric &= not any("-" in str(value)[1:] for value in values)
         times = np.maximum(*(parse_times(values, None, own or form or order) for order in ("day-first", "month-first")))
         read = times[times != NO_TIME]
-        named = bool(_NAMED.search(name))
         plausible = len(read) and _EARLIEST_PLAUSIBLE < np.median(read) < _LATEST_PLAUSIBLE
         rising = plausible and np.mean(np.diff(read) >= 0) > 0.9 and np.ptp(read) > 0 and "id" not in name.lower()
         if len(read) < max(0.9 * len(values), 1) or (numeric and not (named or rising)):
             continue
-        fields = [name]
-        if not (read % DAY).any():
+        fields = stated or [name]
+        if not stated and not (read % DAY).any():
             clocks = [other for other, texts in sample.columns.items() if other != name and _is_clock(other, texts)]
             fields += clocks[:1]
         rank = (
@@ -90,16 +92,30 @@ def find_clock(sample: Sample, source: Path, form: str | None) -> Clock | None:
         if best is None or rank > best.rank:
             best = _Candidate(rank, fields, own)
     if best is None:
-        return Clock([], None, np.array(sample.stamps) * 1000) if len(sample.stamps) == len(sample) > 0 else None
+        if not stated and len(sample.stamps) == len(sample) > 0:
+            return Clock([], None, np.array(sample.stamps) * 1000)
+        raise _without_time(sample, source, stated)
     _, fields, own = best
     form = own or form or date_order(source, dict.fromkeys(map(str, sample.columns[fields[0]])))
     column = sample.columns[fields[0]] if len(fields) == 1 else join_times(*map(sample.columns.__getitem__, fields))
-    return Clock([] if fields == [TIME] else fields, form, parse_times(column, None, form))
+    if ((times := parse_times(column, None, form)) == NO_TIME).all():
+        raise _without_time(sample, source, fields[-1:])
+    return Clock([] if fields == [TIME] else fields, form, times)
+
+
+def _without_time(sample: Sample, source: Path, stated: list[str]) -> InputError:
+    problem = f"{source} has no field that reads as a time."
+    for name in stated or filter(TIME_NAME.search, sample.columns):
+        if name != TIME and (example := next((each for each in sample.columns[name] if each is not None), None)):
+            remedy = "Give its pattern, as in --time-format '%d %m %Y', or name another field with --time"
+            return InputError(f"{problem} {name!r:.40} holds {example!r:.60}. {remedy}.")
+    fields = ", ".join(each[:40] for each in list(sample.columns)[:20] if each != TIME) or "none"
+    return InputError(f"{problem} Name one with --time, or add one. Its fields: {fields}.")
 
 
 def _is_clock(name: str, column: list[Any]) -> bool:
     values = [str(value) for value in column[:_TRIED_VALUES] if value is not None]
-    marked = bool(_NAMED.search(name)) or any(":" in value for value in values)
+    marked = bool(TIME_NAME.search(name)) or any(":" in value for value in values)
     return marked and bool(values) and sum(bool(_CLOCK.fullmatch(value)) for value in values) >= 0.9 * len(values)
 
 

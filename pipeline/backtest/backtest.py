@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
+from functools import cache, partial
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from regimewatch.pipeline.engine.engine import Engine
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.fleet.incidents import Incidents
-from regimewatch.pipeline.formats.files.reader import Input, label_of, read_file
+from regimewatch.pipeline.formats.files.inputs import Input, files_of, label_of, place_of
+from regimewatch.pipeline.formats.files.reader import read_file
 from regimewatch.pipeline.windows.ordering import closings
 from regimewatch.schemas.errors import InputError
 from regimewatch.schemas.messages import Incident
@@ -77,10 +78,10 @@ class Backtest:
 
     def outcome(self, data: Input) -> Outcome:
         """Once the results have been read. It is an error if nothing could be used."""
-        keys = self.engine.keys
+        keys, place = self.engine.keys, partial(place_of, data)
         if not keys["windows"].any():
             problem = f"{label_of(data)} has no record that can be used. Check it against the configuration."
-            raise InputError("\n".join([problem, *self.rejections.lines()]))
+            raise InputError("\n".join([problem, *self.rejections.lines(place)]))
         young = np.flatnonzero((keys["windows"] > 0) & ~keys["is_warm"]).tolist()
         left = {self.engine.windower.keys[at]: int(keys["warmup_left"][at]) for at in young}
         facts = Facts(
@@ -93,7 +94,7 @@ class Backtest:
             warming_up=len(left),
             warmup_windows_left=min(left.values(), default=0),
         )
-        notes = [*self.rejections.lines(), *diagnose(self._plan.stream, facts)]
+        notes = [*self.rejections.lines(place), *diagnose(self._plan.stream, facts)]
         if self.engine.windower.common_end() is None:
             notes.append(
                 "Many keys end early, at different times, as separate recordings do. So no end is called a silence."
@@ -103,8 +104,12 @@ class Backtest:
         return Outcome(facts, left, notes, states, incidents.members, messages)
 
     def _read(self, data: Input) -> Iterator[Batch]:
+        @cache
+        def size() -> int:
+            return sum(file.path.stat().st_size for file in files_of(data) if file.path.exists())
+
         def report(done: int) -> None:
-            self._progress("Reading", done, data.stat().st_size if isinstance(data, Path) else 0)
+            self._progress("Reading", done, size())
 
         for chunk in read_file(data, self._plan.stream, report):
             self.records += len(chunk.lines)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from regimewatch.pipeline.core.batch import FILTERED
 from regimewatch.schemas.durations import spell
 from regimewatch.schemas.streams import Stream
 
@@ -33,7 +34,10 @@ def diagnose(stream: Stream, facts: Facts) -> Iterator[str]:
     for name, hint in facts.unseen.items():
         yield f"No record has had the field {name!r}. {hint}".strip()
     cause, count = max(facts.rejected.items(), key=lambda each: each[1], default=("", 0))
-    if 2 * count > facts.records:
+    if cause == FILTERED:
+        if count >= facts.records:
+            yield "`where` leaves out every record. Check its values against the data."
+    elif 2 * count > facts.records:
         remedy = "Their windows had closed: raise `grace`, set `key` if devices differ in time, or `reset --replay`."
         share = "Every record is" if count >= facts.records else f"{count / facts.records:.0%} of the records are"
         yield f"{share} {cause}. {remedy if cause == 'late' else 'Their details say why.'}"

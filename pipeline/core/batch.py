@@ -21,6 +21,11 @@ NO_ID = 0
 """The id of a row that lacks the `unique` field. It is never a duplicate."""
 
 
+DUPLICATE, FILTERED = "duplicate", "filtered"
+BY_CHOICE = (DUPLICATE, FILTERED)
+"""The causes that `unique` and `where` give. Such records are counted, and are no dead letters."""
+
+
 class Reject(Struct, array_like=True):
     """Why a record, or part of one, was not used."""
 

@@ -5,8 +5,10 @@ for changes. So our cache files carry a digest of all the source that a kernel c
 """
 
 import hashlib
+import logging
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -14,6 +16,8 @@ import numba
 from numba.core import caching
 
 from regimewatch import pipeline, schemas
+
+log = logging.getLogger("regimewatch")
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -43,10 +47,20 @@ class _CacheNames(_numba.CompileResultCacheImpl):  # type: ignore[misc]
         return f"{_THIS_SOURCE}{super().get_filename_base(fullname, abiflags)}"
 
 
+@cache
+def _announce() -> None:
+    log.info("Compiling kernels for this machine, which can take a minute. They are kept for later runs")
+
+
 class _Cache(_numba.FunctionCache):  # type: ignore[misc]
     """numba's cache, in the folder that numba chooses. Saving a kernel clears out what other source left there."""
 
     _impl_class = _CacheNames
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        if (compiled := super().load_overload(sig, target_context)) is None:
+            _announce()
+        return compiled
 
     def save_overload(self, sig: Any, data: Any) -> None:
         for path in Path(self.cache_path).glob(f"{_ANY_SOURCE}*.nb[ic]"):

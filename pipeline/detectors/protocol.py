@@ -13,7 +13,7 @@ from regimewatch.schemas.durations import DAY
 from regimewatch.schemas.messages import Reason, Resolution
 from regimewatch.schemas.rules import Rule
 from regimewatch.schemas.streams import VOLUME_FIELD as VOLUME_FIELD  # a reason about the number of events has it
-from regimewatch.schemas.streams import channel_label
+from regimewatch.schemas.streams import channel_title
 
 State = dict[str, Any]
 """Numbers, text, None, numpy arrays, and lists and dicts of them. Never an object."""
@@ -45,10 +45,12 @@ class Context:
     """Channels in degrees, unwrapped: they may lie outside 0 to 360, and are shown modulo 360."""
     rules: tuple[tuple[str, Rule], ...] = ()
     """The stream's `watch`, as pairs of a field and its rule."""
+    units: tuple[tuple[str, str], ...] = ()
+    """The stream's `units`, as pairs of a channel and its unit."""
 
     def label(self, field: str) -> str:
         """The words for a field's values in a reason, such as "energy_kwh per hour"."""
-        return channel_label(field, self.counters)
+        return channel_title(field, self.counters, dict(self.units))
 
     def seed(self, window_start: int) -> int:
         """63 bits that depend on stream, key and window alone, so that a replay draws the same numbers."""

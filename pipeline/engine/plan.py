@@ -14,10 +14,10 @@ from regimewatch.pipeline.detectors.registry import DEFAULTS, DetectorSpec, choo
 from regimewatch.pipeline.feedback.verdicts import Feedback
 from regimewatch.pipeline.training.models import LoadedModel, read_model_file
 from regimewatch.schemas.durations import spell
-from regimewatch.schemas.errors import ModelError
+from regimewatch.schemas.errors import ConfigError, ModelError
 from regimewatch.schemas.streams import Stream
 
-_SHAPING = ("kind", "key", "attributes", "channels", "cycle", "window", "slot", "timezone")
+_SHAPING = ("kind", "key", "attributes", "bins", "channels", "cycle", "window", "slot", "timezone")
 CHANNEL_KINDS = ("counters", "angles")
 """Settings that a stored shape may lack, which means that its models were built with none."""
 _UNNAMED = "unnamed_channels"
@@ -103,6 +103,7 @@ class Plan:
             counters=tuple(stream.counters),
             angles=tuple(stream.angles),
             rules=tuple(stream.watch.items()),
+            units=tuple(stream.units.items()),
         )
 
     def shape(self) -> dict[str, Any]:
@@ -123,7 +124,7 @@ def shape_change(stream: str, stored: dict[str, Any], wanted: dict[str, Any]) ->
 
     Channels may be added, removed and reordered, but one that stays must keep its kind.
     """
-    stored = {setting: [] for setting in CHANNEL_KINDS} | stored
+    stored = {setting: [] for setting in CHANNEL_KINDS} | {"bins": {}} | stored
     staying = set(stored.get("channels", ())) & set(wanted["channels"])
     for setting in sorted((stored.keys() & wanted.keys()) - {"channels", _UNNAMED}):
         now, then = wanted[setting], stored[setting]
@@ -131,3 +132,11 @@ def shape_change(stream: str, stored: dict[str, Any], wanted: dict[str, Any]) ->
         if differs:
             return f"streams.{stream}.{setting} is {now!r}, but the stored models were built with {then!r}."
     return None
+
+
+def check_shape(stream: str, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    if change := shape_change(stream, stored, wanted):
+        raise ConfigError(
+            f"{change} Change it back, or run `regimewatch reset --stream {stream}`, which starts "
+            "the models afresh from here, or with --replay from the topic's start. Both keep the history."
+        )

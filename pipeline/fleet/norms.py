@@ -59,7 +59,7 @@ class Comparison:
             what, usual = f"{phrase(field, value)} is {percent(observed)} of events", percent(expected)
         else:
             got, usual = figures(observed, expected)
-            what = f"{stream.label(field)} is {got}" if stream.channels else f"{got} events in a window"
+            what = f"{stream.title(field)} is {got}" if stream.channels else f"{got} events in a window"
         text = f"unlike its peers: {what}, against {usual} on the other {self.peers[column] - 1:,}"
         return Reason(field, value if is_share else None, observed, expected, text)
 

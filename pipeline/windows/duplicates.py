@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.core.batch import NO_ID, Batch, Reject
+from regimewatch.pipeline.core.batch import DUPLICATE, NO_ID, Batch, Reject
 
-DUPLICATE = "duplicate"
 """The cause that they are counted under. They are no dead letters, since nothing of them is lost."""
 
 

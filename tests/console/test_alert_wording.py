@@ -39,4 +39,18 @@ def test_tail_says_how_an_alert_ended_and_when_it_was_last_seen(monkeypatch, cap
     values = [msgspec.json.encode(each) for each in overlapping_alerts() if each.id == name]
     monkeypatch.setattr(tail, "read_topics", lambda *_, **__: values)
     tail.run_tail(config.parse(SHOP), None, jsonl=False, from_start=True, follow=False)
-    assert capsys.readouterr().out == f"{line}: page={name} rose\n"
+    assert capsys.readouterr().out == f"{line}: page={name} rose  [{name}]\n"
+
+
+def test_tail_sorts_what_was_there_by_time(monkeypatch, capsys):
+    values = list(map(msgspec.json.encode, overlapping_alerts()))
+
+    def read_topics(*_, on_caught_up, **__):
+        yield from reversed(values)
+        on_caught_up()
+        yield values[0]
+
+    monkeypatch.setattr(tail, "read_topics", read_topics)
+    tail.run_tail(config.parse(SHOP), None, jsonl=False, from_start=True, follow=True)
+    *past, new = (line.split()[0] for line in capsys.readouterr().out.splitlines())
+    assert (len(past), past, new < past[-1]) == (len(values), sorted(past), True)

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from importlib.metadata import version
 
 import psycopg
 import pytest
@@ -28,6 +29,33 @@ def test_scan_prints_a_summary(folder):
     assert (done.returncode, done.stdout.split(".")[0]) == (0, "shop: 16,002 records, 1 key, 80 windows")
     for text in ("3 regimes, 4 shifts", "2024-03-01 00:45", "usually", "bad_time: 1 (line 16002)", "bad_row: 1"):
         assert text in done.stdout
+
+
+def test_scan_needs_no_configuration_reads_standard_input_and_can_fail_on_an_alert(folder):
+    (folder / "regimewatch.toml").unlink()
+    done = regimewatch("scan", "-", "--fail-on-alert", cwd=folder, input=(folder / "shop.csv").read_text())
+    assert (done.returncode, done.stdout.partition(",")[0]) == (3, "stdin: 16")
+    assert "as `regimewatch init` would choose: events with page, status" in done.stderr
+    assert "01 Mar 2024 01:19:59" in done.stderr
+
+
+def test_scan_of_several_files_names_the_one_with_a_bad_line(folder):
+    write_jsonl(folder / "quiet.jsonl", EVENTS[:100])
+    (folder / "bad.csv").write_text("time,site,page,status\nsoon,north,a,b\n")
+    done = regimewatch("scan", "quiet.jsonl", "bad.csv", "--fail-on-alert", cwd=folder)
+    assert (done.returncode, "101 records" in done.stdout, "bad_time: 1 (line 2 of bad.csv)" in done.stdout) == (
+        0,
+        True,
+        True,
+    )
+
+
+def test_manners(folder):
+    assert regimewatch("--version", cwd=folder).stdout == f"regimewatch {version('regimewatch')}\n"
+    assert "Did you mean 'scan'" in regimewatch("scna", cwd=folder).stderr
+    assert "--jsonl" in regimewatch("scan", "shop.csv", "--jsnl", cwd=folder).stderr
+    asked = {"_REGIMEWATCH_COMPLETE": "complete_bash", "COMP_WORDS": "regimewatch sn", "COMP_CWORD": "1"}
+    assert regimewatch(cwd=folder, env=asked).stdout == "snooze\n"
 
 
 def test_csv_and_json_lines_give_the_same_messages(folder):
@@ -77,6 +105,39 @@ def test_send_run_and_tail(folder, pipeline):
     tailed = live.command("tail", "--from-start", "--no-follow", "--jsonl").stdout
     assert by_key(map(json.loads, tailed.splitlines())) == by_key(expected)
     assert "2024-03-01T00:45:00Z  shop/north  new regime 2: " in live.command("tail", "--no-follow").stdout
+
+
+@pytest.mark.integration
+def test_check_says_what_is_wrong_and_where_filters_as_in_a_scan(pipeline):
+    toml = SHOP.replace('key = "site"', 'key = ["site", "till"]\nwhere = { till = 1 }')
+    events = [event | {"till": 1 + at % 2} for at, event in enumerate(EVENTS[:1000])]
+    live = pipeline(toml)
+    live.produce(events)
+    done = live.command("check")
+    assert (done.returncode, "A worker will make the tables" in done.stdout) == (0, True), done.stdout
+    assert not live.query("SELECT FROM pg_namespace WHERE nspname = %s", [live.name])
+
+    live.drain()
+    assert_equals_scan(live, scan(toml, events))
+    ledger = json.loads(live.command("status", "--json").stdout)["streams"]["shop"]["ledger"]
+    assert (ledger["used"], ledger["filtered"], live.dead_letters()) == (500, 500, [])
+
+    live.configure(toml.replace('time = "time"', 'time = "tiem"').replace('"till"]', '"page"]'))
+    done = live.command("check")
+    assert [line.split()[0] for line in done.stdout.splitlines()] == ["ok", "ok", "WRONG", "WRONG"]
+    assert (done.returncode, "Did you mean 'time'" in done.stdout, "stored models" in done.stdout) == (1, True, True)
+
+
+def test_check_goes_on_after_a_service_that_is_away(folder):
+    nowhere = f"127.0.0.1:{free_port()}"
+    env = {"REGIMEWATCH_BROKERS": nowhere, "REGIMEWATCH_DATABASE_URL": f"postgresql://me:hunter2@{nowhere}/db"}
+    done = regimewatch("check", cwd=folder, env=env)
+    assert [line.split()[:2] for line in done.stdout.splitlines()] == [
+        ["ok", "Stream"],
+        ["WRONG", "Kafka:"],
+        ["WRONG", "Postgres:"],
+    ]
+    assert (done.returncode, "hunter2" in done.stdout + done.stderr) == (1, False)
 
 
 @pytest.mark.integration

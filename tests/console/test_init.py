@@ -12,7 +12,7 @@ from tests.support import SHOP, pump_readings, regimewatch, shop_events, write_j
 
 
 def init(path, **given):
-    run_init(target := path.with_name("regimewatch.toml"), path, None, given, force=True)
+    run_init(target := path.with_name("regimewatch.toml"), [path], None, given, force=True)
     (table,) = tomllib.loads(target.read_text())["streams"].values()
     return table
 
@@ -79,7 +79,7 @@ def test_dates_that_cannot_tell_are_refused_with_the_setting(tmp_path):
 def test_it_never_overwrites_unasked(tmp_path):
     (target := tmp_path / "regimewatch.toml").write_text(SHOP)
     with pytest.raises(ConfigError, match="--force"):
-        run_init(target, spreadsheet(tmp_path / "air.csv", 2000), None, {}, force=False)
+        run_init(target, [spreadsheet(tmp_path / "air.csv", 2000)], None, {}, force=False)
     assert target.read_text() == SHOP
 
 

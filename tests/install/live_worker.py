@@ -4,8 +4,10 @@ import subprocess
 import sys
 import tempfile
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
+from regimewatch.console import demo_data
 from regimewatch.deploy import harness
 from regimewatch.deploy.local import LocalServices
 
@@ -54,6 +56,8 @@ def main():
         live.drain(timeout=300)  # The worker compiles its kernels first.
         assert {alert["stream"] for alert in live.alerts()} == {"doors", "pumps"}
         assert {row["stream"] for row in live.query("SELECT stream FROM alerts")} == {"doors", "pumps"}
+    assert not find_spec("pandas"), "A plain install has grown."
+    assert "origin" in demo_data.write_files(Path(tempfile.mkdtemp(dir=".")))["weather"].read_text()
     print("The installed worker raised both alerts.")
 
 

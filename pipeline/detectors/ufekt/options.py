@@ -1,5 +1,6 @@
 """UFEKT's table in the configuration."""
 
+from importlib.util import find_spec
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -23,3 +24,7 @@ class Options(Struct, frozen=True):
     clustering: Annotated[Clustering | None, Meta(description="Report clusters of the features as regimes.")] = None
     clusters: Annotated[int, Meta(ge=2, le=16, description="The most; dbscan finds its own number.")] = 6
     max_rank: Annotated[Rank, Meta(description="The highest rank that 'select' tries. The paper tries all.")] = 48
+
+    def __post_init__(self) -> None:
+        if self.exact and not find_spec("tensorly"):
+            raise ValueError("`exact` needs tensorly. Add it with: pip install 'regimewatch[exact]'")

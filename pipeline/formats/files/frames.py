@@ -66,10 +66,10 @@ class Frame:
             raise InputError(f"{self.label} is not readable Parquet: {error!s:.200}. Export it again.") from None
 
 
-def parquet_frame(path: Path) -> Frame:
+def parquet_frame(path: Path, label: Path) -> Frame:
     import polars as pl
 
-    return Frame(pl.scan_parquet(path, glob=False), path)
+    return Frame(pl.scan_parquet(path, glob=False), label)
 
 
 def plain_value(value: Any) -> Any:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from regimewatch.pipeline.formats import limits
+from regimewatch.pipeline.formats.files.header_rows import Header, read_header
 from regimewatch.schemas.errors import InputError, suggest
 
 HEADER_SEARCH_ROWS = 100
@@ -47,16 +48,33 @@ def find_header(rows: Rows, wanted: Sequence[str]) -> tuple[HeaderFit, int]:
     return HeaderFit(matches[at] if rows else 0, agreeing, usual), at
 
 
-def split_header(lines: Sequence[str], wanted: Sequence[str]) -> tuple[int, list[str], str]:
-    """The header's position, its names, and the separator."""
-    headers, ranks = [], []
-    for separator in _SEPARATORS:
-        rows = [_cells(line, separator) for line in lines]
-        fit, at = find_header(rows, wanted)
-        headers.append((at, rows[at], separator))
-        ranks.append((fit.matches, separator != " " and len(rows[at]) > 1, fit.agreeing, fit.width))
-    at, names, separator = headers[ranks.index(max(ranks))]
-    return at, [name.strip() for name in names], separator
+def header_of(rows: Rows, wanted: Sequence[str]) -> tuple[HeaderFit, Header]:
+    fit, at = find_header(rows, wanted)
+    if not rows or len(rows[at]) > limits.FIELDS:
+        return fit, Header(at + 1, list(rows[at]) if rows else [])
+    header = read_header(rows, at)
+    if _matches(header.names, wanted) < fit.matches:  # the configuration goes by another of the header's rows
+        header = Header(max(header.end, at + 1), [name.strip() for name in rows[at]])
+    return fit, header
+
+
+def split_header(lines: Sequence[str], wanted: Sequence[str]) -> tuple[Header, str]:
+    """With the separator, which a spreadsheet may have declared."""
+    declared = re.fullmatch(r'"?sep=([^\w"\0])"?[,;]*', lines[0]) if lines else None
+    tables = {each: [_cells(line, each) for line in lines] for each in (declared[1] if declared else _SEPARATORS)}
+
+    def rank(separator: str) -> tuple[int, bool, int, int]:
+        fit, at = find_header(rows := tables[separator], wanted)
+        return fit.matches, separator != " " and len(rows[at]) > 1, fit.agreeing, fit.width
+
+    for rows in tables.values() if declared else ():
+        rows[0] = []
+    separator = max(tables, key=rank)
+    return header_of(tables[separator], wanted)[1], separator
+
+
+def _matches(row: Sequence[str], wanted: Sequence[str]) -> int:
+    return len(set(map(plain_name, wanted)).intersection(map(plain_name, row)))
 
 
 def positions_of(path: Path, names: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:

@@ -4,38 +4,26 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.time import to_datetime
-from regimewatch.pipeline.formats.files.frames import Frame, parquet_frame
 from regimewatch.pipeline.formats.files.headers import missing_field, plain_name, positions_of
-from regimewatch.pipeline.formats.files.json_files import (
-    Numbered,
-    layout_of,
-    line_records,
-    nested_records,
-)
-from regimewatch.pipeline.formats.files.sources import as_text, is_legacy, open_source, whole_lines
-from regimewatch.pipeline.formats.files.tables import Table, csv_tables, sheet_tables
+from regimewatch.pipeline.formats.files.inputs import File, Input, label_of
+from regimewatch.pipeline.formats.files.parts import Part, Progress, read_parts
+from regimewatch.pipeline.formats.files.tables import Table
+from regimewatch.pipeline.formats.records.answers import lookup
 from regimewatch.pipeline.formats.records.columns import Decoded, to_batch, wanted_fields
-from regimewatch.pipeline.formats.records.decoder import EventReader, Records, field_names
-from regimewatch.pipeline.formats.records.envelopes import lookup
+from regimewatch.pipeline.formats.records.decoder import KAFKA_KEY, EventReader, Records, field_names
 from regimewatch.pipeline.formats.values import conventions
+from regimewatch.pipeline.formats.values.spans import Spans
 from regimewatch.schemas.errors import InputError
 from regimewatch.schemas.streams import Stream
 
 log = logging.getLogger("regimewatch")
-
-Input = Path | Frame
-
-Progress = Callable[[int], None]
-"""Is told how many bytes have been read."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,46 +37,25 @@ class Chunk:
     """The same records as a producer would send them."""
 
 
-def label_of(data: Input) -> Path:
-    """What errors call it."""
-    return data.label if isinstance(data, Frame) else data
+class _FileCarrier(NamedTuple):
+    """What a file says of its records, in Kafka's place."""
 
+    file: File
 
-def read_parts(
-    path: Input, wanted: Sequence[str] = (), encoding: str | None = None, progress: Progress = lambda _: None
-) -> Iterator[Table | Numbered]:
-    """A file's content before it has a meaning. `wanted` names help to find a header."""
-    if isinstance(path, Frame):
-        yield from path.records()
-        return
-    with open_source(path) as source:
-        parts: Iterator[Table | Numbered]
-        if source.kind != "text":
-            parts = parquet_frame(path).records() if source.kind == "parquet" else sheet_tables(path, wanted)
-        else:
-            rest = source.blocks(encoding)
-            if not (start := next(rest, b"")) or (len(start) < 4096 and start.isspace()):
-                raise InputError(f"{path} is empty. Name a file with records in it.")
-            layout, blocks = layout_of(start, path), chain([start], rest)
-            if layout != "table" and is_legacy(start):
-                blocks = chain(map(str.encode, as_text(blocks, path)))
-            if layout == "table":
-                parts = csv_tables(as_text(whole_lines(blocks, path), path), wanted)
-            else:
-                parts = (
-                    line_records(blocks, path)
-                    if layout == "lines"
-                    else nested_records(blocks, path, array=layout == "array")
-                )
-        for part in parts:
-            progress(source.position)
-            yield part
+    def key(self) -> bytes:
+        return self.file.key.encode(errors="replace")
+
+    def headers(self) -> None:
+        """It has none."""
+
+    def timestamp(self) -> tuple[int, int]:
+        return 0, -1
 
 
 def read_file(data: Input, stream: Stream, progress: Progress = lambda _: None) -> Iterator[Chunk]:
     reading, seen = _Reading(data, stream), set[str]()
-    for part in reading.parts(progress):
-        chunk = reading.of_table(part) if isinstance(part, Table) else reading.of_records(*part)
+    for part, file in reading.parts(progress):
+        chunk = reading.of_table(part, file) if isinstance(part, Table) else reading.of_records(*part, file)
         seen |= chunk.decoded.seen
         yield chunk
     if reading.names and (unseen := [name for name in wanted_fields(stream) if name not in seen | reading.names]):
@@ -107,13 +74,14 @@ class _Reading:
         self._started = False
         self.names = set[str]()
 
-    def parts(self, progress: Progress = lambda _: None) -> Iterator[Table | Numbered]:
+    def parts(self, progress: Progress = lambda _: None) -> Iterator[Part]:
         return read_parts(self._data, wanted_fields(self._stream), self._stream.encoding, progress)
 
-    def of_records(self, records: list[bytes], lines: NDArray[np.int64]) -> Chunk:
-        decoded = self._records.decode(records, lines)
+    def of_records(self, records: list[bytes], lines: NDArray[np.int64], file: File | None) -> Chunk:
+        carriers = [_FileCarrier(file)] * len(records) if file and KAFKA_KEY in wanted_fields(self._stream) else []
+        decoded = self._records.decode(records, lines, carriers)
         if self._settle_dates(decoded):
-            decoded = self._records.decode(records, lines)
+            decoded = self._records.decode(records, lines, carriers)
         if len(self.names) < 1000:
             self.names.update(
                 name
@@ -123,18 +91,24 @@ class _Reading:
             )
         return Chunk(decoded, lines, lambda: records)
 
-    def of_table(self, table: Table) -> Chunk:
+    def of_table(self, table: Table, file: File | None) -> Chunk:
+        self._path = file.label if file else self._path
         if not self._stream.time:
             raise InputError("A table has no timestamps of its own. Set `time` to the column with the event time.")
         positions = self._positions(table)
-        columns = {name: table.column(position) for name, position in positions.items()}
+        columns = dict.fromkeys(wanted_fields(self._stream), Spans.absent(len(table.lines)))
+        if file and KAFKA_KEY in columns:
+            columns[KAFKA_KEY] = Spans.of([file.key]).take(np.zeros(len(table.lines), np.intp))
+        columns |= {name: table.column(position) for name, position in positions.items()}
+        if table.is_section:
+            self.names.update(filter(None, table.names))
         if not self._stream.time_format and not self._started and len(self._stream.times) == 1:
             name = self._stream.times[0]
             if form := conventions.number_form(name, list(columns[name].take(slice(1000)))):
                 log.warning("%s: %r is read as time_format = %r. If that is wrong, set it", self._path, name, form)
                 self._change(time_format=form)
         self._started = True
-        numbers = self._stream.pivot[1:] or self._stream.channels
+        numbers = self._stream.pivot[1:] or self._stream.channels or list(self._stream.bins)
         if self._stream.decimal is None and any(conventions.has_commas(columns[name]) for name in numbers):
             self._change(decimal=conventions.decimal_mark(self._path, self._values(numbers), table.separator))
         decoded = to_batch(self._stream, columns, table.lines, table.rejects)
@@ -152,7 +126,8 @@ class _Reading:
                 if set(stream.channels) & set(table.column(at).distinct()[1]):
                     self._change(pivot=[name, values[0]])
                     return self._positions(table)
-        if absent := [name for name in wanted_fields(stream) if name not in positions]:
+        absent = [name for name in wanted_fields(stream) if name not in positions and name != KAFKA_KEY]
+        if absent and not table.is_section:
             raise missing_field(self._path, absent[0], table.names)
         return positions
 
@@ -163,7 +138,7 @@ class _Reading:
         return True
 
     def _values(self, names: Sequence[str]) -> Iterator[Any]:
-        for part in self.parts():
+        for part, _ in self.parts():
             if isinstance(part, Table):
                 for position in positions_of(self._path, part.names, names).values():
                     yield from part.column(position).distinct()[1]

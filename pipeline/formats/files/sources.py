@@ -5,6 +5,8 @@ import codecs
 import gzip
 import logging
 import lzma
+import os
+import sys
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -14,14 +16,25 @@ from pathlib import Path
 from typing import IO, Any
 
 from regimewatch.pipeline.formats import limits
+from regimewatch.pipeline.formats.files.inputs import File
 from regimewatch.schemas.errors import InputError
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 log = logging.getLogger("regimewatch")
 
 CHUNK_BYTES = 2**21
 """Read from a file at once."""
 
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_OPENERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    b"\x28\xb5\x2f\xfd": zstd.open,
+    **{b"BZh%d1AY&" % level: bz2.open for level in range(1, 10)},
+}
 """By the first bytes of a compressed file."""
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -29,7 +42,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_ARCHIVE_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile)
+_ARCHIVE_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zstd.ZstdError)
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,10 +81,11 @@ class Source:
 
 
 @contextmanager
-def open_source(path: Path) -> Iterator[Source]:
+def open_source(file: File) -> Iterator[Source]:
+    path = file.label
     try:
         with ExitStack() as stack:
-            raw = stack.enter_context(path.open("rb"))
+            raw = stack.enter_context(file.path.open("rb"))
             start = raw.peek(8)[:8]
             if start.startswith(b"PK\x03\x04"):
                 yield _from_zip(path, raw, stack)
@@ -149,14 +163,14 @@ def _from_zip(path: Path, raw: IO[bytes], stack: ExitStack) -> Source:
     ]
     if {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & set(archive.namelist()):
         size = sum(each.file_size for each in members)
-        if size > min(limits.WORKBOOK_BYTES, limits.FREE_BYTES + limits.EXPANSION * path.stat().st_size):
+        if size > min(limits.WORKBOOK_BYTES, limits.FREE_BYTES + limits.EXPANSION * os.fstat(raw.fileno()).st_size):
             raise InputError(
                 f"{path} unpacks to {size >> 20:,} MiB, which is past the limit for a workbook. Save it as CSV."
             )
         return Source(path, "workbook", raw, raw)
     if len(members) != 1:
         names = ", ".join(each.filename for each in members[:5])
-        raise InputError(f"{path} holds {len(members)} files ({names}). Unpack it, and name one of them.")
+        raise InputError(f"{path} holds {len(members)} files ({names}). Unpack it, and name its folder.")
     try:
         return Source(path, "text", raw, stack.enter_context(archive.open(members[0])))
     except (RuntimeError, NotImplementedError):

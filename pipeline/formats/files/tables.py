@@ -1,11 +1,10 @@
 """CSV files and workbooks as tables of text, a chunk at a time. A broken row never costs the rows after it."""
 
 import csv
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import date, time
 from itertools import chain, islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,8 @@ from numpy.typing import NDArray
 
 from regimewatch.pipeline.core.batch import Reject
 from regimewatch.pipeline.formats import limits
-from regimewatch.pipeline.formats.files.headers import HEADER_SEARCH_ROWS, find_header, split_header
+from regimewatch.pipeline.formats.files.headers import HEADER_SEARCH_ROWS, header_of, split_header
+from regimewatch.pipeline.formats.files.inputs import File
 from regimewatch.pipeline.formats.values.spans import TEXT, Spans
 from regimewatch.schemas.errors import InputError
 
@@ -33,6 +33,9 @@ class Table:
     lines: NDArray[np.int64]
     rejects: list[Reject]
     separator: str = ""
+    units: Mapping[str, str] = field(default_factory=dict)
+    is_section: bool = False
+    """Whether other tables of its file may have columns that it lacks."""
 
     def column(self, position: int) -> Spans:
         return self.cells.take(np.arange(position, len(self.cells), len(self.names)))
@@ -45,9 +48,9 @@ def csv_tables(blocks: Iterator[str], wanted: Sequence[str]) -> Iterator[Table]:
     while text.count("\n") < HEADER_SEARCH_ROWS and len(text) < limits.RECORD_BYTES and (block := next(blocks, None)):
         text += block
     head = text.split("\n", HEADER_SEARCH_ROWS)[:HEADER_SEARCH_ROWS]
-    at, names, separator = split_header(head, wanted)
-    text = text[sum(map(len, head[: at + 1])) + at + 1 :]
-    line = at + 2
+    (end, names, units), separator = split_header(head, wanted)
+    text = text[sum(map(len, head[:end])) + end :]
+    line = end + 1
     names = names or [""]
     for following in chain(blocks, [""]):
         if split := _split(text, separator, len(names)):
@@ -56,7 +59,7 @@ def csv_tables(blocks: Iterator[str], wanted: Sequence[str]) -> Iterator[Table]:
             held = ""
         else:
             table, held = _read_quoted(text, names, separator, line, more=bool(following))
-        yield table
+        yield replace(table, units=units)
         text, line = held + following, line + text.count("\n") - held.count("\n")
 
 
@@ -115,13 +118,14 @@ def _rows(lines: list[str], separator: str, more: bool) -> Iterator[tuple[list[s
             yield "a quote is never closed" if lines[at].count('"') % 2 else loose, (at := at + 1)
 
 
-def sheet_tables(path: Path, wanted: Sequence[str]) -> Iterator[Table]:
+def sheet_tables(file: File, wanted: Sequence[str]) -> Iterator[Table]:
     """The sheet that has the most wanted names, or else the first with a table on it."""
     from python_calamine import CalamineError, CalamineWorkbook
 
+    path = file.label
     try:
-        with path.open("rb") as file:
-            book = CalamineWorkbook.from_filelike(file)
+        with file.path.open("rb") as content:
+            book = CalamineWorkbook.from_filelike(content)
             found = []
             for number, name in enumerate(book.sheet_names):
                 sheet = book.get_sheet_by_name(name)
@@ -130,20 +134,20 @@ def sheet_tables(path: Path, wanted: Sequence[str]) -> Iterator[Table]:
                     if sheet.height
                     else []
                 )
-                fit, at = find_header(head, wanted)
+                fit, header = header_of(head, wanted)
                 if head:
-                    found.append(((fit.matches, min(fit.agreeing, 10), -number), sheet, at, head[at]))
+                    found.append(((fit.matches, min(fit.agreeing, 10), -number), sheet, header))
     except CalamineError as error:
         raise InputError(f"{path} is not a readable workbook: {error!s:.200}. Save it again, or as CSV.") from None
     if not found:
         raise InputError(f"{path} has no cell with anything in it. Name another file.")
-    _, sheet, at, names = max(found)  # the sheet's number breaks every tie
-    rows = ((line, list(map(_spell, row))) for line, row in islice(enumerate(sheet.iter_rows(), 1), at + 1, None))
+    _, sheet, (end, names, units) = max(found)  # the sheet's number breaks every tie
+    rows = ((line, list(map(_spell, row))) for line, row in islice(enumerate(sheet.iter_rows(), 1), end, None))
     filled = ((line, row) for line, row in rows if any(row))
     while True:
         some = list(islice(filled, _SHEET_CELLS // len(names) + 1))
         cells = Spans.of([cell for _, row in some for cell in row])
-        yield Table([name.strip() for name in names], cells, np.array([line for line, _ in some], np.int64), [])
+        yield Table(names, cells, np.array([line for line, _ in some], np.int64), [], units=units)
         if not some:
             return
 

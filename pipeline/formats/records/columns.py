@@ -1,18 +1,19 @@
 """Fields as they were read, to a batch. Every format ends here, so all of them agree on what a value means."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from hashlib import blake2b
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from regimewatch.pipeline.core.batch import NO_ID, Batch, Labels, Reject
+from regimewatch.pipeline.core.batch import FILTERED, NO_ID, Batch, Labels, Reject
 from regimewatch.pipeline.formats import limits
 from regimewatch.pipeline.formats.records.envelopes import TIME
+from regimewatch.pipeline.formats.values.bins import binned
 from regimewatch.pipeline.formats.values.categories import NESTED_VALUE, parse_categories
 from regimewatch.pipeline.formats.values.dates import order_shown
 from regimewatch.pipeline.formats.values.numbers import LARGEST, ParsedNumbers, parse_numbers
@@ -36,8 +37,15 @@ class Decoded:
 
 
 def wanted_fields(stream: Stream) -> list[str]:
-    names = *stream.times, stream.key, stream.cycle, *(stream.pivot or stream.fields), stream.unique, stream.peer_field
-    return list(dict.fromkeys(filter(None, names)))
+    names = (
+        *stream.times,
+        *stream.keys,
+        stream.cycle,
+        *(stream.pivot or stream.fields),
+        stream.unique,
+        stream.peer_field,
+    )
+    return list(dict.fromkeys(filter(None, (*names, *stream.where))))
 
 
 def to_batch(
@@ -49,20 +57,19 @@ def to_batch(
 ) -> Decoded:
     """`rejects` are the records that could not be read. `stamps` are Kafka's, for a stream that names no time."""
     rows = len(origin)
-    key = parse_categories(columns[stream.key]) if stream.key else Labels.blank(rows)
-    texts = [stream.cycle] if stream.cycle else stream.attributes
-    labels = [parse_categories(columns[name], stream.markers(name)) for name in texts]
+    parts = [parse_categories(columns[name]) for name in stream.keys]
+    key = reduce(_joined, parts) if parts else Labels.blank(rows)
     row_filter = _RowFilter(origin, key, rejects)
+    for name, allowed in stream.where.items():
+        row_filter.pass_only(parse_categories(columns[name]), allowed if isinstance(allowed, list) else [allowed])
 
-    if stream.key:
-        row_filter.check_labels(key, stream.key, limits.KEY_LENGTH)
-        if MISSING in key.values:
-            row_filter.drop(
-                key.codes == key.values.index(MISSING), "missing_key", lambda _: f"{stream.key!r} has no value"
-            )
+    for name, part in zip(stream.keys, parts, strict=True):
+        row_filter.check_key(part, name)
+    if parts[1:]:
+        row_filter.check_labels(key, "/".join(stream.keys), limits.KEY_LENGTH)
     time = _times(stream, columns, stamps, row_filter)
-    for name, column in zip(texts, labels, strict=True):
-        row_filter.check_labels(column, name, limits.VALUE_LENGTH)
+    texts = [stream.cycle] if stream.cycle else stream.attributes
+    labels = [_categories(stream, name, columns[name], row_filter) for name in texts]
     ids = group = None
     if stream.unique:
         row_filter.check_labels(unique := parse_categories(columns[stream.unique]), stream.unique, limits.VALUE_LENGTH)
@@ -85,6 +92,12 @@ class _RowFilter:
         self._origin = origin
         self._key = key
         self._rejects = {reject.origin: reject for reject in reversed(rejects)}
+        self._is_filtered = np.zeros(len(origin), np.bool_)
+
+    def pass_only(self, column: Labels, allowed: Sequence[Any]) -> None:
+        wanted = set(parse_categories(allowed).values)
+        self._is_filtered |= np.array([value not in wanted for value in column.values], np.bool_)[column.codes]
+        self.keep &= ~self._is_filtered
 
     def drop(self, rows: NDArray[np.bool_], cause: str, detail: Callable[[int], str]) -> None:
         self.report(np.flatnonzero(rows & self.keep).tolist(), cause, detail)
@@ -94,9 +107,14 @@ class _RowFilter:
         for row in rows:
             origin = int(self._origin[row])
             key = self._key.values[self._key.codes[row]]
-            if origin not in self._rejects:
-                usable = key != NESTED_VALUE and len(key) <= limits.KEY_LENGTH
+            if origin not in self._rejects and not self._is_filtered[row]:
+                usable = NESTED_VALUE not in key and len(key) <= limits.KEY_LENGTH
                 self._rejects[origin] = Reject(origin, cause, detail(row), key if usable else "")
+
+    def check_key(self, column: Labels, name: str) -> None:
+        self.check_labels(column, name, limits.KEY_LENGTH)
+        if MISSING in column.values:
+            self.drop(column.codes == column.values.index(MISSING), "missing_key", lambda _: f"{name!r} has no value")
 
     def check_labels(self, column: Labels, name: str, limit: int) -> None:
         if NESTED_VALUE in column.values:
@@ -107,10 +125,30 @@ class _RowFilter:
             self.drop(long[column.codes], "too_long", lambda _: f"{name!r} is longer than {limit:,} characters")
 
     def rejects(self) -> list[Reject]:
+        if self._is_filtered.any():  # a record counts as filtered only if that is all there is to say of it
+            for origin in np.setdiff1d(self._origin[self._is_filtered], self._origin[self.keep]).tolist():
+                self._rejects.setdefault(origin, Reject(origin, FILTERED, ""))
         origins = sorted(self._rejects)
         for origin in np.intersect1d(origins, self._origin[self.keep]).tolist() if origins else ():
             self._rejects[origin].used_in_part = True
         return [self._rejects[origin] for origin in origins]
+
+
+def _joined(first: Labels, second: Labels) -> Labels:
+    size = len(second.values)
+    pairs, codes = np.unique(first.codes.astype(np.int64) * size + second.codes, return_inverse=True)
+    joined = Labels.of([f"{first.values[pair // size]}/{second.values[pair % size]}" for pair in pairs.tolist()])
+    return Labels(joined.codes[codes], joined.values)
+
+
+def _categories(stream: Stream, name: str, column: Column, row_filter: _RowFilter) -> Labels:
+    if name not in stream.bins:
+        labels = parse_categories(column, stream.markers(name))
+        row_filter.check_labels(labels, name, limits.VALUE_LENGTH)
+        return labels
+    values, unread, _ = parse_numbers(column, stream.decimal, stream.markers(name))
+    row_filter.report(unread, "bad_number", partial(_complaint, name, column, "a number; see `missing`"))
+    return binned(values, stream.bins[name])
 
 
 def _id_of(text: str) -> int:

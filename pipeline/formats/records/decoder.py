@@ -12,9 +12,10 @@ from regimewatch.pipeline.core.batch import Batch, Reject
 from regimewatch.pipeline.core.time import to_datetime
 from regimewatch.pipeline.formats import limits
 from regimewatch.pipeline.formats.limits import UnusableError
+from regimewatch.pipeline.formats.records.answers import Event, lookup
 from regimewatch.pipeline.formats.records.columns import Decoded, has_any, to_batch, wanted_fields
 from regimewatch.pipeline.formats.records.documents import read_documents
-from regimewatch.pipeline.formats.records.envelopes import DEVICE, TIME, Event, Unwrapper, lookup
+from regimewatch.pipeline.formats.records.envelopes import DEVICE, TIME, Unwrapper
 from regimewatch.pipeline.formats.records.leads import leads_of
 from regimewatch.pipeline.formats.records.routes import Found, LineRoute, Route, routes_for
 from regimewatch.pipeline.formats.values.spans import NULL, Column
@@ -188,8 +189,8 @@ class Records:
         for name in self._carried:
             if carrier and event.get(name) is None:
                 event[name] = _carried(carrier, name)
-        if stream.key and DEVICE in event and lookup(event, stream.key) is None:
-            event[stream.key] = event[DEVICE]
+        if stream.keys and DEVICE in event and lookup(event, stream.keys[-1]) is None:
+            event[stream.keys[-1]] = event[DEVICE]
         lacks_time = not stream.time and event.get(TIME) is None
         if lacks_time and carrier and 0 <= (stamp := _timestamp_ms(carrier)) < _MAX_TIMESTAMP_MS:
             event[TIME] = to_datetime(stamp * 1000)
@@ -206,7 +207,7 @@ def field_names(event: Event, prefix: str = "") -> Iterator[str]:
     for name, value in event.items():
         if isinstance(value, dict) and prefix.count(".") < 8:
             yield from field_names(value, f"{prefix}{name}.")
-        elif isinstance(name, str) and not name.startswith("\0"):
+        elif isinstance(name, str) and prefix + name and not name.startswith("\0"):
             yield prefix + name
 
 

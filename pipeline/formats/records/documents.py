@@ -1,7 +1,7 @@
-"""A record's bytes as documents: JSON, several lines of it, or line protocol."""
+"""A record's bytes as documents: JSON, several lines of it, line protocol, or lines of an access log."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +9,7 @@ import msgspec
 
 from regimewatch.pipeline.formats import limits
 from regimewatch.pipeline.formats.limits import UnusableError
+from regimewatch.pipeline.formats.records.access_logs import is_access_log, parse_request
 from regimewatch.pipeline.formats.records.line_protocol import parse_line
 
 _TOO_DEEP = ("too_deep", f"the record is nested more than {limits.DEPTH} deep")
@@ -17,8 +18,13 @@ _TOO_DEEP = ("too_deep", f"the record is nested more than {limits.DEPTH} deep")
 def read_documents(value: bytes, form: str) -> Iterator[Any]:
     """What can be read, and an UnusableError in place of what cannot. `form` is the stream's `format`."""
     start = value.removeprefix(b"\xef\xbb\xbf").lstrip()[:1]
-    if form == "line-protocol" or (form == "auto" and start not in b"{[" and (b"=" in value or start == b"#")):
-        yield from (_point(line) for line in value.split(b"\n") if line.strip() and not line.lstrip().startswith(b"#"))
+    may_be_lines = form == "auto" and start not in b"{["
+    if form == "access-log" or (may_be_lines and is_access_log(value)):
+        yield from (_parsed(parse_request, line, "replace") for line in value.split(b"\n") if line.strip())
+        return
+    if form == "line-protocol" or (may_be_lines and (b"=" in value or start == b"#")):
+        lines = [line for line in value.split(b"\n") if line.strip() and not line.lstrip().startswith(b"#")]
+        yield from (_parsed(parse_line, line, "strict") for line in lines)
         return
     whole = read_json(value)
     lines = [line for line in value.split(b"\n") if line.strip()] if isinstance(whole, UnusableError) else [value]
@@ -56,9 +62,9 @@ def _parse(value: bytes) -> Any:
         return UnusableError("bad_json", f"{error!s:.200}")
 
 
-def _point(line: bytes) -> Any:
+def _parsed(parse: Callable[[str], Any], line: bytes, errors: str) -> Any:
     try:
-        return parse_line(line.decode("utf-8-sig"))
+        return parse(line.decode("utf-8-sig", errors))
     except UnicodeDecodeError as error:
         return UnusableError("bad_encoding", f"byte {error.start} of a line is not UTF-8")
     except UnusableError as error:

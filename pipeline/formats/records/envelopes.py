@@ -9,6 +9,13 @@ from typing import Any
 from regimewatch.pipeline.formats import limits
 from regimewatch.pipeline.formats.limits import UnusableError
 from regimewatch.pipeline.formats.records import connect, senml
+from regimewatch.pipeline.formats.records.answers import (
+    MAX_INHERITED_FIELDS,
+    Event,
+    lookup,
+    nested_readings,
+    prometheus_samples,
+)
 from regimewatch.pipeline.formats.records.documents import read_documents
 
 TIME, DEVICE = "\0time", "\0device"
@@ -17,21 +24,8 @@ TIME, DEVICE = "\0time", "\0device"
 MARKS = ("specversion", "payload", "fields", "metrics", "after", "bn", "n", "bt")
 """A record with none of these at its top is in no envelope that is recognised by name."""
 
-Event = dict[str, Any]
-
 _MAX_ENVELOPE_DEPTH = 8
 """Envelopes within envelopes that are opened."""
-_MAX_INHERITED_FIELDS = 64
-"""Of an envelope's fields, those that its events inherit besides the configured ones."""
-
-
-def lookup(event: Event, name: str) -> Any:
-    """`a.b` is a field of that name if there is one, and otherwise b inside a."""
-    if (value := event.get(name)) is None and "." in name:
-        value = event
-        for step in name.split("."):
-            value = value.get(step) if type(value) is dict else None
-    return value
 
 
 class Unwrapper:
@@ -71,10 +65,10 @@ class Unwrapper:
 
     def _needed(self, event: Event) -> Event:
         """Inherited fields are copied to every event, so a wide envelope must not multiply."""
-        if len(event) <= _MAX_INHERITED_FIELDS:
+        if len(event) <= MAX_INHERITED_FIELDS:
             return event
         configured = {name: event[name] for name in (TIME, *self._fields) if name in event}
-        return dict(list(event.items())[:_MAX_INHERITED_FIELDS]) | configured
+        return dict(list(event.items())[:MAX_INHERITED_FIELDS]) | configured
 
     def _open(self, item: Event) -> tuple[list[Any], Event] | None:
         """What an envelope holds, and the fields that it lends."""
@@ -98,9 +92,21 @@ class Unwrapper:
             lists = [
                 name for name, value in item.items() if isinstance(value, list) and value and isinstance(value[0], dict)
             ]
-            if len(lists) == 1:
+            if (samples := prometheus_samples(item)) is not None:
+                return samples, {}
+            if len(lists) == 1 and not _is_beside_readings(item, lists[0], self._fields):
                 return [item[lists[0]]], {name: value for name, value in item.items() if name != lists[0]}
+            if rows := nested_readings(item, self._fields):
+                return rows, {}
         return None
+
+
+def _is_beside_readings(answer: Event, name: str, fields: Collection[str]) -> bool:
+    """Whether this list is only, say, an answer's links, and the readings lie deeper."""
+    if not any(isinstance(value, dict) for value in answer.values()):
+        return False
+    rest = {other: value for other, value in answer.items() if other != name}
+    return not nested_readings({name: answer[name]}, fields) and bool(nested_readings(rest, fields))
 
 
 def _cloud_data(event: Event) -> list[Any]:

@@ -15,6 +15,9 @@ NESTED_VALUE = "\x00nested"
 """Stands for a list or an object where one value was wanted. No real value has a NUL."""
 # Postgres takes neither a NUL nor a lone surrogate.
 _UNSTORABLE = {0: "\u2400", **dict.fromkeys(range(0xD800, 0xE000), "\ufffd")}
+# Copied text often has these, and they cannot be seen. The joiners stay, since some scripts need them.
+_ODD_SPACES = dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f"), " ") | dict.fromkeys(map(ord, "\u200b\u2060\ufeff"), "")
+_REPLACED = _UNSTORABLE | _ODD_SPACES
 _SPACE, _ZERO, _NINE, _TILDE = b" 09~"
 
 
@@ -25,10 +28,10 @@ def parse_categories(column: Column, missing: Collection[float | str] = ()) -> L
         texts, are_distinct = _spell_spans(distinct)
     elif set(map(type, column)) <= {str, type(None)}:
         raw = Labels.of(column)
-        codes, texts, are_distinct = raw.codes, list(map(_spell, raw.values)), False
+        codes, texts, are_distinct = raw.codes, list(map(spell_category, raw.values)), False
     else:  # 1, 1.0 and true would be one dictionary key
-        codes, texts, are_distinct = np.arange(len(column), dtype=np.int32), list(map(_spell, column)), False
-    if missing and not (markers := set(map(_spell, missing))).isdisjoint(texts):
+        codes, texts, are_distinct = np.arange(len(column), dtype=np.int32), list(map(spell_category, column)), False
+    if missing and not (markers := set(map(spell_category, missing))).isdisjoint(texts):
         texts = [MISSING if text in markers else text for text in texts]
     elif are_distinct:
         return Labels(codes, texts)
@@ -44,7 +47,7 @@ def _spell_spans(distinct: Spans) -> tuple[list[str], bool]:
     texts = joined[:size].tobytes().decode().split("\0")[:-1]
     if odd_count:
         for row, value in zip(odd[:odd_count].tolist(), distinct.take(odd[:odd_count]), strict=True):
-            texts[row] = _spell(value)
+            texts[row] = spell_category(value)
     return texts, not (odd_count or is_mixed)
 
 
@@ -80,12 +83,12 @@ def _join_plain(
     return size, odd_count, is_mixed
 
 
-def _spell(value: object) -> str:
+def spell_category(value: object) -> str:
     if isinstance(value, str):
         return (
             value.strip()
             if value.isascii() and "\0" not in value
-            else unicodedata.normalize("NFC", value.strip().translate(_UNSTORABLE))
+            else unicodedata.normalize("NFC", value.translate(_REPLACED).strip())
         )
     if value is None:
         return MISSING

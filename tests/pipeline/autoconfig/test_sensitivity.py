@@ -13,7 +13,7 @@ from tests.support import decode, plan_of, write_jsonl
 
 def proposed(tmp_path, records):
     run_init(
-        target := tmp_path / "regimewatch.toml", write_jsonl(tmp_path / "meters.jsonl", records), None, {}, force=True
+        target := tmp_path / "regimewatch.toml", [write_jsonl(tmp_path / "meters.jsonl", records)], None, {}, force=True
     )
     text = target.read_text()
     return tomllib.loads(text)["streams"]["meters"].get("sensitivity"), " ".join(text.replace("#", "").split())

@@ -1,5 +1,7 @@
 """UFEKT through the engine, and its state."""
 
+import sys
+
 import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
@@ -12,6 +14,7 @@ from regimewatch.pipeline.detectors.ufekt import Ufekt
 from regimewatch.pipeline.engine.monitor import Monitor
 from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.tensors import SensorWindows
+from regimewatch.schemas.errors import ConfigError
 from regimewatch.schemas.messages import RegimeShift
 
 
@@ -144,3 +147,9 @@ def test_regimes_after_a_reset_repeat_no_number():
     windows = SensorWindows(edges[:-1] * 10**6, edges[1:] * 10**6, edges, modes("ab"))
     Monitor(plan, "", regimes_used=3).update(windows, results)
     assert [each.to_regime for each in results.messages if isinstance(each, RegimeShift)] == [4, 5]
+
+
+def test_exact_names_the_extra_that_it_needs(monkeypatch):
+    monkeypatch.setitem(sys.modules, "tensorly", None)
+    with pytest.raises(ConfigError, match=r"pip install 'regimewatch\[exact\]'"):
+        lone_window(np.zeros((20, 2)), "exact = true")
