@@ -82,11 +82,11 @@ class UFEKT(ClassNamePrefixFeaturesOutMixin, TransformerMixin, OutlierDetector, 
         options = options_of(self, Options)
         self._check_contamination(has_threshold=False)
         values = series_of(self, X, reset=True, least=options.length + options.neighbours)
-        space, model, levels = against_itself(subsequences_in(values, options.length), options)
-        if space.empty:
+        model, levels = against_itself(subsequences_in(values, options.length), options)
+        if model.space.empty:
             raise ValueError("No channel of X varies, apart from a few readings. Give a series that does.")
-        self._options, self._space, self._model = options, space, model
-        self.rank_ = self._n_features_out = space.tucker.rank
+        self._options, self._model = options, model
+        self.rank_ = self._n_features_out = model.space.tucker.rank
         self.outlier_scores_ = by_reading(combine(levels, options), options.length)
         self._set_offset(X)
         return self
@@ -94,8 +94,8 @@ class UFEKT(ClassNamePrefixFeaturesOutMixin, TransformerMixin, OutlierDetector, 
     def transform(self, X: Any) -> Floats:
         """Reading by feature: the rows of the time factor."""
         rows = self._subsequences(X)
-        features = self._space.features(rows)
-        return features if self.whiten else features * self._space.tucker.norms
+        features = self._model.space.features(rows)
+        return features if self.whiten else features * self._model.space.tucker.norms
 
     def score_samples(self, X: Any) -> Floats:
         """For each reading. Lower is stranger."""
@@ -110,8 +110,8 @@ class UFEKT(ClassNamePrefixFeaturesOutMixin, TransformerMixin, OutlierDetector, 
     def plot(self, X: Any, clusters: NDArray[np.int64] | None = None) -> Any:
         """The series with its clusters, features and scores. Without `clusters`, k-means finds up to six."""
         rows = self._subsequences(X)
-        features = self._space.features(rows)
-        clusters = clusters_of(self._space, features, self._options) if clusters is None else np.asarray(clusters)
+        features = self._model.space.features(rows)
+        clusters = clusters_of(self._model.space, features, self._options) if clusters is None else np.asarray(clusters)
         if clusters.shape != (len(rows),):
             raise ValueError(f"There are {len(rows)} readings, and `clusters` has the shape {clusters.shape}.")
         names = names_of(self, self.n_features_in_)

@@ -12,9 +12,7 @@ lengths and two numbers of neighbours for each set, in hindsight.
 
 import argparse
 from collections import defaultdict
-from contextlib import nullcontext
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 from sklearn.covariance import EmpiricalCovariance
@@ -26,7 +24,6 @@ from benchmarks.tables import show, spread
 from benchmarks.ufekt import peers
 from benchmarks.ufekt.atsf import FAULT, SLOTS, atsf, temperatures
 from regimewatch.methods import UFEKT
-from regimewatch.pipeline.detectors.ufekt import model
 
 SEEDS = range(5)
 AS_PAPER = {"residuals": False, "rank": "select", "width": 0.5}
@@ -35,12 +32,8 @@ AS_PAPER = {"residuals": False, "rank": "select", "width": 0.5}
 # A method gives each reading's score under each of its settings.
 
 
-def ufekt(change=None, **options):
-    def scores(values):
-        with change or nullcontext():
-            return [UFEKT(**options).fit(values).outlier_scores_]
-
-    return scores
+def ufekt(**options):
+    return lambda values: [UFEKT(**options).fit(values).outlier_scores_]
 
 
 def by_neighbours(represent):
@@ -73,7 +66,6 @@ METHODS = {
 DEPARTURES = {
     "UFEKT": ufekt(),
     "No residuals": ufekt(residuals=False),
-    "No second fit": ufekt(patch.object(model, "_REFIT_QUANTILE", 1.0)),
     "Algorithm 2": ufekt(rank="select"),
     "width 0.5": ufekt(width=0.5),
     **{scorer: ufekt(scorer=scorer) for scorer in ("lof", "ocsvm", "iforest")},

@@ -143,7 +143,8 @@ def _features(subject: _Subject) -> Figure:
     options = subject.spec.options
     times, values = subject.slots()
     rows = subsequences_in(values, options.length)
-    space, _, levels = against_itself(rows, options)
+    model, levels = against_itself(rows, options)
+    space = model.space
     if space.empty:
         raise _NothingToDrawError("No channel varies in this span.")
     features = space.features(rows)

@@ -107,7 +107,7 @@ class Ufekt:
 
     def _levels(self, rows: Floats) -> tuple[Model, Floats]:
         if not self._fitted:
-            _, model, levels = against_itself(np.concatenate((self._past, rows)), self._options)
+            model, levels = against_itself(np.concatenate((self._past, rows)), self._options)
             return model, levels[len(self._past) :]
         if self._model is None:
             self._model = Model(self._past[: self._fitted], self._options)

@@ -19,8 +19,6 @@ _RESIDUAL_RANKS = (1, 2, 3, 4, 6, 8, 12, 16)
 """The ranks at which residuals are measured."""
 _MIN_ROWS_PER_COMPONENT = 8
 """A set rank is lowered for fewer rows, or each row would be a component."""
-_REFIT_QUANTILE = 0.9
-"""Rows that score above this quantile are left out of the second fit of `against_itself`."""
 _RESIDUAL_FLOOR = 0.004
 """The least unit of a residual, as a share of a kernel row's norm: about the error of the low-rank path."""
 _UNIT_QUANTILE = 0.975
@@ -135,34 +133,15 @@ def combine(levels: Floats, options: Options) -> Floats:
     return scores
 
 
-class SelfScored(NamedTuple):
-    """Rows that were scored by a model of themselves."""
-
-    space: Space
-    """Of all of them, the strangest too."""
-    model: Model
-    levels: Floats
-
-
-def against_itself(rows: Floats, options: Options) -> SelfScored:
-    """The paper's setting."""
-
-    def fit_and_score(chosen: np.typing.NDArray[np.intp]) -> tuple[Model, Floats]:
-        model = Model(rows[chosen], options, _UNIT_QUANTILE_WITH_FAULTS)
-        levels = np.zeros((len(rows), rows.shape[1] + 1))
-        levels[chosen] = model.own
-        if len(others := np.setdiff1d(np.arange(len(rows)), chosen)):
-            levels[others] = model.levels(rows[others])
-        return model, levels
-
+def against_itself(rows: Floats, options: Options) -> tuple[Model, Floats]:
+    """The paper's setting: a model of the rows, and their levels in it."""
     chosen = np.sort(spread_out(len(rows), MAX_SELF_SCORED_ROWS))
-    model, levels = fit_and_score(chosen)
-    if options.residuals and len(rows) >= 100:
-        # A fault earns components of its own, and its rows are each other's neighbours. So fit again without it.
-        scores = combine(model.own, options)
-        usual = chosen[scores <= np.quantile(scores, _REFIT_QUANTILE, method="higher")]
-        return SelfScored(model.space, *fit_and_score(usual))
-    return SelfScored(model.space, model, levels)
+    model = Model(rows[chosen], options, _UNIT_QUANTILE_WITH_FAULTS)
+    levels = np.zeros((len(rows), rows.shape[1] + 1))
+    levels[chosen] = model.own
+    if len(others := np.setdiff1d(np.arange(len(rows)), chosen)):
+        levels[others] = model.levels(rows[others])
+    return model, levels
 
 
 def _robust_scale(values: Floats, high: float, floor: Floats | float) -> _RobustScale:
