@@ -12,11 +12,11 @@ demo: .venv/installed
 
 # Three at a time even on two cores, since the live tests mostly wait. ARGS=-n0 runs them in turn.
 test: .venv/installed-dev
-	$(if $(ARGS),,$(BIN)/python -m tests.compile_kernels)
+	$(if $(ARGS),,$(BIN)/python -m regimewatch.pipeline.precompile)
 	$(BIN)/pytest -q -n 3 --dist worksteal -m 'not slow' $(ARGS)
 
 test-faults: .venv/installed-dev
-	$(BIN)/python -m tests.compile_kernels
+	$(BIN)/python -m regimewatch.pipeline.precompile
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow $(ARGS)
 
 # What needs no services and compiles no detector, so that it is quick after an edit too.
@@ -40,6 +40,7 @@ lint: .venv/installed-dev
 	rm -rf .namespace; mkdir -p .namespace/regimewatch
 	ln -s $(addprefix ../../,$(SOURCES) api/methods $(wildcard api/*.py)) .namespace/regimewatch
 	MYPYPATH=.namespace $(BIN)/mypy --package regimewatch
+	$(BIN)/mypy wheel_build
 	report=$$(PYTHONPATH=.namespace $(BIN)/lint-imports 2>&1) || { echo "$$report"; exit 1; }; echo "$$report" | tail -n 1
 
 # Pins for every platform and Python version. It keeps the pins that still fit; ARGS=--upgrade renews them.

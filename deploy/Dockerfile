@@ -4,18 +4,22 @@ FROM python:3.11-slim AS build
 ARG EXTRAS=""
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY wheel_build wheel_build
 COPY api api
 COPY schemas schemas
 COPY pipeline pipeline
 COPY agents agents
 COPY deploy deploy
 COPY console console
+# The kernels are compiled in place, and not in the wheel's build, so that they are for the pinned numba.
 RUN python -m venv /opt/regimewatch \
-    && /opt/regimewatch/bin/pip install --no-cache-dir --constraint constraints.txt ".${EXTRAS}"
+    && /opt/regimewatch/bin/pip install --no-cache-dir --constraint constraints.txt \
+        --config-settings precompile=no ".${EXTRAS}" \
+    && /opt/regimewatch/bin/python -m regimewatch.pipeline.precompile
 
 FROM python:3.11-slim
 COPY --from=build /opt/regimewatch /opt/regimewatch
-# numba needs a folder to write its compiled kernels to; nothing else is written.
+# The optional detectors' kernels are compiled on first use, and kept here. Nothing else is written.
 ENV PATH="/opt/regimewatch/bin:$PATH" NUMBA_CACHE_DIR=/tmp/numba PYTHONUNBUFFERED=1
 WORKDIR /etc/regimewatch
 USER 10001:10001

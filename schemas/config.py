@@ -24,12 +24,17 @@ class Config(Struct, kw_only=True):
     """One pipeline: its name, its services, its receivers and its streams."""
 
     name: str = "regimewatch"
+    """The prefix of the pipeline's topics and groups, and its schema in Postgres."""
     model_memory_mb: Annotated[int, Meta(ge=0)] = 1000
+    """The memory for a worker's models. Those that do not fit wait in Postgres."""
     keep_blocks: Duration = Duration(10 * MINUTE)
+    """How long decoded records stay in Kafka. After a failover, Postgres's lost work is done again from them."""
     stall_after: Duration = Duration(30 * SECOND)
+    """A stage that has work and makes no progress for so long is restarted."""
     kafka: Kafka = field(default_factory=Kafka)
     postgres: Postgres = field(default_factory=Postgres)
     page_url: Annotated[str, Meta(pattern=r"^https?://[^\s<>|]+$")] | None = None
+    """Where `serve` can be reached, for a link in each delivered message."""
     delivery: dict[str, Receiver] = {}
     streams: dict[str, Stream] = {}
 

@@ -55,27 +55,43 @@ class Kafka(Struct, kw_only=True):
     """The table [kafka]: the brokers, how to sign in to them, and the number of shards."""
 
     brokers: str = "localhost:9092"
+    """`REGIMEWATCH_BROKERS` overrides it."""
     shards: Annotated[int, Meta(ge=1, le=1024)] = 8
+    """The most workers that can share a stream with keys. It is fixed when the stream first runs."""
     replication_factor: Annotated[int, Meta(ge=1, le=32767)] | None = None
-    """Of the topics that the pipeline makes. Without it, the broker's default."""
+    """Of the topics that the pipeline makes. Without it, the broker's default applies."""
     tls: bool = False
+    """Uses TLS, with the system's certificates unless `ca_file` is set."""
     ca_file: str | None = None
+    """The authority that signed the brokers' certificates."""
     certificate_file: str | None = None
+    """A client certificate."""
     key_file: str | None = None
+    """The client certificate's key."""
     key_password: Secret | None = None
+    """The password of that key."""
     sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER"] | None = None
+    """How to sign in."""
     sasl_username: Secret | None = None
+    """The user, for PLAIN and SCRAM."""
     sasl_password: Secret | None = None
+    """That user's password."""
     sasl_token_provider: Literal["aws-msk-iam"] | None = None
+    """With OAUTHBEARER, signs in to Amazon MSK with IAM."""
     aws_region: Annotated[str, Meta(pattern=r"^[a-z0-9-]+$")] | None = None
+    """The region of the MSK cluster."""
     schema_registry: Secret | None = None
-    """Its URL, which may hold a user and a password."""
+    """Its URL, which may hold a user and a password. `REGIMEWATCH_SCHEMA_REGISTRY` overrides it."""
     schema_registry_ca_file: str | None = None
-    """Without it, `ca_file`."""
+    """Without it, `ca_file` serves, and without that the public authorities."""
     schema_registry_certificate_file: str | None = None
+    """A client certificate, if the registry asks for one."""
     schema_registry_key_file: str | None = None
+    """That certificate's key."""
     schema_registry_key_password: Secret | None = None
+    """The password of that key."""
     properties: dict[str, Secret | int | bool] = {}
+    """Properties of librdkafka, for every client."""
 
     def __post_init__(self) -> None:
         self._check_sasl()
@@ -131,8 +147,11 @@ class Postgres(Struct, kw_only=True):
     """The table [postgres]: the database, and how long it keeps scores and windows."""
 
     url: Secret = "postgresql://localhost/regimewatch"
+    """As psql takes it. `REGIMEWATCH_DATABASE_URL` overrides it."""
     keep_scores: Duration = Duration(30 * DAY)
+    """How long each window's scores are kept after they were stored."""
     keep_windows: Duration = Duration(7 * DAY)
+    """The same for the readings and the mix of events, which training and the page use. `"0s"` stores none."""
 
     def __repr__(self) -> str:
         return "Postgres(...)"

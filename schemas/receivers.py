@@ -15,15 +15,22 @@ class Receiver(Struct, kw_only=True):
     """Where alerts are delivered, and which of them."""
 
     kind: Literal["webhook", "slack", "teams", "pagerduty", "alertmanager"]
+    """What takes the messages."""
     url: Secret = ""
+    """Where it listens. PagerDuty needs one only for the EU: `https://events.eu.pagerduty.com/v2/enqueue`."""
     routing_key: Secret = ""
-    """PagerDuty's integration key."""
+    """For PagerDuty: the key of the service's Events API v2 integration."""
     send: Literal["alerts", "incidents"] = "alerts"
+    """Incidents are for people, and alerts for programs."""
     remind_after: DurationOrNever | None = None
-    """How long an incident may go unacknowledged before it is sent again."""
+    """How long an incident may go unacknowledged before it is sent again. The default is an hour, but `"never"` for
+    PagerDuty and Alertmanager, which remind people themselves."""
     streams: list[str] | None = None
+    """The streams that it hears of. The default is all."""
     min_severity: Severity = "warning"
+    """Anything less severe is left out."""
     headers: dict[str, Secret] = {}
+    """Added to each request. Each value may be a secret."""
 
     def __post_init__(self) -> None:
         if self.kind == "pagerduty":

@@ -10,9 +10,13 @@ class Rule(Struct, frozen=True, kw_only=True):
     """A table [streams.NAME.watch.FIELD]. Its figures are in the channel's units."""
 
     direction: Literal["up", "down"] | None = None
+    """Only a change this way raises an alert."""
     min_change: Annotated[float, Meta(ge=0)] = 0.0
+    """A smaller change from the usual raises no alert."""
     above: float | None = None
+    """A reading above this always raises an alert."""
     below: float | None = None
+    """So does a reading below this."""
 
     def __post_init__(self) -> None:
         for name in ("min_change", "above", "below"):

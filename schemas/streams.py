@@ -66,9 +66,13 @@ class Mute(Struct, frozen=True, kw_only=True):
     """A maintenance period, in event time."""
 
     start: Any = field(name="from")
+    """When it begins, in the stream's `timezone` unless it has an offset."""
     until: Any
+    """When it ends."""
     every: Duration | None = None
+    """Repeats it, at the same hour on the local clock."""
     keys: list[str] | None = None
+    """The keys that it covers. The default is all."""
 
     def __post_init__(self) -> None:
         for moment in (self.start, self.until):
@@ -87,43 +91,77 @@ class Stream(Struct, kw_only=True):
     gets models of its own. Time is cut into windows, and a window into slots.
 
     Making one checks the settings against each other and fills in `window`, `slot` and `grace`. A mistake raises a
-    ValueError that names the remedy. docs/configuration.md describes each setting.
+    ValueError that names the remedy. With `cycle`, `window` becomes a nominal length for timeouts.
     """
 
     kind: str
+    """`events` or `sensors`."""
     topic: Topic | None = None
+    """The source topic, if it is not named as the stream is. Streams may share one."""
     format: str = "auto"
+    """Narrows the formats that a record is recognised in to one."""
     time: Field | Annotated[list[Field], Meta(min_length=2, max_length=2)] | None = None
+    """The field with the event time, or two for a date and a time of day. Without it, Kafka's timestamp serves."""
     time_format: str | None = None
+    """How to read a time that could mean several things."""
     key: Field | Annotated[list[Field], Meta(min_length=1, max_length=8)] | None = None
+    """Each value of this field, or of a list of fields, gets models of its own."""
     where: dict[str, Value | Annotated[list[Value], Meta(min_length=1)]] = {}
+    """Only records with these values are used, such as `{ method = ["GET", "POST"] }`."""
     attributes: Annotated[list[Field], Meta(max_length=32)] = []
+    """For events: up to 32 categorical fields."""
     channels: Annotated[list[Field], Meta(max_length=1024)] = []
+    """For sensors: up to 1,024 fields with numbers or switches."""
     bins: dict[str, Annotated[list[float], Meta(min_length=1, max_length=255)]] = {}
+    """Makes categories of a number, such as `{ duration_ms = [100, 1000] }`."""
     units: dict[str, Annotated[str, Meta(min_length=1, max_length=40)]] = {}
+    """By channel, such as `{ flow = "l/s" }`. Plots show them, and so do the reasons of `signal`, limits and peers."""
     counters: list[Field] = []
+    """The channels that only grow. Their rate per hour is watched."""
     angles: list[Field] = []
+    """The channels in degrees, where 359 is next to 0."""
     pivot: list[Field] = []
+    """Where a record has one reading: the fields with the channel's name and with its value."""
     missing: Markers | dict[str, Markers] = []
-    """For every field, or by field."""
+    """The values that mean no reading, as a list for every field or as a table by field."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark, where the data cannot tell."""
     encoding: str | None = None
+    """A file's encoding, if it is neither Unicode nor Windows-1252."""
     cycle: Field | None = None
+    """For sensors, instead of `window`: each run of this field's value is a window, cut at 10,000 slots."""
     window: Duration = UNSET
-    """With `cycle` there is none, and this becomes a nominal length for timeouts."""
+    """The stretch of time that is judged at once. Windows are aligned to the epoch, or to `timezone`."""
     slot: Duration = UNSET
+    """The time step inside a window, which it must divide. The default is the window, or 1s for cycles. Readings in one
+    slot are averaged, except a counter's."""
     warmup: Duration | None = None
+    """Until then a key raises no alert and its scores are null, though its regimes are tracked. The default is 30
+    windows, which for sensors must have data."""
     grace: Duration = UNSET
+    """How long a window waits for stragglers, in event time. The default is a tenth of the window, from 5s to 5m, and
+    at most half of the window."""
     timezone: str | None = None
+    """For times without an offset, for the bounds of windows, and for daily rhythms. The default is UTC."""
     sensitivity: Annotated[float, Meta(ge=MIN_SENSITIVITY, le=MAX_SENSITIVITY)] = 1.0
+    """The false alerts a month that a healthy key aims at. Raise it to hear of smaller changes."""
     accept_after: DurationOrNever | None = None
+    """How long a change must hold steady before its alert resolves as `accepted`, or `"never"`. The default is a day or
+    30 windows, whichever is longer."""
     mute: list[Mute] = []
+    """Periods in which no alert is raised."""
     watch: dict[str, Rule] = {}
+    """A table of rules for each channel that has any."""
     unique: Field | None = None
+    """A record that repeats this field within its key's window is dropped as a duplicate."""
     peers: bool | Field = False
+    """`true` also compares each key with the others. A field's name compares it within that field's groups."""
     retire_after: DurationOrNever | None = None
+    """A key that has been silent so long is retired. The default is never."""
     max_keys: Annotated[int, Meta(ge=1)] = 1_000_000
+    """The most keys in a shard, and for `scan` in the file."""
     detectors: dict[str, dict[str, Any]] = {}
+    """A table of options for each detector. Naming any replaces the default set."""
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:

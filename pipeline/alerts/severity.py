@@ -1,4 +1,4 @@
-"""When an alert or an incident is critical: if it is large, lasting or widespread. docs/alerts.md gives the shares."""
+"""When an alert or an incident is critical: if it is large, lasting or widespread. docs/on-call.md has the rule."""
 
 from typing import NamedTuple
 

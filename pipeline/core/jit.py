@@ -1,43 +1,32 @@
 """How kernels are compiled and cached.
 
-A compiled kernel holds a copy of every kernel and constant that it uses, but numba checks only the kernel's own file
-for changes. So our cache files carry a digest of all the source that a kernel can import: `pipeline` and `schemas`.
+numba checks only a kernel's own file for changes. So our cache files carry a digest of all that it can import.
 """
 
-import hashlib
 import logging
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching
 
-from regimewatch import pipeline, schemas
+from regimewatch.pipeline.core import kernel_store
 
 log = logging.getLogger("regimewatch")
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+KERNELS: list[Any] = []
+"""Those of the modules that have been imported."""
+
 _numba: Any = caching  # it carries no annotations
-
-
-def _source_digest() -> str:
-    digest = hashlib.sha256()
-    for package in (pipeline, schemas):
-        folder = Path(package.__path__[0])
-        for path in sorted(folder.rglob("*.py")):
-            if path.is_file():  # An editor's lock file is a link to nowhere.
-                digest.update(path.relative_to(folder).as_posix().encode())
-                digest.update(hashlib.sha256(path.read_bytes()).digest())
-    return digest.hexdigest()[:16]
-
 
 _INNER: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 _ANY_SOURCE = "regimewatch-"
-_THIS_SOURCE = f"{_ANY_SOURCE}{_source_digest()}-"
+_THIS_SOURCE = f"{_ANY_SOURCE}{kernel_store.source_digest()}-"
 
 
 class _CacheNames(_numba.CompileResultCacheImpl):  # type: ignore[misc]
@@ -47,20 +36,10 @@ class _CacheNames(_numba.CompileResultCacheImpl):  # type: ignore[misc]
         return f"{_THIS_SOURCE}{super().get_filename_base(fullname, abiflags)}"
 
 
-@cache
-def _announce() -> None:
-    log.info("Compiling kernels for this machine, which can take a minute. They are kept for later runs")
-
-
-class _Cache(_numba.FunctionCache):  # type: ignore[misc]
+class _DiskCache(_numba.FunctionCache):  # type: ignore[misc]
     """numba's cache, in the folder that numba chooses. Saving a kernel clears out what other source left there."""
 
     _impl_class = _CacheNames
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        if (compiled := super().load_overload(sig, target_context)) is None:
-            _announce()
-        return compiled
 
     def save_overload(self, sig: Any, data: Any) -> None:
         for path in Path(self.cache_path).glob(f"{_ANY_SOURCE}*.nb[ic]"):
@@ -70,11 +49,41 @@ class _Cache(_numba.FunctionCache):  # type: ignore[misc]
         super().save_overload(sig, data)
 
 
+class _Cache(_numba.NullCache):  # type: ignore[misc]
+    """Looks for a kernel among those that were installed, and then among those that an earlier run compiled."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    @cached_property
+    def _disk(self) -> Any:
+        try:
+            return _DiskCache(self._function)
+        except RuntimeError:  # No folder can be written, so every process compiles for itself.
+            return _numba.NullCache()
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        compiled = kernel_store.load(self._function, sig, target_context)
+        if compiled is None and (compiled := self._disk.load_overload(sig, target_context)) is None:
+            log.debug("Compiling %s.%s", self._function.__module__, self._function.__qualname__)
+            _announce()
+        return compiled
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        self._disk.save_overload(sig, data)
+
+
+@cache
+def _announce() -> None:
+    log.info("Compiling kernels for this machine. That can take a minute, and they are kept for later runs")
+
+
 def kernel(function: F) -> F:
     """Compiled on first use and cached on disk. No fast-math: a result must not depend on the machine's lanes."""
     compiled: Any = numba.njit(nogil=True, error_model="numpy")(function)
-    with suppress(RuntimeError):  # No folder can be written, so every process compiles for itself.
+    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         compiled._cache = _Cache(function)  # What cache=True does, with our class.
+        KERNELS.append(compiled)
     return cast(F, compiled)
 
 

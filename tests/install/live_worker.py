@@ -10,7 +10,9 @@ from pathlib import Path
 from regimewatch.console import demo_data
 from regimewatch.deploy import harness
 from regimewatch.deploy.local import LocalServices
+from regimewatch.testing import sample_readings
 
+COMMAND = Path(sys.prefix, "bin", "regimewatch")
 CONFIG = """
 [kafka]
 shards = 1
@@ -42,10 +44,18 @@ def readings():
         yield {"time": START + second, "pressure": (50 if second // 60 in FAULTY else 5) + second % 7 / 10}
 
 
+def check_that_a_first_scan_compiles_nothing():
+    sample_readings().write_csv("pumps.csv")
+    done = subprocess.run([COMMAND, "scan", "pumps.csv"], check=True, capture_output=True, text=True)
+    assert "pump-2" in done.stdout
+    assert "Compiling" not in done.stderr, "The wheel lacks its kernels."
+
+
 def main():
     assert Path(harness.__file__).is_relative_to(sys.prefix), "This is the checkout, not an installed wheel."
     print(*(f"{name} {version(name)}" for name in ("faust-streaming", "aiokafka", "numba", "numpy")), sep=", ")
-    subprocess.run([Path(sys.prefix, "bin", "regimewatch"), "--help"], check=True, stdout=subprocess.DEVNULL)
+    subprocess.run([COMMAND, "--help"], check=True, stdout=subprocess.DEVNULL)
+    check_that_a_first_scan_compiles_nothing()
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalServices(Path(folder, "services")) as services,
@@ -53,7 +63,7 @@ def main():
     ):
         live.produce(swipes(), "doors")
         live.produce(readings(), "pumps")
-        live.drain(timeout=300)  # The worker compiles its kernels first.
+        live.drain(timeout=300)
         assert {alert["stream"] for alert in live.alerts()} == {"doors", "pumps"}
         assert {row["stream"] for row in live.query("SELECT stream FROM alerts")} == {"doors", "pumps"}
     assert not find_spec("pandas"), "A plain install has grown."

@@ -11,9 +11,11 @@ class Options(Struct, frozen=True, forbid_unknown_fields=True):
     components: Annotated[int, Meta(ge=1, le=64, description="Latent components in a regime: the paper's K.")] = 8
     history: Annotated[int, Meta(ge=1, le=32, description="Past windows in a window's prior: the paper's L.")] = 2
     sweeps: Annotated[int, Meta(ge=1, le=1000, description="The most passes over a window's events in one fit.")] = 20
-    rule: Annotated[Literal["evidence", "paper"], Meta(description="How to choose between regimes.")] = "evidence"
+    rule: Annotated[
+        Literal["evidence", "paper"], Meta(description="`paper` is Algorithm 2, with 8 bits a parameter.")
+    ] = "evidence"
     max_regimes: Annotated[
-        int, Meta(ge=2, le=1000, description="Regimes kept for a key. Beyond it, the longest unused is forgotten.")
+        int, Meta(ge=2, le=1000, description="Regimes kept for a key. Beyond it, a long unused one is forgotten.")
     ] = 32
     max_values: Annotated[
         int, Meta(ge=2, le=100_000, description="Values modelled for each attribute. Further ones are pooled.")

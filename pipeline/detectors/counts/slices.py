@@ -30,8 +30,10 @@ class Slices(CountDetector):
 
     class Options(Struct, frozen=True):
         min_change: Annotated[float, Meta(ge=1, description="A change by less than this factor is no alert.")] = 1.5
-        max_values: Annotated[int, Meta(ge=2, le=2048, description="Values followed, over all attributes.")] = 512
-        max_pairs: Annotated[int, Meta(ge=0, le=30_000, description="Pairs of values followed.")] = 1024
+        max_values: Annotated[
+            int, Meta(ge=2, le=2048, description="The most values followed, over all attributes.")
+        ] = 512
+        max_pairs: Annotated[int, Meta(ge=0, le=30_000, description="The most pairs of values followed.")] = 1024
 
     def __init__(self, context: Context, options: Options) -> None:
         model = Model(context, len(context.fields), options.min_change, options.max_values, options.max_pairs)

@@ -58,8 +58,12 @@ class Mfad:
         each_channel: Annotated[bool, Meta(description="Judge each channel too, beside that series.")] = True
         level: Annotated[bool, Meta(description="Add the mean to the paper's six features.")] = True
         history: Annotated[int, Meta(ge=32, le=2048, description="Past windows that the SVM is fitted to.")] = 128
-        gamma: Annotated[float, Meta(ge=0.001, le=100, description="The RBF kernel's, on standard features.")] = 2.0
-        nu: Annotated[float, Meta(ge=0.01, le=0.9, description="The most of the past left outside the SVM.")] = 0.1
+        gamma: Annotated[
+            float, Meta(ge=0.001, le=100, description="The SVM's RBF kernel parameter, on standardised features.")
+        ] = 2.0
+        nu: Annotated[
+            float, Meta(ge=0.01, le=0.9, description="The largest share of the past outside the SVM's boundary.")
+        ] = 0.1
         steps: Annotated[bool, Meta(description="Add the largest rise, the largest fall and the roughness.")] = True
 
     def __init__(self, context: Context, options: Options) -> None:

@@ -31,14 +31,15 @@ class Options(Struct, frozen=True):
     ] = None
     count: Annotated[int, Meta(ge=1, le=512, description="Shapelets to learn; with `prune`, to start from.")] = 48
     lengths: Annotated[
-        list[Annotated[int, Meta(ge=1)]], Meta(max_length=16, description="In slots. Default: a spread of lengths.")
+        list[Annotated[int, Meta(ge=1)]],
+        Meta(max_length=16, description="The shapelets' lengths in slots. By default, 10% to 60% of a window."),
     ] = []
     prune: Annotated[bool, Meta(description="Bound the weights' L1 norm, not L2, and drop shapelets at zero.")] = False
-    kernel: Annotated[bool, Meta(description="Use an RBF classifier in place of the linear one.")] = False
+    kernel: Annotated[bool, Meta(description="Use an RBF classifier. It does not go with `prune`.")] = False
     model: Annotated[str | None, Meta(description="A model file to use instead of the version in Postgres.")] = None
-    start: Annotated[Literal["greedy", "kmeans"], Meta(description="`kmeans` is the patent's first shapelets.")] = (
-        "greedy"
-    )
+    start: Annotated[
+        Literal["greedy", "kmeans"], Meta(description="`kmeans` starts from centroids, as the patent does.")
+    ] = "greedy"
 
     def __post_init__(self) -> None:
         if self.missed and self.false_alarms:

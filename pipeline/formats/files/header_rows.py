@@ -105,13 +105,17 @@ def _first_of_data(rows: Sequence[Row], at: int, body: _Body) -> int:
     return end
 
 
+def _or_before(before: str, cell: str) -> str:
+    return cell or before
+
+
 def _told_apart(best: Row, others: Sequence[Row], body: _Body) -> list[str]:
     """Names that repeat get the group that they stand under, such as "Unit 2", and the time gets a name."""
     names = list(best)
     for row in others:
         # A merged cell is written in its first column alone.
         cells = ("" if column == body.time else _cell(row, column) for column in range(len(names)))
-        groups: list[str] = list(accumulate(cells, lambda before, cell: cell or before))
+        groups = list(accumulate(cells, _or_before))
         joined = [
             f"{group} {name}".strip() if name and at != body.time else name
             for at, (group, name) in enumerate(zip(groups, names, strict=True))

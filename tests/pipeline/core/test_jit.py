@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from regimewatch import pipeline, schemas
+from regimewatch.pipeline.core import kernel_store
 
 CALLEE = """
 from regimewatch.pipeline.core.jit import kernel
@@ -21,6 +22,9 @@ def callee(value):
 
 CALLER = """
 import json
+import logging
+import os
+from regimewatch.pipeline.core import kernel_store
 from regimewatch.pipeline.callee import callee
 from regimewatch.pipeline.core.jit import kernel
 
@@ -28,7 +32,11 @@ from regimewatch.pipeline.core.jit import kernel
 def caller(value):
     return callee(value)
 
+logging.basicConfig(level="INFO", filename=os.environ.get("LOG", os.devnull))
 print(json.dumps({"result": caller(10), "cached": bool(caller.stats.cache_hits)}))
+if "PRECOMPILE" in os.environ:
+    kernel_store.folder().mkdir(parents=True)
+    kernel_store.save(caller, kernel_store.folder())
 """
 
 
@@ -36,7 +44,7 @@ print(json.dumps({"result": caller(10), "cached": bool(caller.stats.cache_hits)}
 def package(tmp_path):
     root = tmp_path / "regimewatch"
     for original, name in ((pipeline, "pipeline"), (schemas, "schemas")):
-        shutil.copytree(original.__path__[0], root / name, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(original.__path__[0], root / name, ignore=shutil.ignore_patterns("__pycache__", "precompiled"))
     (root / "__init__.py").touch()  # So that the copy hides the installed package.
     (root / "schemas/numbers.py").write_text("OFFSET = 0")
     (root / "pipeline/callee.py").write_text(CALLEE.format(factor=2))
@@ -84,3 +92,27 @@ def test_a_read_only_install_caches_in_the_home_folder_or_not_at_all(package, tm
     home = tmp_path / "home"
     assert call(package, HOME=str(home), XDG_CACHE_HOME=str(home))["result"] == 20
     assert cache_files(home)
+
+
+def test_compiling_is_announced_once_and_loading_is_not(package, tmp_path):
+    for _ in range(2):
+        call(package, LOG=str(log := tmp_path / "log"))
+        assert log.read_text().count("Compiling kernels") == 1
+
+
+def test_a_precompiled_kernel_serves_until_its_source_changes(package, tmp_path):
+    call(package, PRECOMPILE="1", NUMBA_CACHE_DIR=str(tmp_path / "builder"))
+    assert call(package) == {"result": 20, "cached": True}
+    assert not [path for path in cache_files(package) if "precompiled" not in path.parts]
+
+    (package / "schemas/numbers.py").write_text("OFFSET = 1")
+    assert call(package) == {"result": 21, "cached": False}
+
+
+def test_a_processor_that_lacks_an_instruction_is_of_another_family(monkeypatch):
+    monkeypatch.setattr("platform.machine", lambda: "x86_64")
+    features = dict.fromkeys(kernel_store._X86_64_V3, True)
+    monkeypatch.setattr("llvmlite.binding.get_host_cpu_features", lambda: features)
+    assert kernel_store.processor() == "x86-64-v3"
+    features["avx2"] = False
+    assert kernel_store.processor() == "generic"
