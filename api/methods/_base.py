@@ -47,7 +47,10 @@ def names_of(estimator: Any, count: int) -> list[str]:
 
 
 def as_plotly(figure: Figure) -> Any:
-    from plotly import graph_objects  # slow to import
+    try:
+        from plotly import graph_objects
+    except ModuleNotFoundError:
+        raise ImportError("`plot` needs plotly. Add it with: pip install 'regimewatch[plot]'") from None
 
     return graph_objects.Figure(figure).update_layout(template="plotly_white")
 

@@ -12,6 +12,8 @@ STATIC = Path(__file__).with_name("static")
 
 
 def chart_library() -> Path:
+    if (bundled := Path(__file__).with_name("plotly.min.js")).exists():  # the build puts it there
+        return bundled
     # Found without importing it, since only its script is used.
     spec = find_spec("plotly")
     if spec is None or spec.origin is None:

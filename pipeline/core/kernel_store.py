@@ -8,6 +8,7 @@ import hashlib
 import pickle
 import platform
 import sys
+import zlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -60,13 +61,14 @@ def load(function: Callable[..., Any], types: tuple[Any, ...], target_context: A
     except OSError:
         return None
     target_context.refresh()
-    return _results._rebuild(target_context, *pickle.loads(data))
+    return _results._rebuild(target_context, *pickle.loads(zlib.decompress(data)))
 
 
 def save(dispatcher: Any, target: Path) -> None:
     """Each form of a kernel that this process has compiled."""
     for types, result in dispatcher.overloads.items():
-        (target / _file_name(dispatcher.py_func, types)).write_bytes(_serialize.dumps(result._reduce()))
+        data = zlib.compress(_serialize.dumps(result._reduce()))
+        (target / _file_name(dispatcher.py_func, types)).write_bytes(data)
 
 
 def _file_name(function: Callable[..., Any], types: tuple[Any, ...]) -> str:

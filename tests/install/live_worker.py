@@ -46,8 +46,11 @@ def readings():
 
 def check_that_a_first_scan_compiles_nothing():
     sample_readings().write_csv("pumps.csv")
-    done = subprocess.run([COMMAND, "scan", "pumps.csv"], check=True, capture_output=True, text=True)
+    done = subprocess.run(
+        [COMMAND, "scan", "pumps.csv", "--report", "pumps.html"], check=True, capture_output=True, text=True
+    )
     assert "pump-2" in done.stdout
+    assert "plotly.js v" in Path("pumps.html").read_text()
     assert "Compiling" not in done.stderr, "The wheel lacks its kernels."
 
 
@@ -66,7 +69,7 @@ def main():
         live.drain(timeout=300)
         assert {alert["stream"] for alert in live.alerts()} == {"doors", "pumps"}
         assert {row["stream"] for row in live.query("SELECT stream FROM alerts")} == {"doors", "pumps"}
-    assert not find_spec("pandas"), "A plain install has grown."
+    assert not any(map(find_spec, ("pandas", "plotly"))), "A plain install has grown."
     assert "origin" in demo_data.write_files(Path(tempfile.mkdtemp(dir=".")))["weather"].read_text()
     print("The installed worker raised both alerts.")
 

@@ -1,5 +1,7 @@
 """UFEKT and MFAD."""
 
+import sys
+
 import numpy as np
 import polars as pl
 import pytest
@@ -92,3 +94,11 @@ def test_mfad_names_the_channel_in_its_features_and_its_picture():
 def test_bad_input(model, values, words):
     with pytest.raises(ValueError, match=words):
         model.fit(values)
+
+
+def test_plot_names_the_extra_that_it_needs(monkeypatch):
+    cycles = np.random.default_rng(0).normal(size=(12, 40))
+    model = MFAD().fit(cycles)
+    monkeypatch.setitem(sys.modules, "plotly", None)
+    with pytest.raises(ImportError, match=r"regimewatch\[plot\]"):
+        model.plot(cycles)
