@@ -96,6 +96,8 @@ def sample_file(data: Input, encoding: str | None) -> Sample:
         [Files([file], file.label, is_part=True) for file in chosen] if files[1:] else [data], 1
     ):
         _add_file(sample, each, encoding, number / max(len(chosen), 1))
+    if sample.rejected == 1 and not len(sample):  # such as one JSON document
+        raise InputError(f"{label_of(data)} cannot be read: {sample.problem}. Correct that.")
     if sample.rejected > len(sample):
         share = f"{sample.rejected:,} of its first {sample.rejected + len(sample):,} records"
         raise InputError(

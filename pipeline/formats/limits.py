@@ -12,6 +12,8 @@ VALUE_LENGTH = 4096
 """Characters in an attribute's value."""
 EXPANSION = 500
 """Past its first FREE_BYTES, a compressed file may grow by at most this factor."""
+REPEATED_EXPANSION = 100
+"""The same, where its lines only repeat. gzip packs those about 400 times, and so would pass the other limit."""
 FREE_BYTES = 64 * 2**20
 """What any compressed file may unpack to, however small it is."""
 WORKBOOK_BYTES = 2**30

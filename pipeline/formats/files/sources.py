@@ -68,16 +68,24 @@ class Source:
             decoder = codecs.getincrementaldecoder(encoding)()
         while data or held:
             total += len(data)
-            if total > limits.FREE_BYTES + limits.EXPANSION * (self.position or total):
-                raise InputError(
-                    f"{self.path} grows more than {limits.EXPANSION} times when unpacked, which is the limit. "
-                    "If it is real data, unpack it first."
-                )
+            self._check_growth(total, data)
             text = held + (decoder.decode(data, final=not data).encode(errors="replace") if encoding else data)
             text = text.removeprefix(codecs.BOM_UTF8) if total == len(data) else text
             held = b"\r" if data and text.endswith(b"\r") else b""
             yield text.removesuffix(held).replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
             data = self.content.read(CHUNK_BYTES)
+
+    def _check_growth(self, total: int, block: bytes) -> None:
+        def exceeds(factor: int) -> bool:
+            return total > limits.FREE_BYTES + factor * (self.position or total)
+
+        if exceeds(limits.EXPANSION):
+            problem = f"grows more than {limits.EXPANSION} times when unpacked, which is the limit"
+        elif exceeds(limits.REPEATED_EXPANSION) and len(set(lines := block.split(b"\n"))) * 1000 < len(lines):
+            problem = "unpacks to the same few lines over and over"
+        else:
+            return
+        raise InputError(f"{self.path} {problem}. If it is real data, unpack it first.")
 
 
 @contextmanager

@@ -35,10 +35,11 @@ def cap():
         (lambda path: path.write_bytes(bomb(HEADER, b"a")), "a line of more than 16 MiB"),
         (lambda path: path.write_bytes(bomb(b'[{"a": "', b"a")), "longer than 16 MiB"),
         (lambda path: path.write_bytes(bomb(HEADER, b" " * 4095 + b"\n")), "grows more than 500 times"),
+        (lambda path: path.write_bytes(bomb(HEADER, b"2024-01-01T00:00:00Z,1," + b"2" * 8 + b"\n")), "same few lines"),
         (lambda path: path.write_bytes(HEADER.strip() + b",x" * 10**6 + b"\n"), "more than 10,000 columns"),
         (workbook, "past the limit for a workbook"),
     ],
-    ids=["line", "element", "expansion", "columns", "workbook"],
+    ids=["line", "element", "expansion", "repeats", "columns", "workbook"],
 )
 def test_a_file_past_a_limit(tmp_path, write, message):
     (tmp_path / "regimewatch.toml").write_text(SHOP)
