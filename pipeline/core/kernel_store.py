@@ -17,6 +17,7 @@ from typing import Any
 import llvmlite.binding
 import numba
 from numba.core import compiler, serialize
+from numba.core.runtime.nrt import rtsys
 
 from regimewatch import pipeline, schemas
 
@@ -26,6 +27,7 @@ _X86_64_V3 = ("avx", "avx2", "bmi", "bmi2", "cx16", "f16c", "fma", "lzcnt", "mov
 
 _results: Any = compiler.CompileResult  # it carries no annotations
 _serialize: Any = serialize
+_runtime: Any = rtsys
 
 
 @cache
@@ -60,7 +62,8 @@ def load(function: Callable[..., Any], types: tuple[Any, ...], target_context: A
         data = (folder() / _file_name(function, types)).read_bytes()
     except OSError:
         return None
-    target_context.refresh()
+    # Machine code needs only numba's runtime. numba's own cache also imports the compiler, and SciPy with it.
+    _runtime.initialize(target_context)
     return _results._rebuild(target_context, *pickle.loads(zlib.decompress(data)))
 
 

@@ -109,6 +109,25 @@ def test_a_precompiled_kernel_serves_until_its_source_changes(package, tmp_path)
     assert call(package) == {"result": 21, "cached": False}
 
 
+LOAD_ALL = """
+import sys
+from numba.core.registry import cpu_target
+from regimewatch.pipeline.core import kernel_store
+
+for path in kernel_store.folder().iterdir():
+    kernel_store._file_name = lambda *_: path.name
+    assert kernel_store.load(None, (), cpu_target.target_context).entry_point
+    print(path.name)
+assert "scipy.linalg" not in sys.modules
+"""
+
+
+@pytest.mark.skipif(not kernel_store.folder().exists(), reason="`make test` precompiles the kernels")
+def test_every_precompiled_kernel_links_without_numbas_compiler():
+    loaded = subprocess.check_output([sys.executable, "-c", LOAD_ALL], timeout=120, text=True).split()
+    assert sorted(loaded) == sorted(os.listdir(kernel_store.folder())) != []
+
+
 def test_a_processor_that_lacks_an_instruction_is_of_another_family(monkeypatch):
     monkeypatch.setattr("platform.machine", lambda: "x86_64")
     features = dict.fromkeys(kernel_store._X86_64_V3, True)
