@@ -112,7 +112,7 @@ def _database(config: Config) -> str:
         if connection.scalar(select(func.current_setting("transaction_read_only"))) == "on":
             raise ServiceError("It is read-only, as a standby is. Give the URL of the primary.")
         if (revision := database.revision(connection)) is None:
-            has_schema = connection.scalar(select(func.to_regnamespace(f'"{database.schema}"')))
+            has_schema = connection.scalar(select(func.to_regnamespace(database.quoted_schema)))
             may_create = func.has_database_privilege(func.current_database(), "CREATE")
             if not connection.scalar(
                 select(func.has_schema_privilege(database.schema, "CREATE") if has_schema else may_create)

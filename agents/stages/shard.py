@@ -50,6 +50,7 @@ class Shard:
         self._closing: Iterator[Closed] | None = None
         self._warn_at = 0.0
         self._rejects: list[Reject] = []
+        self._has_dead_letters = False
         self._causes = Counter[str]()
         self._records = 0
         self._losses: list[str] = []
@@ -62,7 +63,7 @@ class Shard:
     @property
     def urgent(self) -> bool:
         """Whether someone is waiting for the next commit."""
-        return self.engine.has_news or self._flushed or any(each.cause not in BY_CHOICE for each in self._rejects)
+        return self.engine.has_news or self._flushed or self._has_dead_letters
 
     @property
     def is_closing(self) -> bool:
@@ -93,7 +94,9 @@ class Shard:
             if not block.spans:
                 self._watermark.heard(-1, 0, now)
             self.engine.add(block.rows if fresh.all() else block.rows.take(fresh), now)
-        self._rejects += _rejects_from(admission.floors, block.rejects)
+        rejects = _rejects_from(admission.floors, block.rejects)
+        self._rejects += rejects
+        self._has_dead_letters |= any(each.cause not in BY_CHOICE for each in rejects)
         progress.fields |= {
             name: hint for name, hint in block.fields.items() if progress.fields.get(name, "") is not None
         }
@@ -197,7 +200,7 @@ class Shard:
         self._rejects, self._losses, self._served = [], [], []
         self._causes.clear()
         self._records = 0
-        self._flushed = self.changed = False
+        self._flushed = self._has_dead_letters = self.changed = False
         return bool(outgoing)
 
     def _warn_of_limit(self) -> None:

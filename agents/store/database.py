@@ -182,12 +182,15 @@ class Database:
         driver: Any = connection.connection.driver_connection
         driver.execute(composed, [*shared.values(), *(wire.array(kinds[name], own) for name, own in columns.items())])
 
+    @property
+    def quoted_schema(self) -> str:
+        return f'"{self.schema}"'  # the configuration allows no quote in a name
+
     def revision(self, connection: Connection) -> str | None:
         """None before the tables are made. One that is too new is an error."""
-        quoted = f'"{self.schema}"'  # the configuration allows no quote in a name
         revision: str | None = None
-        if connection.scalar(select(func.to_regclass(f"{quoted}.alembic_version"))):
-            revision = connection.scalar(text(f"SELECT version_num FROM {quoted}.alembic_version"))
+        if connection.scalar(select(func.to_regclass(f"{self.quoted_schema}.alembic_version"))):
+            revision = connection.scalar(text(f"SELECT version_num FROM {self.quoted_schema}.alembic_version"))
         if revision is not None and revision > REVISION:
             raise StateError(
                 f"The schema {self.schema!r} has revision {revision}, from a newer Regimewatch; "
@@ -198,13 +201,12 @@ class Database:
     def migrate(self, connection: Connection) -> None:
         if self.revision(connection) == REVISION:
             return
-        quoted = f'"{self.schema}"'
         from alembic import command  # slow to import, and rarely needed
         from alembic.config import Config as Alembic
 
-        if not connection.scalar(select(func.to_regnamespace(quoted))):
-            connection.exec_driver_sql(f"CREATE SCHEMA {quoted}")
-        connection.exec_driver_sql(f"SET LOCAL search_path = {quoted}")
+        if not connection.scalar(select(func.to_regnamespace(self.quoted_schema))):
+            connection.exec_driver_sql(f"CREATE SCHEMA {self.quoted_schema}")
+        connection.exec_driver_sql(f"SET LOCAL search_path = {self.quoted_schema}")
         alembic = Alembic(attributes={"connection": connection, "schema": self.schema})
         alembic.set_main_option("script_location", str(Path(migrations.__file__).parent).replace("%", "%%"))
         command.upgrade(alembic, "head")
