@@ -93,7 +93,8 @@ def views(keys):
         ("last page", f"offset={keys - 25}"),
     ):
         found[f"overview, {name}"] = f"/?{query}", [*top, f"keys?{query}"]
-    for name, key, more in (("", "d2", ""), (", 1,000 windows", "d0", ""), (", 30 days", "d0", "&start=2023-10-15")):
+    young = f"d{PAGE_KEYS + 2}"  # those of the first page have the long history
+    for name, key, more in (("", young, ""), (", 1,000 windows", "d0", ""), (", 30 days", "d0", "&start=2023-10-15")):
         own = f"stream=fleet&key={key}"
         found[f"timeline{name}"] = f"/timeline?{own}{more}", [f"timeline?{own}{more}", f"alerts?{own}"]
     simple = {"alerts": "alerts", "alerts, worst first": "alerts?order=worst", "alert": "alerts/a0-0"}
