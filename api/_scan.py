@@ -50,8 +50,8 @@ def scan(data: Any, config: ConfigLike | None = None, *, stream: str | None = No
     if config is None:
         source = _input(data, [])
         name = stream or (stream_name(source) if isinstance(source, Path) else DEFAULT_STREAM)
-        config = configuration.parse_tables(propose(sample_file(source, None), label_of(source), name, {}))
-        name, tables = one_stream(config, name)
+        proposal = propose(sample_file(source, None), label_of(source), name, {}, explains=False)
+        name, tables = one_stream(configuration.parse_tables(proposal), name)
         settings = configuration.from_tables(tables).streams[name]
     else:
         name, tables = one_stream(config, stream)

@@ -66,7 +66,7 @@ def run_init(target: Path, files: Sequence[Path], stream: str | None, given: dic
 def guess_stream(data: Files, name: str | None) -> tuple[str, Stream]:
     """For a scan that has no configuration."""
     sample, name = sample_file(data, None), name or stream_name(data.label)
-    stream = configuration.parse(propose(sample, data.label, name, {})).streams[name]
+    stream = configuration.parse(propose(sample, data.label, name, {}, explains=False)).streams[name]
     each = f", for each {'/'.join(stream.keys)}" if stream.key else ""
     fields = ", ".join(stream.fields[:_FIELDS_NAMED]) + ", ..." * (len(stream.fields) > _FIELDS_NAMED)
     what = f"{stream.kind} with {fields}{each}, in windows of {spell(stream.window)}"

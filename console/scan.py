@@ -9,6 +9,7 @@ from regimewatch.console.progress import progress_bar
 from regimewatch.console.summary import Summary, count
 from regimewatch.console.terminal import note, printable
 from regimewatch.pipeline.backtest.backtest import Backtest, Outcome
+from regimewatch.pipeline.backtest.noise import neighbours_of
 from regimewatch.pipeline.engine.plan import Plan
 from regimewatch.pipeline.formats.files.inputs import Input, files_of, label_of
 from regimewatch.schemas.streams import Stream
@@ -35,7 +36,7 @@ def run_scan(
             check_target(report, file.path)
         found = Scan(name, stream)
     with progress_bar(plain=jsonl and sys.stdout.isatty()) as progress:
-        backtest = Backtest(Plan.of(name, stream), progress, measures_noise=not jsonl)
+        backtest = Backtest(Plan.of(name, stream), progress, noise_at=None if jsonl else neighbours_of(stream))
         for results in backtest.of_file(data):
             if report:
                 found.add(results)

@@ -123,7 +123,7 @@ def _run(frame: pl.DataFrame, folder: Path, *streams: Mapping[str, Any]) -> None
     propose(sample_file(path, None), path, "stream", {})
     for settings in streams:
         plan = Plan.of("stream", convert(dict(settings), Stream, ""))
-        list(Backtest(plan, measures_noise=True).of_file(path))
+        list(Backtest(plan).of_file(path))
         engine = LoggedEngine(plan, _EmptyStore(), 0)
         rows = Batch.concat([chunk.decoded.batch for chunk in read_file(path, plan.stream)])
         for part in np.array_split(np.arange(len(rows)), 2 * len(_STORY)):

@@ -6,8 +6,9 @@ import numpy as np
 
 from regimewatch.pipeline.autoconfig import timing
 from regimewatch.pipeline.autoconfig.fields import Profile
-from regimewatch.pipeline.autoconfig.keys import Integers, Key, key_setting
+from regimewatch.pipeline.autoconfig.keys import Key, key_setting
 from regimewatch.pipeline.autoconfig.settings import Setting
+from regimewatch.pipeline.core.ragged import Integers
 from regimewatch.schemas.durations import spell
 
 _MAX_ATTRIBUTES = 8

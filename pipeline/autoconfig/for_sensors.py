@@ -8,9 +8,10 @@ import numpy as np
 from regimewatch.pipeline.autoconfig import timing
 from regimewatch.pipeline.autoconfig.channels import Channel, examine, missing_setting
 from regimewatch.pipeline.autoconfig.fields import Profile
-from regimewatch.pipeline.autoconfig.keys import Integers, Key, key_setting
+from regimewatch.pipeline.autoconfig.keys import Key, key_setting
 from regimewatch.pipeline.autoconfig.sample import Sample
 from regimewatch.pipeline.autoconfig.settings import Setting
+from regimewatch.pipeline.core.ragged import Integers
 from regimewatch.pipeline.formats.values.categories import spell_category
 from regimewatch.schemas.durations import spell
 

@@ -6,13 +6,11 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from regimewatch.pipeline.autoconfig import timing
 from regimewatch.pipeline.autoconfig.fields import Profile
 from regimewatch.pipeline.autoconfig.settings import Setting
-
-Integers = NDArray[np.int64]
+from regimewatch.pipeline.core.ragged import Integers
 
 STEADY_REGULARITY = 0.8
 """Above this, records are a sensor's. Regularity is the share of gaps within a quarter of the usual one."""

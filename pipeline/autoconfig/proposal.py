@@ -15,6 +15,7 @@ from regimewatch.pipeline.autoconfig.for_sensors import MAX_CHANNELS, for_sensor
 from regimewatch.pipeline.autoconfig.sample import Sample
 from regimewatch.pipeline.autoconfig.sensitivity import choose_sensitivity
 from regimewatch.pipeline.autoconfig.settings import Setting, as_toml
+from regimewatch.pipeline.core.ragged import Integers
 from regimewatch.pipeline.formats.files.headers import plain_name
 from regimewatch.pipeline.formats.files.sections import Influx
 from regimewatch.pipeline.formats.records.columns import to_batch, wanted_fields
@@ -35,8 +36,11 @@ _MIN_REQUEST_FIELDS = 3
 _MAX_LEFT_OUT = 100
 
 
-def propose(sample: Sample, source: Path, name: str, given: Mapping[str, Any]) -> str:
-    """TOML. `given` holds the settings that the user has already stated, with `time` and `key` as lists."""
+def propose(sample: Sample, source: Path, name: str, given: Mapping[str, Any], *, explains: bool = True) -> str:
+    """TOML. `given` holds the settings that the user has already stated, with `time` and `key` as lists.
+
+    Without `explains`, the settings are the same, but a reason that is slow to work out may be missing.
+    """
     stated = {each: [_field(sample, source, name) for name in given[each]] for each in ("time", "key") if each in given}
     clock = timing.find_clock(sample, source, given.get("time_format"), stated.get("time", []))
     timed = np.flatnonzero(clock.times != NO_TIME).tolist()
@@ -64,7 +68,7 @@ def propose(sample: Sample, source: Path, name: str, given: Mapping[str, Any]) -
         settings.append(Setting("decimal", decimal, "Numbers are written with this decimal mark."))
     settings += [Setting(each, given[each]) for each in ("encoding", "timezone") if each in given]
     settings += shape
-    settings.append(_sensitivity(name, settings, sample, clock))
+    settings.append(_sensitivity(name, settings, sample, clock, explains=explains))
     left = [each for each in profiles if each.name not in used and not each.is_of_files][:_MAX_LEFT_OUT]
     reasons = [f"{each.name}: {each.why or 'it does not suit this kind'}" for each in left]
     reasons += [f"{each}: several columns have this name" for each in sorted(sample.doubled)]
@@ -83,12 +87,14 @@ def _field(sample: Sample, source: Path, name: str) -> str:
     raise InputError(f"{source} has no field {name!r}. {suggest(name, [each[:80] for each in names])}")
 
 
-def _sensitivity(name: str, settings: Sequence[Setting], sample: Sample, clock: timing.Clock) -> Setting:
+def _sensitivity(
+    name: str, settings: Sequence[Setting], sample: Sample, clock: timing.Clock, *, explains: bool
+) -> Setting:
     stream = convert({each.name: each.value for each in settings if each.value is not None}, Stream, f"streams.{name}")
     # The times have been read already.
     columns = {each: sample.columns.get(each, [None] * len(sample)) for each in wanted_fields(stream)}
     rows = to_batch(stream, columns, np.arange(len(sample)), [], clock.times).batch
-    sensitivity, why = choose_sensitivity(name, stream, rows)
+    sensitivity, why = choose_sensitivity(name, stream, rows, explains=explains)
     return Setting("sensitivity", None if sensitivity == stream.sensitivity else sensitivity, why)
 
 
@@ -118,7 +124,7 @@ def _time_settings(clock: timing.Clock, sample: Sample) -> Iterator[Setting]:
 
 
 def _shape(
-    times: keys.Integers,
+    times: Integers,
     columns: dict[str, list[Any]],
     profiles: list[Profile],
     sample: Sample,

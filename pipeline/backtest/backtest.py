@@ -1,8 +1,9 @@
 """The engine on a file or a frame. The `scan` command and `regimewatch.scan` both run this."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -42,9 +43,14 @@ class Outcome:
 
 
 class Backtest:
-    """Sorts the rows by time and feeds them to an `Engine`, so that none is late. Results come a part at a time."""
+    """Sorts the rows by time and feeds them to an `Engine`, so that none is late. Results come a part at a time.
 
-    def __init__(self, plan: Plan, progress: Progress = lambda *_: None, *, measures_noise: bool = False) -> None:
+    With `noise_at`, it counts the incidents at the stream's sensitivity and at those others.
+    """
+
+    def __init__(
+        self, plan: Plan, progress: Progress = lambda *_: None, *, noise_at: Collection[float] | None = None
+    ) -> None:
         plan.load_model_files()
         self.engine = Engine(plan)
         self.rejections = Rejections()
@@ -53,7 +59,7 @@ class Backtest:
         self._progress = progress
         self._peers = peer_queue(plan)
         self._changes: list[Change] = []
-        self._meter = NoiseMeter(plan, self.engine.windower) if measures_noise else None
+        self._meter = None if noise_at is None else NoiseMeter(plan, self.engine.windower, noise_at)
 
     def of_file(self, data: Input) -> Iterator[Results]:
         return self.of_batches(self._read(data))
@@ -104,14 +110,10 @@ class Backtest:
         return Outcome(facts, left, notes, states, incidents.members, messages)
 
     def _read(self, data: Input) -> Iterator[Batch]:
-        @cache
-        def size() -> int:
-            return sum(file.path.stat().st_size for file in files_of(data) if file.path.exists())
-
-        def report(done: int) -> None:
-            self._progress("Reading", done, size())
-
-        for chunk in read_file(data, self._plan.stream, report):
+        size = 0
+        with suppress(OSError):  # the reader says what is wrong
+            size = sum(file.path.stat().st_size for file in files_of(data))
+        for chunk in read_file(data, self._plan.stream, lambda done: self._progress("Reading", done, size)):
             self.records += len(chunk.lines)
             self.rows += len(chunk.decoded.batch)
             self.rejections.add(chunk.decoded.rejects)

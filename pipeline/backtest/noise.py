@@ -1,5 +1,6 @@
 """How many incidents a week a sample raises, at the stream's `sensitivity` and at its neighbours."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from regimewatch.pipeline.alerts.changes import Change
@@ -10,7 +11,7 @@ from regimewatch.pipeline.engine.results import Results
 from regimewatch.pipeline.windows.clocks import FOREVER, NEVER
 from regimewatch.pipeline.windows.windower import Closed, Windower
 from regimewatch.schemas.durations import DAY, HOUR, MINUTE, WEEK
-from regimewatch.schemas.streams import MAX_SENSITIVITY, MIN_SENSITIVITY
+from regimewatch.schemas.streams import MAX_SENSITIVITY, MIN_SENSITIVITY, Stream
 
 NEIGHBOUR_FACTOR = 10
 """Thresholds move with the logarithm of the sensitivity, so nearer neighbours would show little."""
@@ -51,24 +52,28 @@ def _rounded(number: float) -> str:
     return f"{number:,.0f}" if number >= 10 else f"{number:.2g}"
 
 
-class NoiseMeter:
-    """Gives the windows of a backtest to an engine for each neighbour too."""
+def neighbours_of(stream: Stream) -> set[float]:
+    own = stream.sensitivity
+    return {max(own / NEIGHBOUR_FACTOR, MIN_SENSITIVITY), min(own * NEIGHBOUR_FACTOR, MAX_SENSITIVITY)} - {own}
 
-    def __init__(self, plan: Plan, windower: Windower) -> None:
+
+class NoiseMeter:
+    """Counts a backtest's incidents, and gives its windows to an engine for each other sensitivity too."""
+
+    def __init__(self, plan: Plan, windower: Windower, others: Collection[float]) -> None:
         self._plan = plan
-        own = plan.stream.sensitivity
-        steps = {max(own / NEIGHBOUR_FACTOR, MIN_SENSITIVITY), min(own * NEIGHBOUR_FACTOR, MAX_SENSITIVITY)} - {own}
-        plans = [replace(plan, stream=plan.stream.replace(sensitivity=each)) for each in steps]
+        plans = [replace(plan, stream=plan.stream.replace(sensitivity=each)) for each in others]
         self._neighbours = {
             each.stream.sensitivity: (Engine(each, windower=windower), peer_queue(each)) for each in plans
         }
-        self._changes: dict[float, list[Change]] = {each: [] for each in sorted({own, *steps})}
+        self._changes: dict[float, list[Change]] = {each: [] for each in sorted({plan.stream.sensitivity, *others})}
+        self._is_counting = True
         self._rows = 0
         self._first, self._last = FOREVER, NEVER
 
     def follow(self, closed: Closed, results: Results) -> None:
         """After the backtest's own engine."""
-        if not self._neighbours:
+        if not self._is_counting:
             return
         self._changes[self._plan.stream.sensitivity] += results.changes
         for sensitivity, (engine, peers) in self._neighbours.items():
@@ -79,11 +84,11 @@ class NoiseMeter:
             self._last = max(self._last, int(windows.ends[-1]))
         self._rows += closed.arrivals.count
         if self._rows >= MAX_ROWS and not closed.arrivals.has_ended:
-            self._neighbours = {}
+            self._neighbours, self._is_counting = {}, False
 
     def result(self) -> Noise | None:
         """None if the sample is over before its warm-up."""
         if (watched := self._last - self._first - self._plan.context("").warmup) <= 0:
             return None
         counts = {each: len(gather(self._plan, changes)[0].tallies) for each, changes in self._changes.items()}
-        return Noise(self._plan.stream.sensitivity, counts, watched, is_whole=bool(self._neighbours))
+        return Noise(self._plan.stream.sensitivity, counts, watched, is_whole=self._is_counting)

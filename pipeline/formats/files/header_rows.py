@@ -128,7 +128,8 @@ def _told_apart(best: Row, others: Sequence[Row], body: _Body) -> list[str]:
 
 def _has_units(row: Row) -> bool:
     filled = list(filter(None, row))
-    return 2 * sum(len(cell) < 40 and bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled) - 1 > -1
+    units = sum(len(cell) < 40 and bool(_UNIT.fullmatch(cell)) for cell in filled)
+    return units > 0 and 2 * units >= len(filled)
 
 
 def _is_blank(row: Row) -> bool:

@@ -2,21 +2,25 @@ import tomllib
 
 import numpy as np
 
-from regimewatch.console.init import run_init
+from regimewatch.console.init import guess_stream, run_init
 from regimewatch.console.scan import run_scan
 from regimewatch.pipeline.backtest import noise
 from regimewatch.pipeline.backtest.backtest import Backtest
+from regimewatch.pipeline.formats.files.inputs import open_inputs
 from regimewatch.pipeline.windows import ordering
 from tests.pipeline.meters import METERS, backtest, during, meters
 from tests.support import decode, plan_of, write_jsonl
 
 
 def proposed(tmp_path, records):
-    run_init(
-        target := tmp_path / "regimewatch.toml", [write_jsonl(tmp_path / "meters.jsonl", records)], None, {}, force=True
-    )
+    """By `init`. A scan with no configuration takes a shorter way, and must choose the same."""
+    files = [write_jsonl(tmp_path / "meters.jsonl", records)]
+    run_init(target := tmp_path / "regimewatch.toml", files, None, {}, force=True)
     text = target.read_text()
-    return tomllib.loads(text)["streams"]["meters"].get("sensitivity"), " ".join(text.replace("#", "").split())
+    sensitivity = tomllib.loads(text)["streams"]["meters"].get("sensitivity")
+    with open_inputs(files) as data:
+        assert guess_stream(data, None)[1].sensitivity == (sensitivity or 1)
+    return sensitivity, " ".join(text.replace("#", "").split())
 
 
 def blips(size):
@@ -26,7 +30,7 @@ def blips(size):
 
 def measured(records):
     plan = plan_of(METERS)
-    run = Backtest(plan, measures_noise=True)
+    run = Backtest(plan, noise_at=noise.neighbours_of(plan.stream))
     list(run.of_batches([decode(plan, records).batch]))
     return run.noise()
 
