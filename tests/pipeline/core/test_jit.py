@@ -125,7 +125,7 @@ assert "scipy.linalg" not in sys.modules
 @pytest.mark.skipif(not kernel_store.folder().exists(), reason="`make test` precompiles the kernels")
 def test_every_precompiled_kernel_links_without_numbas_compiler():
     loaded = subprocess.check_output([sys.executable, "-c", LOAD_ALL], timeout=120, text=True).split()
-    assert sorted(loaded) == sorted(os.listdir(kernel_store.folder())) != []
+    assert sorted(loaded) == sorted(path.name for path in kernel_store.folder().iterdir()) != []
 
 
 def test_a_processor_that_lacks_an_instruction_is_of_another_family(monkeypatch):
