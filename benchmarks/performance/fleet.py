@@ -103,11 +103,13 @@ class Fleet:
         self._producer.flush()
         return delays
 
+    def unstored(self):
+        """Windows that the readings so far have closed, less those stored. Quiet keys' last windows take it below 0."""
+        (row,) = self._live.query("SELECT coalesce(sum(windows), 0) AS windows FROM checkpoints")
+        return (self.sent // self.keys - 1) // READINGS * self.keys - row["windows"]
+
     def wait_until_stored(self):
-        """Every window that the readings so far have closed."""
-        closed = (self.sent // self.keys - 1) // READINGS * self.keys
-        query = "SELECT coalesce(sum(windows), 0) AS windows FROM checkpoints"
-        while self._live.query(query)[0]["windows"] < closed:
+        while self.unstored() > 0:
             self._live.wait_until(lambda: True, "the windows")
             time.sleep(0.2 + self.keys / 200_000)
 
@@ -194,7 +196,11 @@ def measure_worker(live, options):
     time.sleep(5)
     before = cpu_seconds([worker.pid])
     time.sleep(20)
-    print(f"Idle: {(cpu_seconds([worker.pid]) - before) / 20:.1%} of a core")
+    share = (cpu_seconds([worker.pid]) - before) / 20
+    if closed := -fleet.unstored():
+        print(f"Not idle: {share:.1%} of a core went on closing the last windows of {closed:,} keys that fell quiet")
+    else:
+        print(f"Idle: {share:.1%} of a core")
 
 
 def measure_quix(live, options):
