@@ -1,4 +1,4 @@
-"""`scan` on files of a usual size and of ten times that: CPU time and peak memory, start-up included."""
+"""`scan` on files of a usual size and of ten times that, and `init`: CPU time and peak memory, start-up included."""
 
 import subprocess
 import sys
@@ -28,17 +28,24 @@ def write(path, header, line, rows):
             file.writelines(map(line.format, times.tolist(), *random.integers(0, 50, (3, 10_000)).tolist()))
 
 
+def cost(folder, *arguments):
+    command = [sys.executable, "-m", "regimewatch.console", *arguments]
+    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, cpu, megabytes = measure(process, time.perf_counter())
+    return f"{arguments[0]} {cpu:6.1f} CPU s {megabytes:6.0f} MB"
+
+
 def main():
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "regimewatch.toml").write_text(CONFIG)
         for name, (header, line) in WRITERS.items():
             for rows in (10_000, ROWS, 10 * ROWS):  # the first compiles the kernels
                 write(Path(folder, "data"), header, line, rows)
-                command = [sys.executable, "-m", "regimewatch.console", "scan", "data"]
-                scan = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-                _, cpu, megabytes = measure(scan, time.perf_counter())
+                costs = [cost(folder, "scan", "data")]
+                if rows == ROWS:  # more than its sample holds, so a larger file costs no more
+                    costs.append(cost(folder, "init", "data", "--force", "--config", "proposed.toml"))
                 if rows > 10_000:
-                    print(f"{name:14} {rows:10,} rows {cpu:6.1f} CPU s {megabytes:6.0f} MB", flush=True)
+                    print(f"{name:14} {rows:10,} rows", *costs, sep="   ", flush=True)
 
 
 if __name__ == "__main__":

@@ -67,8 +67,12 @@ class Sample:
                 own = {name: value for name, value in own.items() if not (prefix and name.startswith(prefix))}
                 own = {"device": event[DEVICE]} | own
             for name, value in (own | {TIME: event.get(TIME)}).items():
-                if value is not None and (name in self.columns or len(self.columns) < _MOST_FIELDS):
-                    self.columns.setdefault(name, [None] * rows).append(value)
+                if value is None:
+                    continue
+                if name in self.columns:
+                    self.columns[name].append(value)
+                elif len(self.columns) < _MOST_FIELDS:
+                    self.columns[name] = [None] * rows + [value]
             for column in self.columns.values():
                 if len(column) == rows:
                     column.append(None)
