@@ -3,10 +3,16 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
+from regimewatch.console.runtime import tune_process
 from regimewatch.deploy.harness import Pipeline
 from regimewatch.deploy.local import LocalServices
 from regimewatch.schemas.errors import ServiceError
 from tests.support import PUMPS, SHOP, pump_readings, scan, shop_events
+
+
+def pytest_configure():
+    """Tests share the cores, so threads would only wait for each other. xdist's workers inherit the setting."""
+    tune_process()
 
 
 @contextmanager

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from regimewatch import ConfigError, InputError, StateError, Watcher
+from regimewatch import ConfigError, InputError, StateError, Watcher, scan
 from regimewatch.pipeline.engine.engine import Engine
 from tests.support import (
     PUMPS,
@@ -60,6 +61,20 @@ def test_any_batches_with_dumps_between_give_what_the_command_gives(scanned, see
     assert of_type(as_json(messages), "alert")  # before the end
     assert by_key(as_json(messages + watcher.close())) == by_key(printed)
     assert watcher.rejected == {}
+
+
+def test_windows_are_scored_on_one_thread_and_the_caller_keeps_its_threads(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info()}
+
+    process, seen = Engine.process, []
+    monkeypatch.setattr(Engine, "process", lambda *given: (seen.append(threads()), process(*given))[1])
+    config, records = tomllib.loads(PUMPS), pump_readings(100)
+    for run in (lambda: Watcher(config).update(records), lambda: scan(pl.DataFrame(records), config)):
+        seen.clear()
+        with threadpool_limits(2):
+            run()
+            assert (set().union(*seen), threads()) == ({1}, {2})
 
 
 def test_numpy_and_pandas_values_are_read_as_plain_ones():

@@ -1,15 +1,12 @@
 """scikit-learn's own checks. Their data sets are tiny, so the least that training needs is lowered for them."""
 
 import pytest
-import torch
 from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from regimewatch.methods import MFAD, UFEKT, CompBlast, ITime, ShapeletClassifier
 from regimewatch.pipeline.detectors.itime import descent, training
 from regimewatch.pipeline.detectors.shapelets import fitting, sample
-
-torch.set_num_threads(1)
 
 IN_TIME_ORDER = dict.fromkeys(
     ["check_methods_sample_order_invariance", "check_methods_subset_invariance"],

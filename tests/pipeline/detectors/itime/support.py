@@ -15,8 +15,6 @@ CHANNELS = ("current", "pressure", "speed", "flow")
 VIEWS = [["pressure", "flow"], ["current"], ["speed"]]
 SLOT = 1_000_000
 
-torch.set_num_threads(1)  # threads only wait for each other on networks this small
-
 
 def machine(slots, seed=0):
     """All four channels follow one load, which wanders."""
