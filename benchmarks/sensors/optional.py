@@ -17,6 +17,9 @@ import time
 from collections import Counter, defaultdict
 from pathlib import Path
 
+import torch
+from threadpoolctl import threadpool_limits
+
 from benchmarks.events.streams_metrics import f1
 from benchmarks.sensors.runs import sensor_plan, window_for
 from benchmarks.sensors.streams import alert_times, judge, load
@@ -87,7 +90,9 @@ def main():
     parser.add_argument("data", type=Path)
     parser.add_argument("detectors", nargs="*", choices=[*SUITS, []], metavar="DETECTOR")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
+    # As in the command. A second thread would add its waiting to the CPU time.
+    torch.set_num_threads(1)
+    with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
         for detector in options.detectors or SUITS:
             show(detector, {name: compare(options.data, detector, name, Path(folder)) for name in SUITS[detector]})
 
