@@ -124,6 +124,10 @@ class _Reading:
         if stream.channels and values and not stream.pivot and not positions.keys() & set(stream.channels):
             for at, name in enumerate(table.names):  # one reading a row
                 if set(stream.channels) & set(table.column(at).distinct()[1]):
+                    if not name:
+                        raise InputError(
+                            f"Column {at + 1} of {self._path} tells the channels apart, but has no name. Give it one."
+                        )
                     self._change(pivot=[name, values[0]])
                     return self._positions(table)
         absent = [name for name in wanted_fields(stream) if name not in positions and name != KAFKA_KEY]

@@ -19,6 +19,7 @@ from regimewatch.pipeline.formats.files.sources import zstd
 from regimewatch.pipeline.formats.records.decoder import Records
 from regimewatch.schemas import config
 from regimewatch.schemas.errors import InputError
+from tests.pipeline.formats import any_bytes
 from tests.pipeline.formats.files import exports
 from tests.pipeline.formats.files.exports import DAMP, HEAT, READINGS, TIMES, rows
 
@@ -104,6 +105,12 @@ def test_influx_columns_in_another_order_are_still_pivoted(tmp_path):
     tables = enumerate((("heat", HEAT), ("damp", DAMP)))
     lines = [f"{t:%FT%TZ},{v},{name},{at}" for at, (name, own) in tables for t, v in zip(TIMES, own, strict=True)]
     assert series(*understood(saved(tmp_path, "\n".join(["_time,_value,_field,table", *lines])))[:2]) == LAB
+
+
+def test_a_nameless_column_of_channels_is_refused(tmp_path):
+    path = saved(tmp_path, ",time,value\nheat,1700000000,20.5\ndamp,1700000000,41\n")
+    with pytest.raises(InputError, match=r"Column 1 of .* has no name"):
+        list(read_file(path, any_bytes.STREAMS[0]))
 
 
 def test_a_workbook_with_several_header_rows(tmp_path):
